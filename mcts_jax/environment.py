@@ -1,0 +1,113 @@
+"""The protocol that a game meets."""
+
+from typing import Any, Protocol, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+State: TypeAlias = Any
+"""One position of a game, as any pytree of arrays."""
+
+States: TypeAlias = Any
+"""Positions stacked along a leading batch axis."""
+
+
+class Environment(Protocol):
+    """A game, as pure functions of one position. Search batches them with `jax.vmap`.
+
+    The object is a static argument of `jax.jit`, so it must be hashable: a frozen dataclass is
+    best. Whatever varies between instances of a problem belongs in the state.
+
+    A game may also have any of these members:
+
+    `observe(state) -> Float[...]`
+        What a network sees. Needed for networks and training.
+    `player(state) -> Int[""]`
+        Whose turn it is, 0 or 1. It marks a two-player zero-sum game, whose rewards go to the
+        player who moved.
+    `reseed(state, key) -> State`
+        The same position with new randomness. It marks a stochastic game, which keeps its key in
+        its state and is searched open-loop.
+    `state_id(state) -> Int[...]`
+        Equal for positions that may share a node. Without it, transpositions compare whole states.
+    `canonical_actions(state) -> Int["A"]`
+        For each action, the legal action that has the same effect, or `num_actions` if none has.
+        A legal action's prior is then the sum over the actions that name it.
+    `max_legal_actions: int`
+        The most actions that are ever legal at once. It makes trees smaller.
+    `rollout(states, key, *, policy, first_actions, max_steps)`
+        Batched playouts that are faster or better than stepping at random, for a one-player game.
+        It returns `actions [B T]`, `rewards [B T]`, `lengths [B]` and the last states. `policy`
+        is one of the names in the member `rollout_policies`, which includes "uniform".
+    """
+
+    @property
+    def num_actions(self) -> int:
+        """Actions are the integers from 0 up to this."""
+
+    @property
+    def max_steps(self) -> int:
+        """No game lasts more moves than this."""
+
+    def init(self, key: PRNGKeyArray) -> State:
+        """A starting position."""
+
+    def legal_actions(self, state: Any) -> Bool[Array, " A"]:
+        """True for each action that may be played. The game is over when none may."""
+
+    def step(self, state: Any, action: Int[Array, ""]) -> tuple[State, Float[Array, ""]]:
+        """The position after a legal action, and the reward for playing it."""
+
+
+def has_two_players(env: Environment) -> bool:
+    return hasattr(env, "player")
+
+
+def is_stochastic(env: Environment) -> bool:
+    return hasattr(env, "reseed")
+
+
+def has_solutions(env: Environment) -> bool:
+    """Whether a list of moves has one score, so that the best list is worth remembering."""
+    return not has_two_players(env) and not is_stochastic(env)
+
+
+def member(env: Environment, name: str, needed_by: str) -> Any:
+    """An optional member of a game, which `needed_by` cannot do without."""
+    if not hasattr(env, name):
+        raise TypeError(f"{type(env).__name__} has no `{name}`, which {needed_by} needs")
+    return getattr(env, name)
+
+
+def initial_states(env: Environment, key: PRNGKeyArray, count: int) -> States:
+    """A batch of `count` starting positions."""
+    return jax.vmap(env.init)(jax.random.split(key, count))
+
+
+def legal_masks(env: Environment, states: States) -> Bool[Array, "B A"]:
+    return jax.vmap(env.legal_actions)(states)
+
+
+def step_all(
+    env: Environment, states: States, actions: Int[Array, " B"]
+) -> tuple[States, Float[Array, " B"], Float[Array, " B"]]:
+    """Next states, rewards, and signs: −1 where the turn passes to the opponent, else 1."""
+    next_states, rewards = jax.vmap(env.step)(states, actions)
+    signs = jnp.ones(actions.shape, jnp.float32)
+    if has_two_players(env):
+        player = jax.vmap(member(env, "player", "a two-player game"))
+        signs = jnp.where(player(states) == player(next_states), signs, -signs)
+    return next_states, rewards.astype(jnp.float32), signs
+
+
+def reseed_all(env: Environment, states: States, key: PRNGKeyArray) -> States:
+    """Hides a stochastic game's real future from search; other games pass through."""
+    if not is_stochastic(env):
+        return states
+    keys = jax.random.split(key, batch_size(states))
+    return jax.vmap(member(env, "reseed", "a stochastic game"))(states, keys)
+
+
+def batch_size(states: States) -> int:
+    return jax.tree.leaves(states)[0].shape[0]
