@@ -1,0 +1,41 @@
+"""Lets `jax.vmap` and `shard_map` reach code that is written for a batch on the last axis."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+
+
+def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Wraps a function of arrays that all share any number of trailing batch axes.
+
+    `vmap` then hands it the whole batch, moved last. Its own rule would put the batch first, where
+    a board's short rows waste the vector units, and give each board a loop condition of its own.
+    """
+    wrapped = custom_vmap(function)
+
+    @wrapped.def_vmap
+    def whole_batch(size: int, batched: list[bool], *arrays: jax.Array) -> tuple[Any, Any]:
+        outputs = wrapped(
+            *(
+                jnp.moveaxis(array, 0, -1) if has_batch else jnp.repeat(array[..., None], size, -1)
+                for array, has_batch in zip(arrays, batched, strict=True)
+            )
+        )
+        batch_first = jax.tree.map(lambda output: jnp.moveaxis(output, -1, 0), outputs)
+        return batch_first, jax.tree.map(lambda _: True, outputs)
+
+    return wrapped
+
+
+def vary_like(example: jax.Array, values: Any) -> Any:
+    """Inside `shard_map`, a loop's first carry must vary by device, as later ones do."""
+    axes = jax.typeof(example).mat.varying
+    return jax.tree.map(
+        lambda value: jax.lax.pcast(
+            value, tuple(axes - jax.typeof(value).mat.varying), to="varying"
+        ),
+        values,
+    )

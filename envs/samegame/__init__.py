@@ -1,0 +1,1 @@
+"""SameGame. Import its public names from `envs`."""

@@ -1,0 +1,47 @@
+"""What a network sees of one SameGame board."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+_RANKED_COLORS = 5  # rarer colours have no plane of their own, so any number of colours fits
+
+
+def one_hot(grid: Int[Array, "W H"], colors: int) -> Float[Array, "W H C"]:
+    """The thesis's input: a plane for empty cells and one for each colour."""
+    return jax.nn.one_hot(grid + 1, colors + 1, dtype=jnp.float32)
+
+
+def symmetric(
+    grid: Int[Array, "W H"], first_cells: Int[Array, "W H"], colors: int
+) -> Float[Array, "W H 12"]:
+    """Planes that stay the same however the colours are named, on any size of board.
+
+    They are: colour by its rank in frequency (5), block, in a group, linked up, linked right,
+    group size, the colour's count, and whether the group holds all of its colour.
+    """
+    cells = grid.size
+    filled = grid >= 0
+    is_color = grid.reshape(-1, 1) == jnp.arange(colors, dtype=grid.dtype)[None]
+    counts = is_color.sum(0, dtype=jnp.int32)
+    # Equally frequent colours rank by where they first appear, which no renaming changes.
+    first_seen = jnp.where(is_color, jnp.arange(cells, dtype=jnp.int32)[:, None], cells).min(0)
+    standing = counts * (cells + 1) - first_seen
+    ranks = (standing[None] > standing[:, None]).sum(1, dtype=jnp.int32)
+
+    grouped = first_cells < cells
+    sizes = jnp.zeros(cells + 1, jnp.int32).at[first_cells].add(1)[first_cells]
+    size = jnp.where(grouped, sizes, filled.astype(jnp.int32))
+    count = jnp.where(filled, counts[grid], 0)
+    beside = jnp.pad(grid, ((0, 1), (0, 1)), constant_values=-1)
+    planes = [
+        *(filled & (ranks[grid] == rank) for rank in range(_RANKED_COLORS)),
+        filled,
+        grouped,
+        filled & (grid == beside[:-1, 1:]),
+        filled & (grid == beside[1:, :-1]),
+        jnp.sqrt(size.astype(jnp.float32)) / 3,
+        jnp.sqrt(count.astype(jnp.float32)) / 5,
+        filled & (size == count),
+    ]
+    return jnp.stack([plane.astype(jnp.float32) for plane in planes], axis=-1)

@@ -1,0 +1,204 @@
+"""Reads SameGame boards from text, JSON and NumPy files. See docs/board-files.md for the forms."""
+
+import codecs
+import io
+import json
+import math
+import re
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from tokenize import TokenError
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int8
+
+from envs.samegame._grid import BoardFileError, Grid, Row, check_size, quoted, refusal, to_board
+from envs.samegame._lines import read_line, to_grid
+from envs.samegame._text import text_grids
+
+__all__ = ["BoardFileError", "parse_boards", "read_boards"]
+
+_MAX_MEBIBYTES = 2
+_MAX_BYTES = _MAX_MEBIBYTES << 20
+_BYTE_ORDER_MARKS = {  # UTF-32 comes first, because its mark starts with that of UTF-16
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f]")
+_JSON_START = re.compile(r'\s*(\{|\[\s*[-\[\]{"0-9])')  # but not a title such as [Board 1]
+_COMMENT_OR_FENCE = re.compile(r"^[ \t]*(#|//|```)[^\r\n]*", re.MULTILINE)
+_BOARD_KEYS = ("board", "boards", "grid", "testIn")
+
+
+def read_boards(path: str | Path) -> list[Int8[np.ndarray, "_height _width"]]:
+    """The boards in a file, or on standard input if `path` is "-". See `parse_boards`."""
+    name = "<stdin>" if str(path) == "-" else str(path)
+    try:
+        # One byte past the limit shows that a file is too large, without reading the rest.
+        if str(path) == "-":
+            data = sys.stdin.buffer.read(_MAX_BYTES + 1)
+        else:
+            with Path(path).open("rb") as file:
+                data = file.read(_MAX_BYTES + 1)
+    except OSError as error:
+        raise refusal(name, f"cannot read the file: {error.strerror or error}") from error
+    return parse_boards(data, name)
+
+
+def parse_boards(
+    data: bytes | str, name: str = "<text>"
+) -> list[Int8[np.ndarray, "_height _width"]]:
+    """The boards in a file's contents: at least one, and not always of one size.
+
+    Each has its top row first, −1 for an empty cell, and its colours numbered from 0 in the order
+    of their symbols. Empty rows at the top and empty columns on the right are trimmed.
+
+    Raises:
+        BoardFileError: if the contents are malformed, ambiguous, over a limit, or no position that
+            a game could reach. The message starts with `name`.
+    """
+    if len(data) > _MAX_BYTES:
+        raise refusal(name, f"the file is larger than the limit of {_MAX_MEBIBYTES} MiB")
+    if isinstance(data, bytes) and data.startswith(np.lib.format.MAGIC_PREFIX):
+        return [to_board(grid) for grid in _npy_grids(data, name)]
+    text = (data if isinstance(data, str) else _decode(data, name)).lstrip("\ufeff")
+    if _JSON_START.match(bare := _COMMENT_OR_FENCE.sub("", text)):
+        return [to_board(grid) for grid in _json_file_grids(bare, name)]
+    return [to_board(grid) for grid in text_grids(text, name)]
+
+
+def _decode(data: bytes, name: str) -> str:
+    encoding = _encoding(data)
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        if encoding != "utf-8":
+            raise refusal(name, f"the file is neither valid {encoding} nor other text") from error
+        # Cells are ASCII, so a wrong guess at the code page can only garble a title.
+        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    if control := _CONTROL_CHARACTER.search(text):
+        line = text.count("\n", 0, control.start()) + 1
+        raise refusal(
+            f"{name}, line {line}", "this is binary data; save the boards as text, JSON or .npy"
+        )
+    return text
+
+
+def _encoding(data: bytes) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    # Without a mark, the zero bytes of the first characters give a wide encoding away.
+    zeros = "".join("x" if byte else "0" for byte in data[:4])
+    wide = {"x000": "utf-32-le", "000x": "utf-32-be", "x0x0": "utf-16-le", "0x0x": "utf-16-be"}
+    return wide.get(zeros, "utf-8")
+
+
+def _json_file_grids(text: str, name: str) -> Iterator[Grid]:
+    """The boards of one JSON value, or of several in a row as in JSON Lines."""
+
+    def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        keys = [key for key, _ in pairs if key in _BOARD_KEYS]
+        if len(keys) > 1:
+            raise refusal(name, f"an object with both {keys[0]!r} and {keys[1]!r} is ambiguous")
+        return dict(pairs)
+
+    # Numbers stay as they are spelled, so that the same rules judge a cell in every format.
+    decoder = json.JSONDecoder(
+        object_pairs_hook=without_repeats, parse_int=_Number, parse_float=_Number
+    )
+    text, end, line = text.rstrip().rstrip("\x1a"), 0, 1
+    while end < len(text):
+        start = end
+        if text[start].isspace():
+            line, end = line + (text[start] == "\n"), start + 1
+            continue
+        try:
+            value, end = decoder.raw_decode(text, start)
+            yield from _json_grids(value, f"{name}, line {line}", "$")
+        except json.JSONDecodeError as error:
+            raise refusal(f"{name}, line {error.lineno}", f"invalid JSON: {error.msg}") from error
+        except RecursionError as error:
+            raise refusal(f"{name}, line {line}", "the JSON is nested too deeply") from error
+        line += text.count("\n", start, end)
+
+
+class _Number(str):
+    """A JSON number, as the file spells it."""
+
+
+def _json_grids(value: Any, start: str, path: str) -> Iterator[Grid]:
+    """The boards in `value`, which stands at `path` in the JSON that begins at `start`."""
+    place = f"{start}, {path}"
+    if _is_string(value):
+        yield from text_grids(value, place)
+    elif isinstance(value, dict):
+        key = next((key for key in _BOARD_KEYS if key in value), None)
+        if key is None:
+            raise refusal(place, f"the object has none of the keys {', '.join(_BOARD_KEYS)}")
+        yield from _json_grids(value[key], start, f"{path}.{key}")
+    elif not isinstance(value, list) or not value:
+        raise refusal(place, "expected a board: a list of rows, top row first")
+    elif all(_is_string(item) and not re.search("[\n\r:]", item) for item in value):
+        yield to_grid([read_line(row, f"{place}[{y}]") for y, row in enumerate(value)])
+    elif all(isinstance(item, list) for item in value) and _holds_cells(value, place):
+        yield [Row(f"{place}[{y}]", list(map(_json_cell, row))) for y, row in enumerate(value)]
+    else:
+        for index, item in enumerate(value):
+            yield from _json_grids(item, start, f"{path}[{index}]")
+
+
+def _is_string(value: Any) -> bool:
+    return type(value) is str
+
+
+def _holds_cells(lists: list[list[Any]], place: str) -> bool:
+    """Whether these are the rows of one board, and not several boards."""
+    items = [item for inner in lists for item in inner]
+    if items and all(_is_string(item) and re.fullmatch("[0-9]{2}", item) for item in items):
+        raise refusal(
+            place, f"{quoted(items[0])} is ambiguous: one cell or two; write cells as numbers"
+        )
+    return any(
+        len(item) <= 1 if _is_string(item) else not isinstance(item, list | dict) for item in items
+    )
+
+
+def _json_cell(value: Any) -> str:
+    if value is None:
+        return "."
+    return value.strip() if isinstance(value, str) else json.dumps(value)
+
+
+def _npy_grids(data: bytes, name: str) -> Iterator[Grid]:
+    array = _npy_array(data, name)
+    for number, board in enumerate(array.reshape(-1, *array.shape[-2:]), 1):
+        yield [
+            Row(f"{name}, board {number}, row {y}", list(map(str, row)))
+            for y, row in enumerate(board.tolist(), 1)
+        ]
+
+
+def _npy_array(data: bytes, name: str) -> np.ndarray:
+    """Unlike `np.load`, this checks the header against the file before it allocates anything."""
+    file = io.BytesIO(data)
+    try:
+        if np.lib.format.read_magic(file) == (1, 0):
+            shape, by_column, dtype = np.lib.format.read_array_header_1_0(file)
+        else:
+            shape, by_column, dtype = np.lib.format.read_array_header_2_0(file)
+    except (ValueError, TypeError, SyntaxError, TokenError) as error:
+        raise refusal(name, "the .npy header is damaged") from error
+    if dtype.kind not in "iuf":
+        raise refusal(name, f"the array must hold numbers, not {dtype}")
+    if len(shape) not in (2, 3) or shape[0] < 1:
+        raise refusal(name, f"the shape {shape} is not (height, width) or (boards, height, width)")
+    check_size(name, width=shape[-1], height=shape[-2])
+    body, expected = file.read(), math.prod(shape) * dtype.itemsize
+    if len(body) != expected:
+        raise refusal(name, f"the shape {shape} needs {expected} bytes of data, not {len(body)}")
+    return np.frombuffer(body, dtype).reshape(shape, order="F" if by_column else "C")

@@ -1,0 +1,216 @@
+"""The rules of SameGame."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import ClassVar, Literal, NamedTuple, get_args
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt
+
+from envs._batching import batch_last
+from envs.samegame import bits, features, groups, rollout
+
+MAX_SIDE = 32
+MAX_COLORS = 15
+CLEARING_BONUS = 1000
+
+Penalty = Literal["colors", "blocks", "none"]
+Observation = Literal["symmetric", "one-hot"]
+
+
+class SameGameState(NamedTuple):
+    board: UInt[Array, "P W"]  # bit planes; `SameGame.to_grid` reads them
+
+
+@dataclasses.dataclass(frozen=True)
+class SameGame:
+    """Remove groups of like-coloured blocks; the rest fall, and empty columns close to the left.
+
+    Action: the cell `x * height + y`, x from the left and y from the bottom. Any cell of a group
+    plays it, but only its first (leftmost, then lowest) counts as legal, so that search sees one
+    action a group. A cell in no group changes nothing.
+    Reward: (n − 2)² for a group of n. The last move also earns `end_score`.
+    End: no group of two or more is left.
+    Observation: [width, height, planes], in the order of the actions.
+
+    Attributes:
+        penalty: what blocks left over cost. "colors" is Σ max(left − 2, 0)² over the colours,
+            "blocks" is (all left − 2)², and "none" is nothing.
+        observation: "symmetric" ignores how colours are named and adds group sizes; "one-hot" is
+            a plane for empty cells and one a colour.
+    """
+
+    width: int = 15
+    height: int = 15
+    colors: int = 5
+    penalty: Penalty = "colors"
+    observation: Observation = "symmetric"
+
+    rollout_policies: ClassVar[tuple[str, ...]] = ("uniform", "tabu")
+
+    def __post_init__(self) -> None:
+        for name, most in (("width", MAX_SIDE), ("height", MAX_SIDE), ("colors", MAX_COLORS)):
+            if not 1 <= getattr(self, name) <= most:
+                raise ValueError(f"{name} must be from 1 to {most}, not {getattr(self, name)}")
+        for name, kind in (("penalty", Penalty), ("observation", Observation)):
+            if getattr(self, name) not in get_args(kind):
+                raise ValueError(
+                    f"{name} must be one of {', '.join(get_args(kind))}, "
+                    f"not {getattr(self, name)!r}"
+                )
+
+    @property
+    def num_actions(self) -> int:
+        return self.width * self.height
+
+    @property
+    def max_steps(self) -> int:
+        return max(self.num_actions // 2, 1)
+
+    @property
+    def max_legal_actions(self) -> int:
+        return self.max_steps
+
+    def init(self, key: PRNGKeyArray) -> SameGameState:
+        """A full board of uniformly random colours."""
+        shape = (self.width, self.height)
+        return self._pack(jax.random.randint(key, shape, 0, self.colors, jnp.int32))
+
+    def legal_actions(self, state: SameGameState) -> Bool[Array, " A"]:
+        return self.canonical_actions(state) == jnp.arange(self.num_actions, dtype=jnp.int32)
+
+    def canonical_actions(self, state: SameGameState) -> Int[Array, " A"]:
+        """For each cell, its group's first cell, or `num_actions` if it is in no group."""
+        label = batch_last(functools.partial(groups.first_cells, height=self.height))
+        return label(state.board).reshape(-1).astype(jnp.int32)
+
+    def step(
+        self, state: SameGameState, action: Int[Array, ""]
+    ) -> tuple[SameGameState, Float[Array, ""]]:
+        board, reward = batch_last(self._remove_group)(state.board, jnp.asarray(action))
+        return SameGameState(board), reward
+
+    def observe(self, state: SameGameState) -> Float[Array, "W H C"]:
+        grid = self._unpack(state)
+        if self.observation == "one-hot":
+            return features.one_hot(grid, self.colors)
+        first_cells = self.canonical_actions(state).reshape(grid.shape)
+        return features.symmetric(grid, first_cells, self.colors)
+
+    def end_score(self, state: SameGameState) -> Float[Array, ""]:
+        """The bonus or penalty if the game ended here: the score of a board dealt with no move."""
+        return batch_last(self._end_score)(state.board)
+
+    def rollout(
+        self,
+        states: SameGameState,
+        key: PRNGKeyArray,
+        *,
+        policy: str = "uniform",
+        first_actions: Int[Array, " B"] | None = None,
+        max_steps: int | None = None,
+    ) -> tuple[Int[Array, "B T"], Float[Array, "B T"], Int[Array, " B"], SameGameState]:
+        """Plays a batch of boards at random: actions, rewards, lengths and last states.
+
+        "uniform" is uniform over groups. "tabu" spares the colour that is most frequent at the
+        start, for as long as another move exists. `first_actions` must be legal on live boards.
+        """
+        if policy not in self.rollout_policies:
+            raise ValueError(f"no rollout policy {policy!r}: choose from {self.rollout_policies}")
+        board = jnp.moveaxis(states.board, 0, -1)
+        first = jnp.full(board.shape[-1], -1, jnp.int32)
+        if first_actions is not None:
+            first = jnp.where(_is_over(board), first, first_actions)
+        games = rollout.play_out(
+            board,
+            key,
+            first_x=first // self.height,
+            first_y=first % self.height,
+            spared_color=self._color_counts(board).argmax(0) if policy == "tabu" else None,
+            max_steps=self.max_steps if max_steps is None else max_steps,
+        )
+        step = jnp.arange(games.sizes.shape[1], dtype=jnp.int32)
+        is_last = step[None] == games.lengths[:, None] - 1
+        ending = jnp.where(_is_over(games.board), self._end_score(games.board), 0)
+        rewards = _group_score(games.sizes) + jnp.where(is_last, ending[:, None], 0)
+        last_states = SameGameState(jnp.moveaxis(games.board, -1, 0))
+        return games.x * self.height + games.y, rewards, games.lengths, last_states
+
+    def from_grids(self, grids: Sequence[Int[np.ndarray, "h w"]]) -> SameGameState:
+        """A batch of states from grids of colours: top row first, and −1 for an empty cell.
+
+        A grid that is smaller than the game sits in its bottom left corner.
+        """
+        padded = np.full((len(grids), self.width, self.height), -1, np.int32)
+        for number, grid in enumerate(map(np.asarray, grids)):
+            if problem := self._grid_problem(grid):
+                raise ValueError(f"board {number + 1} {problem}")
+            padded[number, : grid.shape[1], : grid.shape[0]] = grid[::-1].T
+        return jax.jit(jax.vmap(self._pack))(padded)
+
+    def to_grid(self, state: SameGameState) -> Int[Array, "H W"]:
+        """The colours of one board: top row first, and −1 for an empty cell."""
+        return self._unpack(state).T[::-1]
+
+    def _grid_problem(self, grid: np.ndarray) -> str | None:
+        if grid.ndim != 2 or grid.size == 0 or not np.issubdtype(grid.dtype, np.integer):
+            return f"is not a grid of integers: it has shape {grid.shape} and type {grid.dtype}"
+        if grid.shape[0] > self.height or grid.shape[1] > self.width:
+            return f"is {grid.shape[1]}x{grid.shape[0]}, in a game of {self.width}x{self.height}"
+        if grid.min() < -1 or grid.max() >= self.colors:
+            return f"has a colour outside 0 to {self.colors - 1}"
+        filled = grid >= 0
+        if (filled[:-1] & ~filled[1:]).any():
+            return "has a block above an empty cell"
+        if (filled[-1, 1:] & ~filled[-1, :-1]).any():
+            return "has an empty column to the left of a block"
+        return None
+
+    def _pack(self, grid: Int[Array, "W H"]) -> SameGameState:
+        word = jnp.uint16 if self.height <= 16 else jnp.uint32
+        codes, y = (grid + 1).astype(word), jnp.arange(self.height, dtype=word)[None]
+        planes = [
+            ((codes >> p & 1) << y).sum(1, dtype=word) for p in range(self.colors.bit_length())
+        ]
+        return SameGameState(jnp.stack(planes))
+
+    def _unpack(self, state: SameGameState) -> Int[Array, "W H"]:
+        y = jnp.arange(self.height, dtype=state.board.dtype)[None]
+        codes = [(plane[:, None] >> y & 1) << p for p, plane in enumerate(state.board)]
+        return sum(codes[1:], codes[0]).astype(jnp.int32) - 1
+
+    def _remove_group(
+        self, board: bits.Board, action: Int[Array, "*batch"]
+    ) -> tuple[bits.Board, Float[Array, "*batch"]]:
+        seed = bits.single_cell(action // self.height, action % self.height, board[0])
+        group = bits.flood(seed, bits.find_links(board))
+        size = bits.count(group)
+        moved = size >= 2
+        board = bits.close_columns(bits.drop_blocks(board, jnp.where(moved[None], group, 0)))
+        ending = jnp.where(moved & _is_over(board), self._end_score(board), 0)
+        return board, _group_score(size) + ending
+
+    def _color_counts(self, board: bits.Board) -> Int[Array, "C *batch"]:
+        return jnp.stack([bits.count(bits.blocks_of_color(board, c)) for c in range(self.colors)])
+
+    def _end_score(self, board: bits.Board) -> Float[Array, "*batch"]:
+        left = bits.count(bits.blocks(board))
+        if self.penalty == "colors":
+            penalty = _group_score(self._color_counts(board)).sum(0)
+        elif self.penalty == "blocks":
+            penalty = jnp.square(left - 2).astype(jnp.float32)
+        else:
+            penalty = jnp.zeros(left.shape, jnp.float32)
+        return jnp.where(left == 0, CLEARING_BONUS, -penalty)
+
+
+def _group_score(size: Int[Array, "*batch"]) -> Float[Array, "*batch"]:
+    return jnp.square(jnp.maximum(size - 2, 0)).astype(jnp.float32)
+
+
+def _is_over(board: bits.Board) -> Bool[Array, "*batch"]:
+    links = bits.find_links(board)
+    return bits.is_empty(links.up | links.right)

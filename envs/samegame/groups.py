@@ -1,0 +1,36 @@
+"""Finds all of a board's groups at once, for legal moves and observations."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int
+
+from envs._batching import vary_like
+from envs.samegame import bits
+
+
+def first_cells(board: bits.Board, height: int) -> Int[Array, "W H *batch"]:
+    """For each cell, its group's first cell as x·H + y, or W·H where it is in no group."""
+    width = board.shape[1]
+    cells = width * height
+    dtype = jnp.uint8 if cells <= jnp.iinfo(jnp.uint8).max else jnp.uint16
+    links = bits.find_links(board)
+    shape = (width, height, *board.shape[2:])
+    y = lax.broadcasted_iota(board.dtype, shape, 1)
+
+    def wall(linked: bits.Mask) -> Array:
+        # All ones where there is no link, so that a label ORed with it loses every minimum.
+        return ((linked[:, None] >> y & 1) - 1).astype(dtype)
+
+    left, right = wall(bits.shift(links.right, 1)), wall(links.right)
+    down, up = wall(links.up << 1), wall(links.up)
+
+    def take_lowest(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        old = carry[0]
+        sideways = jnp.minimum(bits.shift(old, 1) | left, bits.shift(old, -1) | right)
+        upright = jnp.minimum(bits.shift(old, 1, 1) | down, bits.shift(old, -1, 1) | up)
+        new = jnp.minimum(old, jnp.minimum(sideways, upright))
+        return new, (new ^ old).reshape(cells, -1).max(0).any()
+
+    own = lax.broadcasted_iota(dtype, shape, 0) * height + y.astype(dtype)
+    start = jnp.where(left & right & down & up == 0, own, cells)
+    return lax.while_loop(lambda carry: carry[1], take_lowest, vary_like(board, (start, True)))[0]

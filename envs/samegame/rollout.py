@@ -1,0 +1,142 @@
+"""Random games on thousands of boards, in one flat loop.
+
+No board waits for another. In each round a board draws a corner, grows its group for a fixed number
+of steps and removes it. A board whose group is still growing, or whose columns are still closing,
+moves in a later round. So does one that drew a corner other than its group's first cell: drawing
+again then is what makes the choice exactly uniform over groups.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int, PRNGKeyArray, UInt
+
+from envs._batching import vary_like
+from envs.samegame import bits
+
+_SPREADS_PER_ROUND = 3  # enough for nine groups in ten
+_Y_BITS = 5  # a cell is packed as x << 5 | y
+_CELL_BITS = 11
+_NO_CELL = 1 << 2 * _Y_BITS
+
+
+class Playouts(NamedTuple):
+    x: Int[Array, "B T"]
+    y: Int[Array, "B T"]
+    sizes: Int[Array, "B T"]  # of the groups removed; 0 past a game's end
+    lengths: Int[Array, " B"]
+    board: UInt[Array, "P W B"]
+
+
+class _Round(NamedTuple):
+    number: UInt[Array, ""]
+    board: UInt[Array, "P W B"]
+    cell: UInt[Array, " B"]  # the corner drawn
+    group: UInt[Array, "W B"]  # as much of its group as is known; empty when a draw is due
+    lengths: Int[Array, " B"]
+    moves: Int[Array, "B T"]  # size << 11 | cell: one scatter costs half as much as two
+    unfinished: Bool[Array, ""]
+
+
+def _scramble(word: UInt[Array, " B"]) -> UInt[Array, " B"]:
+    """A multiply-xorshift hash: far cheaper than Threefry, and ample for choosing moves."""
+    word = (word ^ word >> 16) * jnp.uint32(0x21F0AAAD)
+    word = (word ^ word >> 15) * jnp.uint32(0x735A2D97)
+    return word ^ word >> 15
+
+
+def _random_cell(mask: bits.Mask, random: UInt[Array, " B"]) -> UInt[Array, " B"]:
+    """One of the cells of `mask`, uniformly. Unrolled, so that it compiles to one kernel."""
+    counts = lax.population_count(mask)
+    total = sum(counts[1:], counts[0])
+    rank = ((random >> 11) * total.astype(jnp.uint32) >> 21).astype(mask.dtype)
+
+    x, column, rank_in_column, passed = jnp.zeros_like(rank), mask[0], rank, counts[0]
+    for next_x in range(1, len(mask)):
+        beyond = rank >= passed
+        x = jnp.where(beyond, next_x, x)
+        column = jnp.where(beyond, mask[next_x], column)
+        rank_in_column = jnp.where(beyond, rank - passed, rank_in_column)
+        passed += counts[next_x]
+
+    y, half = jnp.zeros_like(rank), 4 * mask.dtype.itemsize
+    while half:  # a binary search for the column's n-th set bit
+        below = lax.population_count(column & (1 << half) - 1)
+        beyond = rank_in_column >= below
+        y = jnp.where(beyond, y + half, y)
+        column = jnp.where(beyond, column >> half, column)
+        rank_in_column = jnp.where(beyond, rank_in_column - below, rank_in_column)
+        half //= 2
+    return jnp.where(total > 0, x << _Y_BITS | y, _NO_CELL)
+
+
+def _coordinates(cell: Array) -> tuple[Array, Array]:
+    return cell >> _Y_BITS, cell & (1 << _Y_BITS) - 1
+
+
+def play_out(
+    board: UInt[Array, "P W B"],
+    key: PRNGKeyArray,
+    *,
+    first_x: Int[Array, " B"],
+    first_y: Int[Array, " B"],
+    spared_color: Int[Array, " B"] | None,
+    max_steps: int,
+) -> Playouts:
+    """Plays each board to its end, or for `max_steps` moves.
+
+    The first move is at (`first_x`, `first_y`), the first cell of a group, unless `first_x` is
+    negative. Groups of `spared_color` are taken only when there is no other.
+    """
+    lanes = jnp.arange(board.shape[-1], dtype=jnp.int32)
+    streams = jax.random.bits(key, lanes.shape, jnp.uint32)
+
+    def play_round(now: _Round) -> _Round:
+        links = bits.find_links(now.board)
+        choices = bits.corners(links)
+        if spared_color is not None:
+            others = choices & ~bits.blocks_of_color(now.board, spared_color)
+            choices = jnp.where(bits.is_empty(others)[None], choices, others)
+        drawn = _random_cell(choices, _scramble(streams + now.number * jnp.uint32(0x9E3779B9)))
+        cell = jnp.where(bits.is_empty(now.group), drawn, now.cell)
+        cell = jnp.where(now.lengths < max_steps, cell, _NO_CELL)
+
+        x, y = _coordinates(cell)
+        seed = bits.single_cell(x, y, now.group)
+        group = lax.fori_loop(
+            0, _SPREADS_PER_ROUND, lambda _, group: bits.spread(group, links), now.group | seed
+        )
+        column = bits.column_numbers(group)
+        before_seed = jnp.where(column <= x[None], group & seed - 1, 0)
+        closing = bits.gaps(now.board).any(0)
+        dropped = closing | (cell == _NO_CELL) | ~bits.is_empty(before_seed)
+        whole = bits.is_empty(bits.spread(group, links) ^ group)
+        moving = whole & ~dropped
+
+        move = bits.count(group) << _CELL_BITS | cell.astype(jnp.int32)
+        slot = jnp.where(moving, now.lengths, max_steps)
+        fallen = bits.drop_blocks(now.board, jnp.where(moving[None], group, 0))
+        return _Round(
+            number=now.number + 1,
+            board=bits.close_first_gap(fallen),
+            cell=cell,
+            group=jnp.where((whole | dropped)[None], 0, group),
+            lengths=now.lengths + moving.astype(jnp.int32),
+            moves=now.moves.at[lanes, slot].set(move, mode="drop"),
+            unfinished=(closing | (cell != _NO_CELL)).any(),
+        )
+
+    start = _Round(
+        number=jnp.uint32(0),
+        board=board,
+        cell=(first_x << _Y_BITS | first_y).astype(board.dtype),
+        group=bits.single_cell(first_x, first_y, board[0]),
+        lengths=jnp.zeros_like(lanes),
+        moves=jnp.zeros((len(lanes), max_steps), jnp.int32),
+        unfinished=jnp.array(True),
+    )
+    end = lax.while_loop(lambda now: now.unfinished, play_round, vary_like(board, start))
+    x, y = _coordinates(end.moves & (1 << _CELL_BITS) - 1)
+    return Playouts(x, y, end.moves >> _CELL_BITS, end.lengths, end.board)

@@ -1,0 +1,77 @@
+"""Dataclasses that pass through `jax.jit`, and small operations on batches of them."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+T = TypeVar("T")
+
+
+def static(*, default: Any = dataclasses.MISSING) -> Any:
+    """A field that is compiled into the program. All others are traced."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True, field_specifiers=(static,))
+class PyTree:
+    """Subclasses are frozen, keyword-only dataclasses and JAX pytrees."""
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, kw_only=True)(cls))
+
+    def replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+
+def require_range(name: str, value: Any, low: float, high: float = float("inf")) -> None:
+    """Checks a Python number. Traced values cannot be seen, and pass."""
+    if isinstance(value, int | float) and not low <= value <= high:
+        allowed = f"at least {low}" if high == float("inf") else f"from {low} to {high}"
+        raise ValueError(f"{name} must be {allowed}, not {value}")
+
+
+def select(condition: Bool[Array, " B"], if_true: T, if_false: T) -> T:
+    """`jnp.where` along the leading axis of every leaf."""
+
+    def choose(a: Array, b: Array) -> Array:
+        return jnp.where(condition.reshape(-1, *[1] * (a.ndim - 1)), a, b)
+
+    return jax.tree.map(choose, if_true, if_false)
+
+
+def repeat(batch: T, times: int) -> T:
+    """Each member of a batch, `times` times in a row."""
+    return batch if times == 1 else jax.tree.map(lambda leaf: jnp.repeat(leaf, times, 0), batch)
+
+
+def vary_together(values: T, like: Any = None) -> T:
+    """Inside `shard_map`, marks every leaf as varying by device if any does, or any of `like`."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return values
+
+    def axes_of(leaf: Any) -> frozenset[Any]:
+        return jax.typeof(leaf).mat.varying
+
+    axes = frozenset().union(*map(axes_of, jax.tree.leaves((values, like))))
+    return jax.tree.map(lambda x: lax.pcast(x, tuple(axes - axes_of(x)), to="varying"), values)
+
+
+def while_loop(going: Callable[[T], Any], body: Callable[[T], T], start: T, like: Any = None) -> T:
+    """`lax.while_loop`, whose carry may start from constants even inside `shard_map`."""
+    start = vary_together(start, like)
+    return lax.while_loop(going, lambda carry: vary_together(body(carry), start), start)
+
+
+def count_loop(count: Any, body: Callable[[Array, T], T], start: T, like: Any = None) -> T:
+    """`lax.fori_loop` from 0, likewise."""
+    return while_loop(
+        lambda carry: carry[0] < count,
+        lambda carry: (carry[0] + 1, body(*carry)),
+        (jnp.int32(0), start),
+        (count, like),
+    )[1]

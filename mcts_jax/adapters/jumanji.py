@@ -1,0 +1,202 @@
+"""One-player games from Jumanji: packing, routing and puzzles."""
+
+import math
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+__all__ = ["JumanjiGame"]
+
+_DEFAULT_MAX_STEPS = 1000
+_LONGEST_GAMES: dict[str, Callable[[Any], int]] = {  # for games without a `time_limit`
+    "BinPack": lambda env: env.generator.max_num_items,
+    "CVRP": lambda env: 2 * env.num_nodes,  # back to the depot after each customer
+    "FlatPack": lambda env: env.num_blocks,
+    "GraphColoring": lambda env: env.num_nodes,
+    "Knapsack": lambda env: env.num_items,
+    "Sudoku": lambda env: 81,
+    "TSP": lambda env: env.num_cities,
+}
+_OBSERVE_METHODS = ("_state_to_observation", "_observation_from_state")
+_OBSERVED_AS_STORED = ("Game2048", "GraphColoring", "Sudoku")
+
+
+class JumanjiState(NamedTuple):
+    game: Any
+    """Jumanji's own state, which holds the random key."""
+    observation: Any
+    """None, unless Jumanji has no way to compute it from its state."""
+    legal: Bool[Array, " A"]
+    steps: Int[Array, ""]
+
+
+@dataclass(frozen=True, init=False)
+class JumanjiGame:
+    """A Jumanji game that meets the `Environment` protocol, such as `JumanjiGame("TSP-v1")`.
+
+    The game must have one agent and discrete actions. An action with several parts, such as
+    Sudoku's row, column and digit, is numbered in row-major order. `observe` flattens the fields of
+    Jumanji's observation into one vector, unscaled.
+
+    Args:
+        game: a Jumanji id, or a `jumanji.Environment`. Games made from equal ids and options are
+            equal, and share compiled code; an instance is equal only to itself.
+        max_steps: the game ends after this many moves, with no further reward. The default is the
+            longest game that the rules allow, or 1,000 where they set no limit.
+        **options: arguments for `jumanji.make`, such as a `generator`.
+    """
+
+    game: Any
+    options: Hashable
+    max_steps: int
+    _env: Any = field(compare=False, repr=False)
+
+    def __init__(self, game: Any, *, max_steps: int | None = None, **options: Any) -> None:
+        if max_steps is not None and max_steps < 1:
+            raise ValueError(f"max_steps must be at least 1, not {max_steps}")
+        env = _make(game, options)
+        _check_searchable(env)
+        vars(self).update(  # the class is frozen
+            game=game,
+            options=_by_value(options),
+            max_steps=max_steps or _longest_game(env),
+            _env=env,
+        )
+
+    @property
+    def num_actions(self) -> int:
+        return math.prod(self._action_shape)
+
+    def init(self, key: PRNGKeyArray) -> JumanjiState:
+        game, timestep = self._env.reset(jax.random.key_data(key))
+        return self._state(game, timestep, jnp.zeros((), jnp.int32))
+
+    def legal_actions(self, state: JumanjiState) -> Bool[Array, " A"]:
+        return state.legal
+
+    def step(
+        self, state: JumanjiState, action: Int[Array, ""]
+    ) -> tuple[JumanjiState, Float[Array, ""]]:
+        spec = self._env.action_spec
+        parts = jnp.stack(jnp.unravel_index(action, self._action_shape))
+        game, timestep = self._env.step(state.game, parts.reshape(spec.shape).astype(spec.dtype))
+        return self._state(game, timestep, state.steps + 1), timestep.reward.astype(jnp.float32)
+
+    def observe(self, state: JumanjiState) -> Float[Array, " features"]:
+        observer = self._observer
+        leaves = jax.tree.leaves(observer(state.game) if observer else state.observation)
+        return jnp.concatenate([jnp.asarray(leaf, jnp.float32).ravel() for leaf in leaves])
+
+    @property
+    def reseed(self) -> Callable[[JumanjiState, PRNGKeyArray], JumanjiState]:
+        if not self._has_chance:  # search looks with `hasattr`, which this error makes false
+            raise AttributeError(f"{type(self._env).__name__} has no chance, and so no `reseed`")
+        return _reseed
+
+    @cached_property
+    def _action_shape(self) -> tuple[int, ...]:
+        return _action_shape(self._env)
+
+    @cached_property
+    def _traced_move(self) -> tuple[Any, Any]:
+        """The program of a move, and the shapes of the state and the time step after it."""
+        spec = self._env.action_spec
+        start, _ = _start_shapes(self._env)
+        action = jax.ShapeDtypeStruct(spec.shape, spec.dtype)
+        return jax.make_jaxpr(self._env.step, return_shape=True)(start, action)
+
+    @cached_property
+    def _has_chance(self) -> bool:
+        """Every Jumanji state has a key, but only a stochastic move draws from it."""
+        return "random_bits" in str(self._traced_move[0])
+
+    @cached_property
+    def _observer(self) -> Callable[[Any], Any] | None:
+        """Jumanji has no public way to observe a state, but most games have a private one."""
+        if type(self._env).__name__ in _OBSERVED_AS_STORED:
+            names = self._traced_move[1][1].observation._fields
+            return lambda game: [getattr(game, name) for name in names]
+        methods = [getattr(self._env, name, None) for name in _OBSERVE_METHODS]
+        return next(filter(None, methods), None)
+
+    def _state(self, game: Any, timestep: Any, steps: Int[Array, ""]) -> JumanjiState:
+        # Loops need the same dtypes in every state, and some games start with others.
+        game_shapes, timestep_shapes = self._traced_move[1]
+        game, observation = jax.tree.map(
+            lambda leaf, like: jnp.asarray(leaf, like.dtype),
+            (game, timestep.observation),
+            (game_shapes, timestep_shapes.observation),
+        )
+        mask = getattr(observation, "action_mask", jnp.ones(self.num_actions, jnp.bool_))
+        is_over = timestep.last() | (steps >= self.max_steps)
+        legal = mask.ravel().astype(jnp.bool_) & ~is_over
+        return JumanjiState(game, None if self._observer else observation, legal, steps)
+
+
+def _reseed(state: JumanjiState, key: PRNGKeyArray) -> JumanjiState:
+    return state._replace(game=state.game.replace(key=jax.random.key_data(key)))
+
+
+def _make(game: Any, options: dict[str, Any]) -> Any:
+    try:
+        import jumanji
+    except ImportError as error:
+        raise ImportError(
+            f'JumanjiGame needs jumanji: pip install ".[jumanji]" ({error})'
+        ) from error
+    if not isinstance(game, str):
+        if options or not isinstance(game, jumanji.Environment):
+            raise TypeError(
+                "JumanjiGame takes a Jumanji id with any options, or an Environment with none"
+            )
+        return game
+    known = sorted(jumanji.registered_environments())
+    if game not in known:
+        raise ValueError(f"Jumanji has no game {game!r}; it has {', '.join(known)}")
+    return jumanji.make(game, **options)
+
+
+def _check_searchable(env: Any) -> None:
+    name = type(env).__name__
+    if name == "Minesweeper":
+        raise ValueError(f"{name} has hidden mines, which search would read from the state")
+    if not hasattr(env.action_spec, "num_values"):
+        raise ValueError(f"{name} does not have discrete actions, which search needs")
+    _, timestep = _start_shapes(env)
+    mask = getattr(timestep.observation, "action_mask", None)
+    if timestep.reward.shape or (mask is not None and mask.shape != _action_shape(env)):
+        raise ValueError(f"{name} moves several agents at once; search takes one action a move")
+
+
+def _start_shapes(env: Any) -> tuple[Any, Any]:
+    return jax.eval_shape(env.reset, jax.ShapeDtypeStruct((2,), jnp.uint32))
+
+
+def _action_shape(env: Any) -> tuple[int, ...]:
+    """How many values each part of an action has."""
+    return tuple(np.asarray(env.action_spec.num_values).ravel().tolist())
+
+
+def _longest_game(env: Any) -> int:
+    longest = _LONGEST_GAMES.get(type(env).__name__)
+    return int(longest(env) if longest else getattr(env, "time_limit", None) or _DEFAULT_MAX_STEPS)
+
+
+def _by_value(option: Any) -> Hashable:
+    """A hashable stand-in. Generators and reward functions have no equality of their own."""
+    if isinstance(option, dict):
+        return tuple((name, _by_value(value)) for name, value in sorted(option.items()))
+    if isinstance(option, list | tuple):
+        return tuple(map(_by_value, option))
+    if isinstance(option, np.ndarray | jax.Array):
+        return option.shape, str(option.dtype), option.tobytes()
+    if type(option).__module__.startswith("jumanji.") and not hasattr(option, "render"):
+        return type(option), _by_value(vars(option))
+    # The game keeps its options alive, so no other object can come to have this id.
+    return option if isinstance(option, Hashable) else id(option)

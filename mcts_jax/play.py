@@ -1,0 +1,166 @@
+"""Whole games: search, commit to a move, keep or reset the tree, remember the best solution."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from mcts_jax import environment
+from mcts_jax._pytree import PyTree, select, while_loop
+from mcts_jax.environment import Environment, States
+from mcts_jax.search import run
+from mcts_jax.search.algorithm import Algorithm
+from mcts_jax.search.result import SearchResult
+from mcts_jax.search.solution import Solution
+from mcts_jax.search.subtree import subtree
+from mcts_jax.search.tree import NO_ACTION, Tree
+
+
+class Games(PyTree):
+    """A batch of games, under way or finished."""
+
+    states: States
+    finished: Bool[Array, " B"]
+    played: Solution  # the moves made so far, scored for the player who made the first
+    best: Solution  # the best whole game seen; for two-player and stochastic games, `played`
+    simulations: Int[Array, " B"]  # run while the game was unfinished
+    sign: Float[Array, " B"]  # −1 when it is the second player's turn
+
+
+class Turn(NamedTuple):
+    """What `advance` needs to go on from."""
+
+    games: Games
+    tree: Tree | None
+
+
+def play_games(
+    env: Environment,
+    states: States,
+    key: PRNGKeyArray,
+    algorithm: Algorithm,
+    *,
+    num_simulations: int | Int[Array, ""],
+    max_nodes: int | None = None,
+) -> Games:
+    """Plays each of `states` to its end with a search at every move, as one XLA program.
+
+    The arguments are those of `run_search`. The answer is in `best`, which is never worse than any
+    game that a simulation finished.
+    """
+    run.check_combination(env, algorithm, is_kept=algorithm.keep_tree)
+    run.check_batched(env, states)
+    capacity = run.tree_capacity(algorithm, num_simulations, max_nodes)
+    return _play_games(env, states, key, algorithm, num_simulations, capacity)
+
+
+@functools.partial(jax.jit, static_argnames=("env", "capacity"))
+def _play_games(
+    env: Environment,
+    states: States,
+    key: PRNGKeyArray,
+    algorithm: Algorithm,
+    num_simulations: Int[Array, ""],
+    capacity: int,
+) -> Games:
+    def move(carry: tuple[Array, Turn]) -> tuple[Array, Turn]:
+        number, turn = carry
+        move_key = jax.random.fold_in(key, number)
+        return number + 1, advance(env, turn, move_key, algorithm, num_simulations, capacity)
+
+    def unfinished(carry: tuple[Array, Turn]) -> Array:
+        return (carry[0] < env.max_steps) & ~carry[1].games.finished.all()
+
+    start = (jnp.int32(0), first_turn(env, states, algorithm, capacity))
+    return while_loop(unfinished, move, start, like=key)[1].games
+
+
+def start_games(env: Environment, states: States) -> Games:
+    finished = ~environment.legal_masks(env, states).any(-1)
+    none = Solution.none(len(finished), env.max_steps)
+    played = none._replace(score=jnp.zeros_like(none.score))
+    return Games(
+        states=states,
+        finished=finished,
+        played=played,
+        best=select(finished, played, none),
+        simulations=jnp.zeros_like(played.length),
+        sign=jnp.ones_like(played.score),
+    )
+
+
+def first_turn(env: Environment, states: States, algorithm: Algorithm, capacity: int) -> Turn:
+    tree = run.new_tree(env, states, algorithm, capacity) if algorithm.keep_tree else None
+    return Turn(start_games(env, states), tree)
+
+
+def advance(
+    env: Environment,
+    turn: Turn,
+    key: PRNGKeyArray,
+    algorithm: Algorithm,
+    num_simulations: Int[Array, ""] | int,
+    capacity: int,
+) -> Turn:
+    """Searches and makes one move in every unfinished game."""
+    games, result = think(env, turn, key, algorithm, num_simulations, capacity)
+    return Turn(make_moves(env, games, result.action), keep(result, algorithm, num_simulations))
+
+
+def think(
+    env: Environment,
+    turn: Turn,
+    key: PRNGKeyArray,
+    algorithm: Algorithm,
+    num_simulations: Int[Array, ""] | int,
+    capacity: int,
+) -> tuple[Games, SearchResult]:
+    """Searches, and chooses each move in the light of the best solution from any search so far."""
+    games = turn.games
+    result = run.run_search(
+        env,
+        games.states,
+        key,
+        algorithm,
+        num_simulations=num_simulations,
+        max_nodes=capacity,
+        tree=turn.tree,
+    )
+    games = games.replace(simulations=games.simulations + result.simulations)
+    if result.solution is None:
+        return games, result
+    best = games.best.or_better(games.played.then(result.solution))
+    if algorithm.commit == "solution":
+        # Every move so far has followed the best solution, so it still lies ahead.
+        planned = jnp.take_along_axis(
+            best.actions, games.played.length[:, None], axis=1, mode="clip"
+        )
+        result = result.replace(
+            action=jnp.where(best.found & ~games.finished, planned[:, 0], result.action)
+        )
+    return games.replace(best=best), result
+
+
+def keep(result: SearchResult, algorithm: Algorithm, num_simulations: Array | int) -> Tree | None:
+    if not algorithm.keep_tree:
+        return None
+    room = -(-num_simulations // algorithm.parallelism.trees) * (algorithm.new_nodes or 1)
+    return subtree(result.tree, result.action, room=room)
+
+
+def make_moves(env: Environment, games: Games, actions: Int[Array, " B"]) -> Games:
+    """Plays `actions` in the unfinished games."""
+    live = ~games.finished & (actions != NO_ACTION)
+    states, rewards, signs = environment.step_all(env, games.states, jnp.maximum(actions, 0))
+    finished = ~environment.legal_masks(env, states).any(-1)
+    move = Solution(actions[:, None], jnp.ones_like(actions), games.sign * rewards)
+    played = games.played.then(move)
+    best = played
+    if environment.has_solutions(env):
+        best = select(finished, games.best.or_better(played), games.best)
+    after = games.replace(
+        states=states, finished=finished, played=played, best=best, sign=games.sign * signs
+    )
+    return select(live, after, games)

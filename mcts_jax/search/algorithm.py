@@ -1,0 +1,50 @@
+"""The choices that make the one loop into a particular algorithm."""
+
+from typing import Literal, get_args
+
+from mcts_jax._pytree import PyTree, require_range, static
+from mcts_jax.search.backup import Backup
+from mcts_jax.search.evaluation import Evaluator, Rollouts
+from mcts_jax.search.normalization import MaxMin, Normalization
+from mcts_jax.search.parallel import Parallelism
+from mcts_jax.search.selection import PUCT, Selection
+
+Commit = Literal["visits", "value", "solution"]
+
+
+class Algorithm(PyTree):
+    """A tree search. Its numbers and network weights are traced: changing them compiles nothing.
+
+    Attributes:
+        commit: which root action is played. "visits" is the most visited (for Gumbel, the winner of
+            the halving), "value" the visited one of highest Q, and "solution" the first move of the
+            best whole solution, or as "visits" while none is known.
+        keep_tree: whether `play_games` carries the subtree on to the next move.
+        max_depth: a descent stops here, and its node is evaluated again.
+        new_nodes: how many nodes a simulation may add, or None for all until the game ends.
+        transpositions: whether equal states share their statistics and children.
+    """
+
+    selection: Selection = PUCT()
+    normalization: Normalization = MaxMin()
+    evaluator: Evaluator = Rollouts()
+    backup: Backup = Backup()
+    parallelism: Parallelism = Parallelism()
+    commit: Commit = static(default="visits")
+    keep_tree: bool = static(default=False)
+    max_depth: int | None = static(default=None)
+    new_nodes: int | None = static(default=1)
+    transpositions: bool = static(default=False)
+
+    def __post_init__(self) -> None:
+        if self.commit not in get_args(Commit):
+            raise ValueError(f"commit must be one of {get_args(Commit)}, not {self.commit!r}")
+        require_range("max_depth", self.max_depth, 1)
+        require_range("new_nodes", self.new_nodes, 1)
+        if self.keep_tree and self.transpositions:
+            raise ValueError("keep_tree cannot be combined with transpositions")
+
+    @property
+    def walks_on(self) -> bool:
+        """Whether a simulation can go on past its first new node."""
+        return self.new_nodes != 1 or self.transpositions

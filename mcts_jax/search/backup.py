@@ -1,0 +1,169 @@
+"""Carries a leaf's value back along its path."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from mcts_jax._pytree import PyTree, count_loop, require_range
+from mcts_jax.search import tree as trees
+from mcts_jax.search.path import Path
+from mcts_jax.search.tree import Tree, read, write
+
+
+class Backup(PyTree):
+    """A node's value is the mean of its returns. Subclass this to make your own.
+
+    Attributes:
+        discount: γ. The best solution is still judged by its plain sum of rewards.
+    """
+
+    discount: float = 1.0
+
+    def __post_init__(self) -> None:
+        require_range("discount", self.discount, 0, 1)
+
+    def value_of_new_node(self) -> float:
+        return 0.0
+
+    def value_outside_tree(self) -> float:
+        return 0.0
+
+    def look_ahead(self, value: Any, target: Float[Array, " M"]) -> Float[Array, " M"]:
+        """What a state is worth to the one before, given its old value and its own target."""
+        return target
+
+    def step(self, visits: Float[Array, " M"], arrivals: Float[Array, " M"]) -> Float[Array, " M"]:
+        """How far a value moves toward each of `arrivals` targets, which `visits` includes."""
+        return 1 / visits
+
+
+class TemporalDifference(Backup):
+    """Sarsa(λ) (Vodopivec): targets are λ-returns, G = r + γ·((1 − λ)·V′ + λ·G′).
+
+    V′ is the next state's value before its own update. With λ = 1 this is the mean backup.
+
+    Attributes:
+        trace_decay: λ.
+        step_size: α, or None for 1 / visits.
+        initial_value: V_init, the value of a node before its first update.
+        playout_value: V_playout, the value of states outside the tree. None means V_init.
+    """
+
+    trace_decay: float = 0.9
+    step_size: float | None = None
+    initial_value: float = 0.0
+    playout_value: float | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("discount", "trace_decay", "step_size"):
+            require_range(name, getattr(self, name), 0, 1)
+
+    def value_of_new_node(self) -> float:
+        return self.initial_value
+
+    def value_outside_tree(self) -> float:
+        return self.initial_value if self.playout_value is None else self.playout_value
+
+    def look_ahead(self, value: Any, target: Float[Array, " M"]) -> Float[Array, " M"]:
+        return (1 - self.trace_decay) * value + self.trace_decay * target
+
+    def step(self, visits: Float[Array, " M"], arrivals: Float[Array, " M"]) -> Float[Array, " M"]:
+        return 1 / visits if self.step_size is None else self.step_size / arrivals
+
+
+def back_up(
+    tree: Tree,
+    path: Path,
+    leaf_value: Float[Array, " M"],
+    backup: Backup,
+    *,
+    tracks: str | None,
+    sampled: tuple[Float[Array, "D+1 M"], Float[Array, "D+1 M"]] | None = None,
+) -> Tree:
+    """Updates every node on the paths, a level at a time from the deepest.
+
+    Updates are sums, so lanes that share a node all count. `sampled` gives a stochastic game's
+    rewards and discounts on this occasion, of which the tree keeps the means.
+    """
+    deepest = path.depth.max()
+    alone = len(path.depth) == tree.batch_size
+
+    def update_level(done: Array, carry: tuple[Tree, Array, Array]) -> tuple[Tree, Array, Array]:
+        tree, target, old_value = carry
+        level = deepest - done
+        edge = path.at_level(level)
+        node = trees.holder(tree, edge)
+        on_path = path.running & (level <= path.depth)
+        counts = on_path & ~_seen_earlier(tree, path, node, level)
+
+        visits = write(tree.visits, node, 1, counts, combine="add")
+        total = jnp.maximum(read(visits, node), 1).astype(jnp.float32)
+        arrivals = jnp.ones_like(total) if alone else _count_equal(tree, node, counts)
+        change = backup.step(total, arrivals) * (target - old_value)
+        tree = tree.replace(
+            visits=visits, value=write(tree.value, node, change, counts, combine="add")
+        )
+
+        reward, discount = means = read((tree.reward, tree.discount), edge)
+        if sampled is not None:
+            reward, discount = sampled[0][level], sampled[1][level]
+            changes = ((reward - means[0]) / total, (discount - means[1]) / total)
+            updated = write((tree.reward, tree.discount), edge, changes, counts, combine="add")
+            tree = tree.replace(reward=updated[0], discount=updated[1])
+
+        parent = trees.holder(tree, path.at_level(jnp.maximum(level - 1, 0)))
+        parent_target = reward + discount * backup.look_ahead(old_value, target)
+        if tracks is not None:
+            q = parent_target if tracks == "returns" else reward + discount * read(tree.value, node)
+            tree = _widen_bounds(tree, parent, q, on_path & (level > 0))
+        # Reading the next level's value after this level's write lets XLA write in place.
+        target = jnp.where(on_path, parent_target, target).astype(jnp.float32)
+        return tree, target, read(tree.value, parent)
+
+    first_value = read(tree.value, trees.holder(tree, path.at_level(deepest)))
+    return count_loop(deepest + 1, update_level, (tree, leaf_value, first_value))[0]
+
+
+def land(tree: Tree, path: Path) -> Tree:
+    """Takes a round's simulations out of flight."""
+
+    def clear_level(level: Array, in_flight: Array) -> Array:
+        return write(in_flight, path.at_level(level), 0, path.running)
+
+    assert tree.in_flight is not None
+    return tree.replace(in_flight=count_loop(path.depth.max() + 1, clear_level, tree.in_flight))
+
+
+def _seen_earlier(
+    tree: Tree, path: Path, node: Int[Array, " M"], level: Array
+) -> Bool[Array, " M"]:
+    """Transpositions let a path cross itself, and only its first visit to a state counts."""
+    if tree.twin is None:
+        return jnp.zeros(node.shape, bool)
+    return count_loop(
+        level,
+        lambda earlier, seen: seen | (trees.holder(tree, path.at_level(earlier)) == node),
+        jnp.zeros(node.shape, bool),
+    )
+
+
+def _count_equal(
+    tree: Tree, node: Int[Array, " M"], counts: Bool[Array, " M"]
+) -> Float[Array, " M"]:
+    node, counts = node.reshape(tree.batch_size, -1), counts.reshape(tree.batch_size, -1)
+    equal = (node[:, :, None] == node[:, None]) & counts[:, None]
+    return jnp.maximum(equal.sum(-1, dtype=jnp.float32), 1).ravel()
+
+
+def _widen_bounds(tree: Tree, node: Int[Array, " M"], q: Array, where: Bool[Array, " M"]) -> Tree:
+    assert tree.bounds is not None
+    low, high, tree_low, tree_high = tree.bounds
+    by_tree = (tree.batch_size, -1)
+    bounds = trees.Bounds(
+        low=write(low, node, q, where, combine="min"),
+        high=write(high, node, q, where, combine="max"),
+        tree_low=jnp.minimum(tree_low, jnp.where(where, q, jnp.inf).reshape(by_tree).min(1)),
+        tree_high=jnp.maximum(tree_high, jnp.where(where, q, -jnp.inf).reshape(by_tree).max(1)),
+    )
+    return tree.replace(bounds=bounds)

@@ -1,0 +1,33 @@
+"""Random numbers for inner loops, where Threefry would cost more than the work it serves."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt
+
+
+def _hash(bits: UInt[Array, "*shape"]) -> UInt[Array, "*shape"]:
+    for shift, multiplier in ((16, 0x7FEB352D), (15, 0x846CA68B)):
+        bits = (bits ^ bits >> shift) * jnp.uint32(multiplier)
+    return bits ^ bits >> 16
+
+
+def seed_from(key: PRNGKeyArray) -> UInt[Array, ""]:
+    return jax.random.bits(key, (), jnp.uint32)
+
+
+def fold_in(seed: UInt[Array, ""], number: Int[Array, ""] | int) -> UInt[Array, ""]:
+    return _hash(seed + _hash(jnp.asarray(number + 1).astype(jnp.uint32)))
+
+
+def uniform(seed: UInt[Array, ""], shape: tuple[int, ...]) -> Float[Array, "*shape"]:
+    """Numbers strictly between 0 and 1."""
+    counter = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    bits = _hash(_hash(counter ^ seed) + seed)
+    return ((bits >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) / 2**23
+
+
+def race(weights: Float[Array, "*shape"], luck: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Scores whose argmax is drawn in proportion to `weights`, given uniform `luck`."""
+    return weights / -jnp.log(luck)

@@ -1,0 +1,133 @@
+"""Ways to bring Q-values of unknown range onto the scale of the exploration term."""
+
+from typing import ClassVar, Literal
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from mcts_jax._pytree import PyTree, static
+from mcts_jax.search.edges import Edges
+
+
+class Normalization(PyTree):
+    """Subclass this and write `__call__` to make your own."""
+
+    tracks: ClassVar[Literal["returns", "estimates"] | None] = None
+    """What `Edges.bounds` should hold the all-time range of, if anything."""
+
+    def __call__(self, edges: Edges) -> Float[Array, "S M"]:
+        raise NotImplementedError
+
+
+def _scale(q: Array, low: Array, high: Array, otherwise: Array | float) -> Float[Array, "S M"]:
+    """(q − low) / (high − low) where that range is not empty."""
+    defined = high > low
+    low, high = jnp.where(defined, low, 0), jnp.where(defined, high, 1)
+    return jnp.where(defined, (q - low) / (high - low), otherwise)
+
+
+class NoNormalization(Normalization):
+    """Q as it is, for games whose returns are already on the right scale."""
+
+    def __call__(self, edges: Edges) -> Float[Array, "S M"]:
+        return edges.q
+
+
+class FixedBounds(Normalization):
+    """(Q − low) / (high − low), with bounds known beforehand."""
+
+    low: float = 0.0
+    high: float = 1.0
+
+    def __post_init__(self) -> None:
+        if all(isinstance(x, int | float) for x in (self.low, self.high)) and self.low > self.high:
+            raise ValueError(f"low ({self.low}) must not be above high ({self.high})")
+
+    def __call__(self, edges: Edges) -> Float[Array, "S M"]:
+        return _scale(edges.q, jnp.asarray(self.low), jnp.asarray(self.high), 1.0)
+
+
+class MaxMin(Normalization):
+    """(Q − min Q) / (max Q − min Q) over a node's edges, and 1 if they agree (Seify, Eq. 4.3)."""
+
+    def __call__(self, edges: Edges) -> Float[Array, "S M"]:
+        return _scale(edges.q, edges.lowest(edges.q), edges.highest(edges.q), 1.0)
+
+
+class GlobalBounds(Normalization):
+    """Scales by the lowest and highest return seen anywhere in the tree; 1 until they differ."""
+
+    tracks = "returns"
+
+    def __call__(self, edges: Edges) -> Float[Array, "S M"]:
+        assert edges.bounds is not None
+        return _scale(edges.q, edges.bounds.tree_low, edges.bounds.tree_high, 1.0)
+
+
+class _LocalBounds(Normalization):
+    """A node's own bounds, or else the tree's, or else none."""
+
+    def __call__(self, edges: Edges) -> Float[Array, "S M"]:
+        assert edges.bounds is not None
+        low, high, tree_low, tree_high = edges.bounds
+        # An unvisited edge's Q is a guess from outside the bounds, which may be very close.
+        q = edges.q
+        local = _scale(q, low, high, _scale(q, tree_low, tree_high, q))
+        return jnp.where(edges.visited | (tree_high <= tree_low), local, jnp.clip(local, 0, 1))
+
+
+class ReturnsSeen(_LocalBounds):
+    """Scales by the lowest and highest return through a node's edges (Seify, Eq. 4.2)."""
+
+    tracks = "returns"
+
+
+class SpaceLocal(_LocalBounds):
+    """Scales by the lowest and highest Q that a node's edges have ever had (Vodopivec)."""
+
+    tracks = "estimates"
+
+
+class ParentAndSiblings(Normalization):
+    """Scales by the node's value and its visited edges; unvisited edges get 0. mctx's default."""
+
+    epsilon: float = 1e-8
+
+    def __call__(self, edges: Edges) -> Float[Array, "S M"]:
+        q = jnp.where(edges.visited, edges.q, edges.node_value)
+        low = jnp.minimum(edges.lowest(q), edges.node_value)
+        high = jnp.maximum(edges.highest(q), edges.node_value)
+        return jnp.where(edges.visited, (q - low) / jnp.maximum(high - low, self.epsilon), 0)
+
+
+class CompletedQ(Normalization):
+    """Max-min scaling of completed Q-values (Danihelka et al., Appendix D).
+
+    An unvisited edge gets (estimate + N · Σ prior·Q / Σ prior) / (1 + N), summed over visited edges.
+
+    Attributes:
+        mixed: if false, an unvisited edge gets the node's estimate alone.
+        rescale: if false, the completed values are left on their own scale.
+    """
+
+    mixed: bool = static(default=True)
+    rescale: bool = static(default=True)
+    epsilon: float = 1e-8
+
+    def __call__(self, edges: Edges) -> Float[Array, "S M"]:
+        completion = edges.estimate
+        if self.mixed:
+            tiny = jnp.finfo(jnp.float32).tiny
+            weight = jnp.where(edges.visited, jnp.maximum(edges.prior, tiny), 0)
+            mean = edges.total(weight / jnp.maximum(edges.total(weight), tiny) * edges.q)
+            visits = edges.total(edges.visits)
+            completion = (completion + visits * mean) / (visits + 1)
+        q = jnp.where(edges.visited, edges.q, completion)
+        if not self.rescale:
+            return q
+        # As in mctx, an illegal action counts as unvisited, and so widens the range.
+        all_visited = edges.visited.sum(0, keepdims=True) == edges.num_actions
+        low, high = edges.lowest(q), edges.highest(q)
+        low = jnp.where(all_visited, low, jnp.minimum(low, completion))
+        high = jnp.where(all_visited, high, jnp.maximum(high, completion))
+        return (q - low) / jnp.maximum(high - low, self.epsilon)

@@ -1,0 +1,71 @@
+"""What a search returns."""
+
+import jax
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from mcts_jax._pytree import PyTree
+from mcts_jax.search.algorithm import Algorithm
+from mcts_jax.search.edges import Edges, root_edges_by_action
+from mcts_jax.search.loop import Search
+from mcts_jax.search.solution import Solution, best_of_each
+from mcts_jax.search.tree import NO_ACTION, Tree
+
+
+class SearchResult(PyTree):
+    """One search from each of B roots. A finished game has NO_ACTION, and zeros elsewhere."""
+
+    action: Int[Array, " B"]
+    policy: Float[Array, "B A"]  # the target to train on: visit shares, or Gumbel's improved policy
+    value: Float[Array, " B"]
+    visits: Int[Array, "B A"]
+    q_values: Float[Array, "B A"]  # the root's first estimate for unvisited actions; 0 for illegal
+    simulations: Int[Array, " B"]  # run by this search
+    solution: Solution | None  # None for two-player and stochastic games
+    tree: Tree
+
+
+def conclude(search: Search, algorithm: Algorithm) -> SearchResult:
+    edges = root_edges_by_action(search.tree, search.context)
+    solution, num_trees = search.solution, algorithm.parallelism.trees
+    if num_trees > 1:
+        edges = _pool(edges, num_trees)
+        solution = solution and best_of_each(solution, solution.score, num_trees)
+    policy, preference = algorithm.selection.conclude(edges, algorithm.normalization(edges))
+
+    if algorithm.commit == "value":
+        searched = edges.visited.any(0, keepdims=True)
+        preference = jnp.where(searched, jnp.where(edges.visited, edges.q, -jnp.inf), preference)
+    action = edges.best_slot(preference)
+    if algorithm.commit == "solution" and solution is not None:
+        action = jnp.where(solution.found, solution.actions[:, 0], action)
+    return SearchResult(
+        action=jnp.where(edges.available.any(0), action, NO_ACTION),
+        policy=jnp.where(edges.available, policy, 0).T.astype(jnp.float32),
+        value=edges.node_value[0].astype(jnp.float32),
+        visits=edges.visits.T.astype(jnp.int32),
+        q_values=jnp.where(edges.available, edges.q, 0).T.astype(jnp.float32),
+        simulations=jnp.where(
+            edges.num_legal[0] > 0, search.context.num_simulations * num_trees, 0
+        ),
+        solution=solution,
+        tree=search.tree,
+    )
+
+
+def _pool(edges: Edges, num_trees: int) -> Edges:
+    """The root edges of neighbouring trees, as if one tree had made all their visits."""
+
+    def by_root(field: Array) -> Array:
+        return field.reshape(len(field), -1, num_trees)
+
+    visits = by_root(edges.visits).sum(-1)
+    mean_q = by_root(edges.q * edges.visits).sum(-1) / jnp.maximum(visits, 1)
+    first = jax.tree.map(lambda field: by_root(field)[..., 0] if field.ndim else field, edges)
+    return first.replace(
+        visits=visits,
+        new_visits=by_root(edges.new_visits).sum(-1),
+        q=jnp.where(visits > 0, mean_q, by_root(edges.estimate).mean(-1)),
+        node_value=by_root(edges.node_value).mean(-1),
+    )

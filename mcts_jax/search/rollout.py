@@ -1,0 +1,128 @@
+"""Plays on from a leaf, outside the tree."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from mcts_jax import environment
+from mcts_jax._pytree import count_loop, select, while_loop
+from mcts_jax.environment import Environment, States
+from mcts_jax.search import noise
+from mcts_jax.search.backup import Backup
+
+Policy: TypeAlias = Callable[[States, Bool[Array, "M A"]], Float[Array, "M A"]]
+"""From states and their legal actions to probabilities."""
+
+
+class Playout(NamedTuple):
+    actions: Int[Array, "M T"]
+    rewards: Float[Array, "M T"]  # 0 past `length`
+    signs: Float[Array, "M T"]  # −1 where the turn passed
+    length: Int[Array, " M"]
+    last_states: States
+    finished: Bool[Array, " M"]  # false if cut short
+
+
+def play_out(
+    env: Environment,
+    states: States,
+    legal: Bool[Array, "M A"],
+    key: PRNGKeyArray,
+    *,
+    policy: str | Policy,
+    first_actions: Int[Array, " M"] | None,
+    max_steps: int,
+) -> Playout:
+    """Uses the game's own rollouts where it has them, and otherwise steps it."""
+    if isinstance(policy, str):
+        known = getattr(env, "rollout_policies", ("uniform",))
+        if policy not in known:
+            raise ValueError(
+                f"{type(env).__name__} has no rollout policy {policy!r}: it has {', '.join(known)}"
+            )
+        if hasattr(env, "rollout"):
+            actions, rewards, length, last = env.rollout(
+                states, key, policy=policy, first_actions=first_actions, max_steps=max_steps
+            )
+            finished = jnp.ones(length.shape, bool)
+            if max_steps < env.max_steps:
+                finished = ~environment.legal_masks(env, last).any(-1)
+            return Playout(actions, rewards, jnp.ones_like(rewards), length, last, finished)
+    return _step_through(
+        env,
+        states,
+        legal,
+        key,
+        None if isinstance(policy, str) else policy,
+        first_actions,
+        max_steps,
+    )
+
+
+def _step_through(
+    env: Environment,
+    states: States,
+    legal: Bool[Array, "M A"],
+    key: PRNGKeyArray,
+    policy: Policy | None,
+    first_actions: Int[Array, " M"] | None,
+    max_steps: int,
+) -> Playout:
+    seed = noise.seed_from(key)
+
+    def move(carry: tuple[Array, Array, Playout]) -> tuple[Array, Array, Playout]:
+        step, legal, so_far = carry
+        scores = noise.uniform(noise.fold_in(seed, step), legal.shape)
+        if policy is not None:
+            scores = jnp.nan_to_num(noise.race(policy(so_far.last_states, legal), scores))
+        actions = jnp.argmax(jnp.where(legal, scores, -1), axis=-1).astype(jnp.int32)
+        if first_actions is not None:
+            actions = jnp.where(step == 0, first_actions, actions)
+        states, rewards, signs = environment.step_all(env, so_far.last_states, actions)
+        live = ~so_far.finished
+        legal = environment.legal_masks(env, states) & live[:, None]
+        return (
+            step + 1,
+            legal,
+            Playout(
+                actions=so_far.actions.at[step].set(actions),
+                rewards=so_far.rewards.at[step].set(jnp.where(live, rewards, 0)),
+                signs=so_far.signs.at[step].set(signs),
+                length=so_far.length + live.astype(jnp.int32),
+                last_states=select(live, states, so_far.last_states),
+                finished=~legal.any(-1),
+            ),
+        )
+
+    by_step = jnp.zeros((max_steps, len(legal)), jnp.float32)  # time first, while it is written
+    lengths = jnp.zeros(len(legal), jnp.int32)
+    start = Playout(by_step.astype(jnp.int32), by_step, by_step, lengths, states, ~legal.any(-1))
+    *_, end = while_loop(
+        lambda carry: (carry[0] < max_steps) & ~carry[2].finished.all(),
+        move,
+        (jnp.int32(0), legal, start),
+    )
+    return end._replace(actions=end.actions.T, rewards=end.rewards.T, signs=end.signs.T)
+
+
+def playout_return(
+    playout: Playout, last_value: Float[Array, " M"], backup: Backup
+) -> Float[Array, " M"]:
+    """The target for a playout's first state, by the same recursion as in the tree."""
+    longest = playout.length.max()
+
+    def step_back(done: Array, target: Array) -> Array:
+        step = longest - 1 - done
+        reward, sign = (
+            jax.lax.dynamic_index_in_dim(field, step, 1, keepdims=False)
+            for field in (playout.rewards, playout.signs)
+        )
+        ahead = backup.look_ahead(backup.value_outside_tree(), target)
+        ahead = jnp.where(step == playout.length - 1, target, ahead)
+        earlier = reward + backup.discount * sign * ahead
+        return jnp.where(step < playout.length, earlier, target).astype(jnp.float32)
+
+    return count_loop(longest, step_back, jnp.where(playout.finished, 0, last_value))

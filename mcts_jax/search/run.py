@@ -1,0 +1,164 @@
+"""Searches a batch of positions."""
+
+import functools
+from collections.abc import Hashable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from mcts_jax import environment
+from mcts_jax._pytree import repeat, require_range, vary_together
+from mcts_jax.environment import Environment, States
+from mcts_jax.search import loop
+from mcts_jax.search.algorithm import Algorithm
+from mcts_jax.search.game_model import GameModel
+from mcts_jax.search.result import SearchResult, conclude
+from mcts_jax.search.tree import ROOT, Bounds, Tree, empty_tree
+from mcts_jax.search.two_networks import TwoNetworks
+
+_MOST_NODES_A_SIMULATION = 32  # when sizing a tree by default
+
+
+def run_search(
+    env: Environment,
+    states: States,
+    key: PRNGKeyArray,
+    algorithm: Algorithm,
+    *,
+    num_simulations: int | Int[Array, ""],
+    max_nodes: int | None = None,
+    tree: Tree | None = None,
+) -> SearchResult:
+    """Searches from each of `states`, as one XLA program.
+
+    Args:
+        env: the game.
+        states: its positions, with a leading batch axis.
+        key: one key for the whole batch.
+        algorithm: see `mcts_jax.algorithms`.
+        num_simulations: for each root. It may be traced if `max_nodes` or `tree` is given.
+        max_nodes: the size of each tree; by default, enough. A full tree stops growing, and its
+            simulations go on from the leaves that it has.
+        tree: what `subtree` kept of the last search, in place of an empty tree.
+    """
+    check_combination(env, algorithm, is_kept=tree is not None)
+    check_batched(env, states)
+    capacity = tree.capacity if tree else tree_capacity(algorithm, num_simulations, max_nodes)
+    return _run_search(env, states, key, algorithm, num_simulations, capacity, tree)
+
+
+@functools.partial(jax.jit, static_argnames=("env", "capacity"))
+def _run_search(
+    env: Environment,
+    states: States,
+    key: PRNGKeyArray,
+    algorithm: Algorithm,
+    num_simulations: Int[Array, ""],
+    capacity: int,
+    kept: Tree | None,
+) -> SearchResult:
+    states, key = vary_together((states, key), (algorithm, kept))
+    luck_key, root_key, noise_key, search_key = jax.random.split(key, 4)
+    model, evaluator, num_trees = (
+        GameModel(env, algorithm),
+        algorithm.evaluator,
+        algorithm.parallelism.trees,
+    )
+    tree = kept or new_tree(env, states, algorithm, capacity)
+    states = environment.reseed_all(env, repeat(states, num_trees), luck_key)
+
+    root = model.evaluate(states, root_key)
+    priors, small_weight = root.evaluation.priors, 1.0
+    if isinstance(evaluator, TwoNetworks):
+        assert tree.large_visits is not None and tree.large_value is not None
+        priors, value, _ = evaluator.second_opinion(env, states, root.legal, priors)
+        value = jnp.where(tree.large_visits[:, ROOT] > 0, tree.large_value[:, ROOT], value)
+        tree = tree.replace(
+            large_visits=tree.large_visits.at[:, ROOT].max(1),
+            large_value=tree.large_value.at[:, ROOT].set(value),
+        )
+        small_weight = evaluator.alpha
+    priors, root_rank = algorithm.selection.prepare_root(priors, root.legal, noise_key)
+
+    search = loop.search(
+        model,
+        algorithm,
+        tree,
+        root._replace(evaluation=root.evaluation._replace(priors=priors)),
+        root_rank,
+        search_key,
+        num_simulations=(num_simulations + num_trees - 1) // num_trees,
+        max_depth=min(algorithm.max_depth or capacity, capacity - 1, env.max_steps),
+        is_kept=kept is not None,
+        small_weight=small_weight,
+    )
+    return conclude(search, algorithm)
+
+
+def new_tree(env: Environment, states: States, algorithm: Algorithm, capacity: int) -> Tree:
+    """Empty trees, with the optional fields that `algorithm` uses."""
+    tree = empty_tree(
+        repeat(states, algorithm.parallelism.trees),
+        capacity=capacity,
+        num_actions=env.num_actions,
+        max_children=getattr(env, "max_legal_actions", env.num_actions),
+    )
+    if algorithm.normalization.tracks:
+        low = jnp.full_like(tree.value, jnp.inf)
+        tree = tree.replace(bounds=Bounds(low, -low, low[:, ROOT], -low[:, ROOT]))
+    if algorithm.parallelism.descents > 1:
+        tree = tree.replace(in_flight=tree.visits)
+    if algorithm.transpositions:
+        own = jnp.arange(capacity, dtype=jnp.int32)
+        tree = tree.replace(twin=jnp.broadcast_to(own, tree.visits.shape))
+    if isinstance(algorithm.evaluator, TwoNetworks):
+        tree = tree.replace(large_visits=tree.visits, large_value=tree.value)
+    return tree
+
+
+def tree_capacity(algorithm: Algorithm, num_simulations: int | Array, max_nodes: int | None) -> int:
+    """`max_nodes`, or by default room for a search, and for as much again if trees are kept."""
+    require_range("num_simulations", num_simulations, 0)
+    require_range("max_nodes", max_nodes, 2)
+    if max_nodes is not None:
+        return max_nodes
+    if isinstance(num_simulations, jax.core.Tracer):
+        raise ValueError("a traced num_simulations needs max_nodes, to size the tree")
+    each = min(algorithm.new_nodes or _MOST_NODES_A_SIMULATION, _MOST_NODES_A_SIMULATION)
+    # An edge into a known state takes a node too.
+    each *= 2 if algorithm.transpositions or algorithm.keep_tree else 1
+    return 1 + each * max(-(-int(num_simulations) // algorithm.parallelism.trees), 1)
+
+
+def check_combination(env: Environment, algorithm: Algorithm, *, is_kept: bool) -> None:
+    """Refuses the few choices that have no meaning together."""
+    if not isinstance(algorithm, Algorithm):
+        raise TypeError(f"expected an Algorithm, such as algorithms.mcts(), not {algorithm!r}")
+    two_networks = isinstance(algorithm.evaluator, TwoNetworks)
+    if algorithm.walks_on and (algorithm.parallelism.descents > 1 or two_networks):
+        raise ValueError(
+            "transpositions and new_nodes other than 1 need one descent at a time and one network"
+        )
+    if environment.is_stochastic(env) and (algorithm.walks_on or is_kept or two_networks):
+        raise ValueError(
+            "a stochastic game is searched open-loop, where a node has no one state: it cannot have "
+            "transpositions, several new nodes, two networks or a kept tree"
+        )
+
+
+@functools.lru_cache(maxsize=64)
+def _state_arrays(env: Environment) -> list[jax.ShapeDtypeStruct]:
+    return jax.tree.leaves(jax.eval_shape(lambda: env.init(jax.random.key(0))))
+
+
+def check_batched(env: Environment, states: States) -> None:
+    if not isinstance(env, Hashable):
+        raise TypeError(f"{type(env).__name__} must be hashable: make it a frozen dataclass")
+    one = _state_arrays(env)
+    shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(states)]
+    if not shapes or not shapes[0] or shapes != [(shapes[0][0], *leaf.shape) for leaf in one]:
+        raise ValueError(
+            f"states must be a batch of this game's states, whose arrays have the shapes "
+            f"{[leaf.shape for leaf in one]} after a leading batch axis; got {shapes}"
+        )

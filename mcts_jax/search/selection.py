@@ -1,0 +1,122 @@
+"""Rules for choosing an edge on the way down."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from mcts_jax._pytree import PyTree, require_range
+from mcts_jax.search import noise
+from mcts_jax.search.edges import Edges
+
+_TIE_BREAK = 1e-6
+
+
+class Selection(PyTree):
+    """Subclass this and write `score` to make your own."""
+
+    def score(self, edges: Edges, q: Float[Array, "S M"]) -> Float[Array, "S M"]:
+        """The highest is followed, and of several the one tried first. `q` is normalised."""
+        raise NotImplementedError
+
+    def prepare_root(
+        self, priors: Float[Array, "B A"], legal: Bool[Array, "B A"], key: PRNGKeyArray
+    ) -> tuple[Float[Array, "B A"], Float[Array, "B A"]]:
+        """The priors to search the root with, and a number for each action: its `root_rank`."""
+        return priors, priors
+
+    def rank_untried(
+        self,
+        priors: Float[Array, "M A"],
+        root_rank: Float[Array, "M A"],
+        is_root: Bool[Array, "M 1"],
+        luck: Float[Array, "M A"],
+    ) -> Float[Array, "M A"]:
+        """A node offers its untried action of highest rank, and of several the lowest."""
+        return priors
+
+    def conclude(
+        self, edges: Edges, q: Float[Array, "A B"]
+    ) -> tuple[Float[Array, "A B"], Float[Array, "A B"]]:
+        """The root's policy target, and scores whose highest is the action that it recommends."""
+        total = edges.total(edges.visits)
+        policy = jnp.where(total > 0, edges.visits / jnp.maximum(total, 1), edges.prior)
+        return policy, edges.among_most(edges.visits, jnp.where(total > 0, edges.q, edges.prior))
+
+
+class _UntriedFirst(Selection):
+    """Tries every action once, in random order weighted by the prior, and breaks ties at random."""
+
+    def rank_untried(self, priors: Array, root_rank: Array, is_root: Array, luck: Array) -> Array:
+        return noise.race(priors, luck)
+
+    def _untried_first(self, edges: Edges, score: Float[Array, "S M"]) -> Float[Array, "S M"]:
+        return jnp.where(edges.untried, jnp.inf, score + _TIE_BREAK * edges.luck)
+
+
+class Greedy(_UntriedFirst):
+    """argmax Q, or with probability ε an action drawn from the prior.
+
+    Attributes:
+        final_epsilon: if given, ε moves linearly to this over the search.
+    """
+
+    epsilon: float = 0.0
+    final_epsilon: float | None = None
+
+    def __post_init__(self) -> None:
+        require_range("epsilon", self.epsilon, 0, 1)
+        require_range("final_epsilon", self.final_epsilon, 0, 1)
+
+    def score(self, edges: Edges, q: Float[Array, "S M"]) -> Float[Array, "S M"]:
+        change = 0.0 if self.final_epsilon is None else self.final_epsilon - self.epsilon
+        epsilon = self.epsilon + change * edges.simulation / jnp.maximum(edges.num_simulations, 1)
+        explore = edges.coin < epsilon
+        return self._untried_first(edges, jnp.where(explore, noise.race(edges.mass, edges.luck), q))
+
+
+class UCB1(_UntriedFirst):
+    """argmax Q + c · sqrt(2 ln Σ N / N)."""
+
+    c: float = 1.0
+
+    def __post_init__(self) -> None:
+        require_range("c", self.c, 0)
+
+    def score(self, edges: Edges, q: Float[Array, "S M"]) -> Float[Array, "S M"]:
+        log_total = jnp.log(jnp.maximum(edges.total(edges.visits), 1))
+        bonus = self.c * jnp.sqrt(2 * log_total / jnp.maximum(edges.visits, 1))
+        return self._untried_first(edges, q + bonus)
+
+
+class PUCT(Selection):
+    """argmax Q + c · prior · sqrt(N(s)) / (1 + N(s, a)).
+
+    Attributes:
+        c_base: if given, c grows by ln((N(s) + c_base + 1) / c_base), as in AlphaZero.
+        dirichlet_alpha: if given, Dirichlet noise over the legal actions replaces
+            `dirichlet_fraction` of the root's priors.
+    """
+
+    c: float = 2.0
+    c_base: float | None = None
+    dirichlet_alpha: float | None = None
+    dirichlet_fraction: float = 0.25
+
+    def __post_init__(self) -> None:
+        require_range("c", self.c, 0)
+        require_range("dirichlet_alpha", self.dirichlet_alpha, 1e-6)
+        require_range("dirichlet_fraction", self.dirichlet_fraction, 0, 1)
+
+    def score(self, edges: Edges, q: Float[Array, "S M"]) -> Float[Array, "S M"]:
+        c: Array | float = self.c
+        if self.c_base is not None:
+            c = c + jnp.log((edges.node_visits + self.c_base + 1) / self.c_base)
+        return q + jnp.sqrt(edges.node_visits) * c * edges.prior / (edges.visits + 1)
+
+    def prepare_root(self, priors: Array, legal: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
+        if self.dirichlet_alpha is not None:
+            # In logs, because for a small α every draw can underflow.
+            draws = jax.random.loggamma(key, self.dirichlet_alpha, priors.shape, jnp.float32)
+            dirichlet = jax.nn.softmax(jnp.where(legal, draws, jnp.finfo(jnp.float32).min))
+            priors = priors + self.dirichlet_fraction * (dirichlet - priors)
+        return priors, priors

@@ -1,0 +1,94 @@
+"""The best whole game that a search has seen."""
+
+from typing import NamedTuple, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from mcts_jax._pytree import select
+from mcts_jax.search.path import Path
+from mcts_jax.search.rollout import Playout
+from mcts_jax.search.tree import NO_ACTION, Tree, read
+
+T = TypeVar("T")
+
+
+class Solution(NamedTuple):
+    """Moves that play a game to its end."""
+
+    actions: Int[Array, "B T"]  # padded with NO_ACTION
+    length: Int[Array, " B"]
+    score: Float[Array, " B"]  # their sum of rewards; −∞ if none was found
+
+    @classmethod
+    def none(cls, batch: int, max_steps: int) -> Self:
+        return cls(
+            jnp.full((batch, max_steps), NO_ACTION, jnp.int32),
+            jnp.zeros(batch, jnp.int32),
+            jnp.full(batch, -jnp.inf, jnp.float32),
+        )
+
+    @property
+    def found(self) -> Bool[Array, " B"]:
+        return self.score > -jnp.inf
+
+    def then(self, rest: Self) -> Self:
+        """These moves, followed by `rest`."""
+        max_steps = self.actions.shape[1]
+        step = jnp.arange(max_steps, dtype=jnp.int32)[None]
+        length = self.length + rest.length
+        later = jnp.take_along_axis(rest.actions, step - self.length[:, None], axis=1, mode="clip")
+        actions = jnp.where(step < self.length[:, None], self.actions, later)
+        actions = jnp.where(step < length[:, None], actions, NO_ACTION)
+        return self._make((actions, length, self.score + rest.score))
+
+    def or_better(self, other: Self) -> Self:
+        return select(other.score > self.score, other, self)
+
+
+def best_of_each(batch: T, scores: Float[Array, " M"], group_size: int) -> T:
+    """The member of highest score among each `group_size` neighbours."""
+    if group_size == 1:
+        return batch
+    best = scores.reshape(-1, group_size).argmax(1)
+    return jax.tree.map(lambda field: field[jnp.arange(len(best)) * group_size + best], batch)
+
+
+def played_out(playout: Playout | None, is_terminal: Bool[Array, " M"]) -> Solution:
+    """The rest of the game from each leaf, where that is known."""
+    if playout is None:
+        nothing = Solution.none(len(is_terminal), 1)
+        return nothing._replace(score=jnp.where(is_terminal, 0, nothing.score))
+    score = jnp.where(playout.finished, playout.rewards.sum(1), -jnp.inf)
+    return Solution(playout.actions.astype(jnp.int32), playout.length.astype(jnp.int32), score)
+
+
+class Record(NamedTuple):
+    """The best simulation so far, in two parts that are cheap to keep and are joined once."""
+
+    nodes: Int[Array, "B D"]  # its path, below the root
+    depth: Int[Array, " B"]
+    rest: Solution  # from its leaf, but with the score of the whole
+
+    @classmethod
+    def at_root(cls, rest: Solution, max_depth: int) -> Self:
+        batch = len(rest.score)
+        return cls(jnp.zeros((batch, max_depth), jnp.int32), jnp.zeros(batch, jnp.int32), rest)
+
+    def challenge(self, tree: Tree, path: Path, rest: Solution, max_steps: int) -> Self:
+        nodes = path.nodes[1:]
+        on_path = jnp.arange(len(nodes), dtype=jnp.int32)[:, None] < path.depth[None]
+        score = jnp.where(on_path, read(tree.reward, nodes), 0).sum(0) + rest.score
+        # Transpositions can join a path to a playout that counted its steps from elsewhere.
+        valid = path.running & (path.depth + rest.length <= max_steps)
+        rivals = self._make(
+            (nodes.T, path.depth, rest._replace(score=jnp.where(valid, score, -jnp.inf)))
+        )
+        rivals = best_of_each(rivals, rivals.rest.score, len(score) // tree.batch_size)
+        return select(rivals.rest.score > self.rest.score, rivals, self)
+
+    def solution(self, tree: Tree, max_steps: int) -> Solution:
+        actions = read(tree.action, self.nodes.T).T
+        actions = jnp.pad(actions, ((0, 0), (0, max_steps - actions.shape[1])))
+        return Solution(actions, self.depth, jnp.zeros_like(self.rest.score)).then(self.rest)

@@ -1,0 +1,75 @@
+"""Keeps the part of a tree that a move leaves in play."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from mcts_jax._pytree import repeat
+from mcts_jax.search import tree as trees
+from mcts_jax.search.tree import NO_ACTION, NO_NODE, ROOT, Tree
+
+
+def subtree(tree: Tree, actions: Int[Array, " B"], *, room: Int[Array, ""] | int = 0) -> Tree:
+    """The trees below `actions`, to pass to the next search as `tree`.
+
+    The youngest nodes go where fewer than `room` would be free, and their actions count as untried
+    again. Where an action was never tried, or is NO_ACTION, the tree is empty.
+    """
+    if tree.twin is not None:
+        raise ValueError("a tree with transpositions cannot be kept between moves")
+    actions = repeat(actions, tree.batch_size // len(actions))  # a root may have several trees
+    return jax.vmap(_one_subtree, (0, 0, None))(tree, actions, room)
+
+
+def _descendants(parent: Int[Array, " N"], marked: Bool[Array, " N"]) -> Bool[Array, " N"]:
+    """Pointer doubling: after round i, each node has looked at 2^i of its ancestors."""
+
+    def look_further(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        marked, ancestor = carry
+        return marked | marked[ancestor], ancestor[ancestor]
+
+    start = (marked, jnp.maximum(parent, ROOT))
+    return jax.lax.fori_loop(0, len(parent).bit_length(), look_further, start)[0]
+
+
+def _one_subtree(tree: Tree, action: Int[Array, ""], room: Int[Array, ""]) -> Tree:
+    """Here `tree` has no batch axis."""
+    capacity = len(tree.parent)
+    index = jnp.arange(capacity, dtype=jnp.int32)
+    below = _descendants(tree.parent, (tree.parent == ROOT) & (tree.action == action))
+    new_index = jnp.cumsum(below, dtype=jnp.int32) - 1
+    kept = below & (new_index < jnp.maximum(capacity - room, 1))
+    size = kept.sum(dtype=jnp.int32)
+
+    # Children are listed by age, so the ones cut are at the end of their parent's list.
+    bereft = jnp.where(below & ~kept, tree.parent, capacity)
+    tree = tree.replace(
+        num_children=tree.num_children.at[bereft].add(-1, mode="drop"),
+        untried=tree.untried.at[bereft, tree.action].set(tree.prior, mode="drop"),
+        parent=new_index[tree.parent],
+        children=jnp.maximum(new_index, ROOT)[tree.children],
+    )
+
+    source = jnp.zeros_like(index).at[jnp.where(kept, new_index, capacity)].set(index, mode="drop")
+    moved = jax.tree.map(lambda field: field[source] if field.ndim else field, tree)
+    used, has_parent = index < size, (index < size) & (index != ROOT)
+    untried = jnp.where(used[:, None], moved.untried, trees.CLOSED)
+    bounds = moved.bounds and moved.bounds._replace(
+        low=jnp.where(used, moved.bounds.low, jnp.inf),
+        high=jnp.where(used, moved.bounds.high, -jnp.inf),
+    )
+    counters = ("visits", "value", "num_children", "large_visits", "large_value")
+    return moved.replace(
+        size=size,
+        parent=jnp.where(has_parent, moved.parent, NO_NODE),
+        action=jnp.where(has_parent, moved.action, NO_ACTION),
+        children=jnp.minimum(moved.children, capacity - 1),
+        untried=untried,
+        offer=trees.best_offer(untried, untried),
+        bounds=bounds,
+        **{
+            name: jnp.where(used, getattr(moved, name), 0)
+            for name in counters
+            if getattr(moved, name) is not None
+        },
+    )

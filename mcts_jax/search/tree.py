@@ -1,0 +1,227 @@
+"""The search tree, as flat arrays.
+
+A node holds the statistics of the edge that leads to it, so an action costs one number until it is
+tried. Every selection rule prefers untried actions in an order that their values cannot change. So
+a node offers just one of them at a time, and selection looks at its children and that offer, however
+many actions the game has.
+"""
+
+import math
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from mcts_jax._pytree import PyTree
+from mcts_jax.environment import States
+
+T = TypeVar("T")
+
+ROOT = 0
+NO_NODE = -1
+NO_ACTION = -1
+CLOSED = -1.0  # in `Tree.untried`: the action is illegal, or has a child
+
+
+class Offer(NamedTuple):
+    """The untried action that a node would try next."""
+
+    action: Int[Array, "*nodes"]  # NO_ACTION if there is none
+    prior: Float[Array, "*nodes"]
+    mass: Float[Array, "*nodes"]  # the prior of all untried actions together
+
+
+class Bounds(NamedTuple):
+    """The range of what has passed through each node's edges, and through the whole tree's."""
+
+    low: Float[Array, "B N"]
+    high: Float[Array, "B N"]
+    tree_low: Float[Array, " B"]
+    tree_high: Float[Array, " B"]
+
+
+class Tree(PyTree):
+    """A batch of search trees. Node 0 is the root, and a parent comes before its children.
+
+    Values count the rewards still to come, for the player to move.
+    """
+
+    size: Int[Array, " B"]  # nodes in use
+    states: States  # [B N ...]
+    parent: Int[Array, "B N"]
+    action: Int[Array, "B N"]  # from the parent
+    prior: Float[Array, "B N"]  # of that action
+    reward: Float[Array, "B N"]  # for that action
+    discount: Float[Array, "B N"]  # on that edge; negative where the turn passes
+    visits: Int[Array, "B N"]
+    value: Float[Array, "B N"]
+    estimate: Float[Array, "B N"]  # the node's first evaluation
+    num_children: Int[Array, "B N"]
+    children: Int[Array, "B N K"]  # in the order tried
+    untried: Float[Array, "B N A"]  # priors, or CLOSED
+    offer: Offer  # [B N]
+
+    # These exist only for the algorithms that use them.
+    bounds: Bounds | None = None
+    in_flight: Int[Array, "B N"] | None = None  # simulations started and not finished
+    twin: Int[Array, "B N"] | None = None  # the first node of the same state
+    large_visits: Int[Array, "B N"] | None = None  # statistics of a second network
+    large_value: Float[Array, "B N"] | None = None
+
+    @property
+    def batch_size(self) -> int:
+        return self.visits.shape[0]
+
+    @property
+    def capacity(self) -> int:
+        return self.visits.shape[1]
+
+    @property
+    def num_actions(self) -> int:
+        return self.untried.shape[2]
+
+    @property
+    def nbytes(self) -> int:
+        return sum(math.prod(x.shape) * x.dtype.itemsize for x in jax.tree.leaves(self))
+
+
+def empty_tree(roots: States, *, capacity: int, num_actions: int, max_children: int) -> Tree:
+    """Room for `capacity` nodes a root, with none in use."""
+    batch = jax.tree.leaves(roots)[0].shape[0]
+
+    def full(fill: Any, dtype: Any, *trailing: int) -> Array:
+        return jnp.full((batch, capacity, *trailing), fill, dtype)
+
+    return Tree(
+        size=jnp.zeros(batch, jnp.int32),
+        states=jax.tree.map(
+            lambda x: jnp.zeros_like(x, shape=(batch, capacity, *x.shape[1:])), roots
+        ),
+        parent=full(NO_NODE, jnp.int32),
+        action=full(NO_ACTION, jnp.int32),
+        prior=full(0, jnp.float32),
+        reward=full(0, jnp.float32),
+        discount=full(0, jnp.float32),
+        visits=full(0, jnp.int32),
+        value=full(0, jnp.float32),
+        estimate=full(0, jnp.float32),
+        num_children=full(0, jnp.int32),
+        children=full(ROOT, jnp.int32, min(max_children, capacity)),
+        untried=full(CLOSED, jnp.float32, num_actions),
+        offer=Offer(full(NO_ACTION, jnp.int32), full(0, jnp.float32), full(0, jnp.float32)),
+    )
+
+
+# A *lane* is one simulation in flight. Lanes are ordered by root, the same number for each, so an
+# array of nodes [... M] needs no batch index beside it.
+
+
+def lane_roots(batch: int, lanes: int) -> Int[Array, " M"]:
+    return jnp.arange(lanes, dtype=jnp.int32) // (lanes // batch)
+
+
+def _rows(field: Array, nodes: Int[Array, "... M"]) -> tuple[Array, Int[Array, "... M"]]:
+    """One flat index is cheaper for XLA than a pair, which it must first concatenate."""
+    batch, capacity, *trailing = field.shape
+    first_row = lane_roots(batch, nodes.shape[-1]) * capacity
+    return field.reshape(batch * capacity, *trailing), nodes + jnp.broadcast_to(
+        first_row, nodes.shape
+    )
+
+
+def read(fields: T, nodes: Int[Array, "... M"]) -> T:
+    """Each lane's entry of every [B N ...] array in `fields`."""
+
+    def gather(field: Array) -> Array:
+        flat, rows = _rows(field, nodes)
+        return flat.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    return jax.tree.map(gather, fields)
+
+
+def write(
+    fields: T,
+    nodes: Int[Array, " M"],
+    values: Any,
+    where: Bool[Array, " M"],
+    *,
+    combine: str = "set",
+    column: Int[Array, " M"] | None = None,
+) -> T:
+    """Sets, or combines by "add", "min" or "max", the entries of the lanes in `where`."""
+
+    def scatter(field: Array, value: Array) -> Array:
+        flat, rows = _rows(field, nodes)
+        rows = jnp.where(where, rows, len(flat))  # past the end, since −1 would wrap
+        update = getattr(flat.at[rows if column is None else (rows, column)], combine)
+        if not jax.dtypes.issubdtype(field.dtype, jax.dtypes.prng_key):
+            value = jnp.asarray(value).astype(field.dtype)
+        return update(value, mode="drop", wrap_negative_indices=False).reshape(field.shape)
+
+    return jax.tree.map(scatter, fields, values)
+
+
+def first_children(tree: Tree, nodes: Int[Array, " M"], count: int) -> Int[Array, "M count"]:
+    flat, rows = _rows(tree.children, nodes)
+    return flat.at[rows, :count].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def holder(tree: Tree, nodes: Int[Array, "... M"]) -> Int[Array, "... M"]:
+    """The nodes that keep the statistics and children of `nodes`: themselves, or their twins."""
+    return nodes if tree.twin is None else read(tree.twin, nodes)
+
+
+def is_bare(tree: Tree, nodes: Int[Array, " M"]) -> Bool[Array, " M"]:
+    """Whether nodes have no action at all: they are terminal, or still await evaluation."""
+    return (read(tree.num_children, nodes) == 0) & (read(tree.offer.action, nodes) == NO_ACTION)
+
+
+def best_offer(untried: Float[Array, "... A"], rank: Float[Array, "... A"]) -> Offer:
+    """The open action of highest `rank`; of several, the lowest."""
+    is_open = untried >= 0
+    action = jnp.argmax(jnp.where(is_open, rank, -jnp.inf), axis=-1).astype(jnp.int32)
+    prior = jnp.take_along_axis(untried, action[..., None], axis=-1, mode="promise_in_bounds")[
+        ..., 0
+    ]
+    return Offer(
+        action=jnp.where(prior >= 0, action, NO_ACTION),
+        prior=jnp.maximum(prior, 0),
+        mass=jnp.maximum(untried, 0).sum(-1),
+    )
+
+
+def open_priors(priors: Float[Array, "M A"], legal: Bool[Array, "M A"]) -> Float[Array, "M A"]:
+    """A new node's row of `Tree.untried`. A NaN prior becomes 0, so that no legal move is lost."""
+    return jnp.where(legal, jnp.where(priors > 0, priors, 0), CLOSED).astype(jnp.float32)
+
+
+def child_by_action(tree: Tree, nodes: Int[Array, " B"]) -> Int[Array, "B A"]:
+    """The child that each action leads to from one node a tree, or NO_NODE."""
+    children = read(tree.children, nodes)
+    slot = jnp.arange(children.shape[1], dtype=jnp.int32)[None]
+    exists = slot < read(tree.num_children, nodes)[:, None]
+    actions = jnp.where(exists, read(tree.action, children.T).T, tree.num_actions)
+    table = jnp.full((len(nodes), tree.num_actions), NO_NODE, jnp.int32)
+    return jax.vmap(lambda row, at, child: row.at[at].set(child, mode="drop"))(
+        table, actions, children
+    )
+
+
+def all_priors(tree: Tree, nodes: Int[Array, " B"]) -> Float[Array, "B A"]:
+    """The priors of one node a tree, tried or not, and CLOSED for illegal actions."""
+    child = child_by_action(tree, nodes)
+    tried = read(tree.prior, jnp.maximum(child, ROOT).T).T
+    return jnp.where(child == NO_NODE, read(tree.untried, nodes), tried)
+
+
+def set_priors(
+    tree: Tree, nodes: Int[Array, " B"], priors: Float[Array, "B A"], where: Bool[Array, " B"]
+) -> Tree:
+    """Replaces the priors of one node a tree, whose offer is then due for renewal."""
+    child = child_by_action(tree, nodes)
+    tried = child != NO_NODE
+    return tree.replace(
+        prior=write(tree.prior, child.ravel(), priors.ravel(), (tried & where[:, None]).ravel()),
+        untried=write(tree.untried, nodes, jnp.where(tried, CLOSED, priors), where),
+    )
