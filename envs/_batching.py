@@ -20,7 +20,9 @@ def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
     def whole_batch(size: int, batched: list[bool], *arrays: jax.Array) -> tuple[Any, Any]:
         outputs = wrapped(
             *(
-                jnp.moveaxis(array, 0, -1) if has_batch else jnp.repeat(array[..., None], size, -1)
+                computed_once(jnp.moveaxis(array, 0, -1))
+                if has_batch
+                else jnp.repeat(array[..., None], size, -1)
                 for array, has_batch in zip(arrays, batched, strict=True)
             )
         )
@@ -28,6 +30,20 @@ def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
         return batch_first, jax.tree.map(lambda _: True, outputs)
 
     return wrapped
+
+
+def computed_once(arrays: Any) -> Any:
+    """Makes a CPU store `arrays` before they are read.
+
+    XLA would otherwise fuse their work into each reader, and a transpose or a reduction with work
+    fused into it does not vectorise. It fuses nothing across a branch.
+    """
+
+    def through_branch() -> Any:
+        always = jax.lax.optimization_barrier(True)
+        return jax.lax.cond(always, lambda: arrays, lambda: jax.tree.map(jnp.zeros_like, arrays))
+
+    return jax.lax.platform_dependent(cpu=through_branch, default=lambda: arrays)
 
 
 def vary_like(example: jax.Array, values: Any) -> Any:

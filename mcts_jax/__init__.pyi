@@ -1,8 +1,14 @@
 from . import algorithms as algorithms
+from .adapters.mctx_policies import gumbel_muzero_policy as gumbel_muzero_policy
+from .adapters.mctx_policies import muzero_policy as muzero_policy
+from .beam.run import beam_search as beam_search
 from .conformance import EnvironmentProblem as EnvironmentProblem
 from .conformance import check_environment as check_environment
 from .environment import Environment as Environment
 from .environment import initial_states as initial_states
+from .match import Match as Match
+from .match import Player as Player
+from .match import play_match as play_match
 from .play import Games as Games
 from .play import play_games as play_games
 from .search.algorithm import Algorithm as Algorithm

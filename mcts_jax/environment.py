@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from mcts_jax._pytree import select
+
 State: TypeAlias = Any
 """One position of a game, as any pytree of arrays."""
 
@@ -36,6 +38,10 @@ class Environment(Protocol):
         A legal action's prior is then the sum over the actions that name it.
     `max_legal_actions: int`
         The most actions that are ever legal at once. It makes trees smaller.
+    `is_over(state) -> Bool[""]`
+        Whether no action is legal, if that is quicker to tell than `legal_actions`.
+    `potential(state) -> Float[""]`
+        A cheap guess at the rewards still to come. Beam search adds its network's value to it.
     `rollout(states, key, *, policy, first_actions, max_steps)`
         Batched playouts that are faster or better than stepping at random, for a one-player game.
         It returns `actions [B T]`, `rewards [B T]`, `lengths [B]` and the last states. `policy`
@@ -89,10 +95,28 @@ def legal_masks(env: Environment, states: States) -> Bool[Array, "B A"]:
     return jax.vmap(env.legal_actions)(states)
 
 
+def are_over(env: Environment, states: States) -> Bool[Array, " B"]:
+    if hasattr(env, "is_over"):
+        return jax.vmap(env.is_over)(states)
+    return ~legal_masks(env, states).any(-1)
+
+
+def potentials(env: Environment, states: States) -> Float[Array, " B"]:
+    if hasattr(env, "potential"):
+        return jax.vmap(env.potential)(states).astype(jnp.float32)
+    return jnp.zeros(batch_size(states), jnp.float32)
+
+
 def step_all(
-    env: Environment, states: States, actions: Int[Array, " B"]
+    env: Environment, states: States, actions: Int[Array, " B"], live: Bool[Array, " B"]
 ) -> tuple[States, Float[Array, " B"], Float[Array, " B"]]:
-    """Next states, rewards, and signs: −1 where the turn passes to the opponent, else 1."""
+    """Next states, rewards, and signs: −1 where the turn passes to the opponent, else 1.
+
+    Lanes that are not `live` repeat the move of one that is, so the game sees no illegal move.
+    """
+    stand_in = jax.tree.map(lambda leaf: leaf[live.argmax()][None], (states, actions))
+    states, actions = select(live, (states, actions), stand_in)
+    actions = jnp.maximum(actions, 0).astype(jnp.int32)
     next_states, rewards = jax.vmap(env.step)(states, actions)
     signs = jnp.ones(actions.shape, jnp.float32)
     if has_two_players(env):

@@ -78,7 +78,7 @@ def _play_games(
 
 
 def start_games(env: Environment, states: States) -> Games:
-    finished = ~environment.legal_masks(env, states).any(-1)
+    finished = environment.are_over(env, states)
     none = Solution.none(len(finished), env.max_steps)
     played = none._replace(score=jnp.zeros_like(none.score))
     return Games(
@@ -152,9 +152,10 @@ def keep(result: SearchResult, algorithm: Algorithm, num_simulations: Array | in
 
 def make_moves(env: Environment, games: Games, actions: Int[Array, " B"]) -> Games:
     """Plays `actions` in the unfinished games."""
+    actions = actions.astype(jnp.int32)
     live = ~games.finished & (actions != NO_ACTION)
-    states, rewards, signs = environment.step_all(env, games.states, jnp.maximum(actions, 0))
-    finished = ~environment.legal_masks(env, states).any(-1)
+    states, rewards, signs = environment.step_all(env, games.states, actions, live)
+    finished = environment.are_over(env, states)
     move = Solution(actions[:, None], jnp.ones_like(actions), games.sign * rewards)
     played = games.played.then(move)
     best = played

@@ -4,8 +4,22 @@ from pathlib import Path
 import jax
 import pytest
 
+from mcts_jax.cli import runtime
+from mcts_jax.cli.main import main
+
 # Most test time is compilation, and the programs run on small inputs.
 jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compilation_cache(tmp_path_factory):
+    """One for the whole test run and the commands that it starts, and none of the user's."""
+    folder = tmp_path_factory.getbasetemp()
+    folder = (folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "compiled"
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 @pytest.fixture
@@ -19,3 +33,18 @@ def data_folder():
 def strict():
     with jax.numpy_rank_promotion("raise"):
         yield
+
+
+@pytest.fixture
+def command(monkeypatch, capsys):
+    """Runs a command in this process, on its one device: the exit code, output and errors."""
+    monkeypatch.setattr(runtime, "start", lambda options: None)
+
+    def run(*arguments):
+        try:
+            code = main(list(map(str, arguments)))
+        except SystemExit as stop:
+            code = stop.code
+        return code, *capsys.readouterr()
+
+    return run

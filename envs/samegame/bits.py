@@ -26,15 +26,25 @@ class Links(NamedTuple):
     up: Mask
     right: Mask
 
+    @property
+    def down(self) -> Mask:
+        return self.up << 1
 
-def _union(masks: Iterable[Array]) -> Array:
+    @property
+    def left(self) -> Mask:
+        return shift(self.right, 1)
+
+
+def _union(masks: Iterable[Array] | Array) -> Array:
     return functools.reduce(operator.or_, masks)
 
 
-def shift(array: Array, by: int, axis: int = 0, fill: int = 0) -> Array:
-    """Moves every entry `by` places toward the end of `axis`, without wrapping."""
-    padding = [(by, -by, 0) if each == axis else (0, 0, 0) for each in range(array.ndim)]
-    return lax.pad(array, jnp.array(fill, array.dtype), padding)
+def shift(array: Array, by: int, axis: int = 0) -> Array:
+    """Moves every entry one place along `axis`, forward (`by` = 1) or back (−1). Zeros come in."""
+    margins = [(1, 1) if each == axis else (0, 0) for each in range(array.ndim)]
+    # Both directions then read one padded copy. Padding of their own would not vectorise.
+    padded = lax.optimization_barrier(jnp.pad(array, margins))
+    return lax.slice_in_dim(padded, 1 - by, padded.shape[axis] - 1 - by, axis=axis)
 
 
 def column_numbers(mask: Mask) -> Mask:
@@ -45,14 +55,19 @@ def blocks(board: Board) -> Mask:
     return _union(board)
 
 
-def blocks_of_color(board: Board, color: Int[Array, "*batch"] | int) -> Mask:
-    code = jnp.broadcast_to(color + 1, board.shape[2:]).astype(board.dtype)
+def blocks_of_color(board: Board, color: Int[Array, "*batch"]) -> Mask:
+    code = (color + 1).astype(board.dtype)
     # Negating a bit spreads it over the word.
     return ~_union(plane ^ -(code >> p & 1)[None] for p, plane in enumerate(board))
 
 
 def count(mask: Mask) -> Int[Array, "*batch"]:
     return lax.population_count(mask).sum(0, dtype=mask.dtype).astype(jnp.int32)
+
+
+def color_counts(board: Board, colors: int) -> Int[Array, "C *batch"]:
+    each = (jnp.full(board.shape[2:], color) for color in range(colors))
+    return jnp.stack([count(blocks_of_color(board, color)) for color in each])
 
 
 def is_empty(mask: Mask) -> Bool[Array, "*batch"]:
@@ -68,19 +83,19 @@ def find_links(board: Board) -> Links:
     """Two cells match where no plane differs, and a block never matches an empty cell."""
     filled = blocks(board)
     return Links(
-        up=filled & ~_union(plane ^ plane >> 1 for plane in board),
-        right=filled & ~_union(plane ^ shift(plane, -1) for plane in board),
+        up=filled & ~_union(board ^ board >> 1),
+        right=filled & ~_union(board ^ shift(board, -1, axis=1)),
     )
 
 
 def corners(links: Links) -> Mask:
     """Cells linked up or right, but not down or left. A group's first cell is always one."""
-    return (links.up | links.right) & ~(links.up << 1) & ~shift(links.right, 1)
+    return (links.up | links.right) & ~links.down & ~links.left
 
 
 def spread(group: Mask, links: Links) -> Mask:
     """Grows `group` along links: a step sideways, a step down, and all the way up."""
-    group |= shift(group & links.right, 1) | shift(group, -1) & links.right
+    group |= shift(group, 1) & links.left | shift(group, -1) & links.right
     group |= group >> 1 & links.up
     # Adding a bit to a run of links carries to the run's end, flipping every bit on the way.
     return group | ((group & links.up) + links.up) ^ links.up
@@ -91,7 +106,7 @@ def flood(seed: Mask, links: Links) -> Mask:
 
     def grow(carry: tuple[Mask, Array]) -> tuple[Mask, Array]:
         group = spread(carry[0], links)
-        return group, (group != carry[0]).any()
+        return group, ~is_empty(group ^ carry[0]).all()
 
     return lax.while_loop(lambda carry: carry[1], grow, vary_like(links.up, (seed, True)))[0]
 
@@ -115,10 +130,9 @@ def drop_blocks(board: Board, removed: Mask) -> Board:
     return board
 
 
-def gaps(board: Board) -> Bool[Array, "W *batch"]:
-    """The empty columns that have blocks just to their right."""
-    filled = blocks(board)
-    return (filled == 0) & (shift(filled, -1) != 0)
+def stranded(board: Board) -> Mask:
+    """The blocks that have an empty column just to their left, moved into it."""
+    return jnp.where(blocks(board) == 0, blocks(shift(board, -1, axis=1)), 0)
 
 
 def close_first_gap(board: Board) -> Board:
@@ -130,4 +144,4 @@ def close_first_gap(board: Board) -> Board:
 
 
 def close_columns(board: Board) -> Board:
-    return lax.while_loop(lambda board: gaps(board).any(), close_first_gap, board)
+    return lax.while_loop(lambda board: ~is_empty(stranded(board)).all(), close_first_gap, board)

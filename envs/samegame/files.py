@@ -65,13 +65,13 @@ def parse_boards(
         raise refusal(name, f"the file is larger than the limit of {_MAX_MEBIBYTES} MiB")
     if isinstance(data, bytes) and data.startswith(np.lib.format.MAGIC_PREFIX):
         return [to_board(grid) for grid in _npy_grids(data, name)]
-    text = (data if isinstance(data, str) else _decode(data, name)).lstrip("\ufeff")
+    text = (data if isinstance(data, str) else decode_text(data, name)).lstrip("\ufeff")
     if _JSON_START.match(bare := _COMMENT_OR_FENCE.sub("", text)):
         return [to_board(grid) for grid in _json_file_grids(bare, name)]
     return [to_board(grid) for grid in text_grids(text, name)]
 
 
-def _decode(data: bytes, name: str) -> str:
+def decode_text(data: bytes, name: str) -> str:
     encoding = _encoding(data)
     try:
         text = data.decode(encoding)
@@ -118,7 +118,7 @@ def _json_file_grids(text: str, name: str) -> Iterator[Grid]:
             line, end = line + (text[start] == "\n"), start + 1
             continue
         try:
-            value, end = decoder.raw_decode(text, start)
+            value, end = decoder.rawdecode_text(text, start)
             yield from _json_grids(value, f"{name}, line {line}", "$")
         except json.JSONDecodeError as error:
             raise refusal(f"{name}, line {error.lineno}", f"invalid JSON: {error.msg}") from error

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt
 
-from envs._batching import batch_last
-from envs.samegame import bits, features, groups, rollout
+from envs._batching import batch_last, computed_once
+from envs.samegame import bits, features, groups, rollout, summary
 
 MAX_SIDE = 32
 MAX_COLORS = 15
 CLEARING_BONUS = 1000
 
 Penalty = Literal["colors", "blocks", "none"]
-Observation = Literal["symmetric", "one-hot"]
+Observation = Literal["symmetric", "one-hot", "summary"]
 
 
 class SameGameState(NamedTuple):
@@ -40,7 +40,8 @@ class SameGame:
         penalty: what blocks left over cost. "colors" is Σ max(left − 2, 0)² over the colours,
             "blocks" is (all left − 2)², and "none" is nothing.
         observation: "symmetric" ignores how colours are named and adds group sizes; "one-hot" is
-            a plane for empty cells and one a colour.
+            a plane for empty cells and one a colour. "summary" is no planes but a short vector of
+            counts, the same for every size of board, for networks that must be very fast.
     """
 
     width: int = 15
@@ -93,12 +94,22 @@ class SameGame:
         board, reward = batch_last(self._remove_group)(state.board, jnp.asarray(action))
         return SameGameState(board), reward
 
-    def observe(self, state: SameGameState) -> Float[Array, "W H C"]:
+    def observe(self, state: SameGameState) -> Float[Array, "W H C"] | Float[Array, " F"]:
+        if self.observation == "summary":
+            return batch_last(functools.partial(summary.summarize, colors=self.colors))(state.board)
         grid = self._unpack(state)
         if self.observation == "one-hot":
             return features.one_hot(grid, self.colors)
         first_cells = self.canonical_actions(state).reshape(grid.shape)
         return features.symmetric(grid, first_cells, self.colors)
+
+    def is_over(self, state: SameGameState) -> Bool[Array, ""]:
+        return batch_last(_is_over)(state.board)
+
+    def potential(self, state: SameGameState) -> Float[Array, ""]:
+        """What the most frequent colour would earn as one group."""
+        counts = batch_last(self._color_counts)(state.board)
+        return _group_score(counts.max())
 
     def end_score(self, state: SameGameState) -> Float[Array, ""]:
         """The bonus or penalty if the game ended here: the score of a board dealt with no move."""
@@ -194,12 +205,12 @@ class SameGame:
         return board, _group_score(size) + ending
 
     def _color_counts(self, board: bits.Board) -> Int[Array, "C *batch"]:
-        return jnp.stack([bits.count(bits.blocks_of_color(board, c)) for c in range(self.colors)])
+        return bits.color_counts(board, self.colors)
 
     def _end_score(self, board: bits.Board) -> Float[Array, "*batch"]:
         left = bits.count(bits.blocks(board))
         if self.penalty == "colors":
-            penalty = _group_score(self._color_counts(board)).sum(0)
+            penalty = _group_score(computed_once(self._color_counts(board))).sum(0)
         elif self.penalty == "blocks":
             penalty = jnp.square(left - 2).astype(jnp.float32)
         else:
@@ -213,4 +224,4 @@ def _group_score(size: Int[Array, "*batch"]) -> Float[Array, "*batch"]:
 
 def _is_over(board: bits.Board) -> Bool[Array, "*batch"]:
     links = bits.find_links(board)
-    return bits.is_empty(links.up | links.right)
+    return bits.is_empty(computed_once(links.up | links.right))

@@ -21,8 +21,8 @@ def first_cells(board: bits.Board, height: int) -> Int[Array, "W H *batch"]:
         # All ones where there is no link, so that a label ORed with it loses every minimum.
         return ((linked[:, None] >> y & 1) - 1).astype(dtype)
 
-    left, right = wall(bits.shift(links.right, 1)), wall(links.right)
-    down, up = wall(links.up << 1), wall(links.up)
+    left, right = wall(links.left), wall(links.right)
+    down, up = wall(links.down), wall(links.up)
 
     def take_lowest(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         old = carry[0]

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray, UInt
 from envs._batching import vary_like
 from envs.samegame import bits
 
-_SPREADS_PER_ROUND = 3  # enough for nine groups in ten
+_SPREADS_PER_ROUND = 4  # the last only confirms; enough for nine groups in ten
 _Y_BITS = 5  # a cell is packed as x << 5 | y
 _CELL_BITS = 11
 _NO_CELL = 1 << 2 * _Y_BITS
@@ -105,14 +105,18 @@ def play_out(
 
         x, y = _coordinates(cell)
         seed = bits.single_cell(x, y, now.group)
-        group = lax.fori_loop(
-            0, _SPREADS_PER_ROUND, lambda _, group: bits.spread(group, links), now.group | seed
+        # A loop keeps the spreads out of the reductions below, where they would not vectorise.
+        previous, group = lax.fori_loop(
+            0,
+            _SPREADS_PER_ROUND,
+            lambda _, last: (last[1], bits.spread(last[1], links)),
+            (seed, now.group | seed),
         )
         column = bits.column_numbers(group)
         before_seed = jnp.where(column <= x[None], group & seed - 1, 0)
-        closing = bits.gaps(now.board).any(0)
+        closing = ~bits.is_empty(bits.stranded(now.board))
         dropped = closing | (cell == _NO_CELL) | ~bits.is_empty(before_seed)
-        whole = bits.is_empty(bits.spread(group, links) ^ group)
+        whole = bits.is_empty(group ^ previous)
         moving = whole & ~dropped
 
         move = bits.count(group) << _CELL_BITS | cell.astype(jnp.int32)

@@ -15,7 +15,7 @@ from mcts_jax.search.edges import Context, edges_in_order_tried
 from mcts_jax.search.path import Path
 from mcts_jax.search.tree import NO_NODE, ROOT, Tree, read, write
 
-_NARROW_WIDTHS = (6, 20)  # most nodes have few children, and a CPU pays for every empty slot
+_NARROW_WIDTHS = (6, 20, 56)  # most nodes have few children, and a CPU pays for every empty slot
 _TAKE_OFFER = NO_NODE
 _STAY = -2
 
@@ -89,7 +89,7 @@ def _choose(
             edges, q = algorithm.parallelism.steer(edges, q)
         slot = edges.best_slot(algorithm.selection.score(edges, q))
         child = jnp.take_along_axis(edges.child, slot[None], axis=0, mode="promise_in_bounds")[0]
-        return jnp.where(edges.available[0], child, _STAY)
+        return jnp.where(edges.available.any(0), child, _STAY)
 
     most = tree.children.shape[2]
     widths = [width for width in _NARROW_WIDTHS if width < most]

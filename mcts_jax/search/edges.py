@@ -77,7 +77,7 @@ class Edges(PyTree):
     def best_slot(self, scores: Float[Array, "S M"]) -> Int[Array, " M"]:
         """The first available slot of highest score, even where scores are NaN or infinite."""
         scores = jnp.where(scores > -_HUGE, scores, -_HUGE)
-        return jnp.argmax(jnp.where(self.available, scores, -jnp.inf), axis=0).astype(jnp.int32)
+        return trees.first_highest(jnp.where(self.available, scores, -jnp.inf), axis=0)
 
 
 _HUGE = 1e37  # finite, so that the empty lanes of finished games make no NaN
@@ -145,7 +145,8 @@ def _gather(
         tree_high=tree.bounds.tree_high[roots][None],
     )
     return Edges(
-        available=available,
+        # A learned model can rule out, at a kept root, an action that already has a child.
+        available=available & ~(is_child & (prior == trees.CLOSED)),
         child=child,
         q=jnp.where(visits > 0, q, estimate),
         visits=visits,

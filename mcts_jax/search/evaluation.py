@@ -44,8 +44,13 @@ class Evaluator(PyTree):
 
     def __post_init__(self) -> None:
         for name, field in list(vars(self).items()):
-            if callable(field) and jax.tree_util.all_leaves([field]):  # jit takes no bare function
-                object.__setattr__(self, name, jax.tree_util.Partial(field))
+            object.__setattr__(self, name, as_pytree(field))
+
+
+def as_pytree(network: Any) -> Any:
+    """Wraps a bare function, which `jit` would not take as an argument."""
+    is_bare = callable(network) and jax.tree_util.all_leaves([network])
+    return jax.tree_util.Partial(network) if is_bare else network
 
 
 def legal_priors(

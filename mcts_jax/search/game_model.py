@@ -12,14 +12,14 @@ from mcts_jax.environment import Environment, States
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.descent import renew_offers
 from mcts_jax.search.edges import Context
-from mcts_jax.search.loop import Leaves
+from mcts_jax.search.loop import Leaves, Model
 from mcts_jax.search.path import Path
 from mcts_jax.search.tree import ROOT, Tree, read
 from mcts_jax.search.two_networks import TwoNetworks
 
 
 @dataclasses.dataclass(frozen=True)
-class GameModel:
+class GameModel(Model):
     env: Environment
     algorithm: Algorithm
 
@@ -38,13 +38,8 @@ class GameModel:
         if environment.is_stochastic(self.env):
             return self._replay(tree, path, key)
         parent, action = read((tree.parent, tree.action), path.leaf)
-        # A lane that sat this round out is at its root, where it plays a legal move if any.
-        idle = path.leaf == ROOT
-        first_child = read(tree.children, jnp.zeros_like(parent))[:, 0]
-        spare = jnp.maximum(read(tree.action, first_child), read(tree.offer.action, path.leaf))
-        action = jnp.maximum(jnp.where(idle, spare, action), 0)
         before = read(tree.states, jnp.maximum(parent, ROOT))
-        states, reward, sign = environment.step_all(self.env, before, action)
+        states, reward, sign = environment.step_all(self.env, before, action, path.leaf != ROOT)
         leaves = self.evaluate(states, key)
         return path, leaves._replace(reward=reward, discount=self.algorithm.backup.discount * sign)
 
@@ -63,7 +58,7 @@ class GameModel:
             allowed = jnp.take_along_axis(legal, action[:, None], axis=1)[:, 0]
             going = allowed & (depth == above) & (above < path.depth)
             action = jnp.where(allowed, action, legal.argmax(-1).astype(jnp.int32))
-            after, reward, sign = environment.step_all(self.env, states, action)
+            after, reward, sign = environment.step_all(self.env, states, action, legal.any(-1))
             return (
                 select(going, after, states),
                 depth + going.astype(jnp.int32),

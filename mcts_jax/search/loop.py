@@ -1,6 +1,8 @@
 """The one loop: descend, expand, evaluate, back up."""
 
-from typing import NamedTuple, Protocol
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,21 +33,25 @@ class Leaves(NamedTuple):
     sampled: tuple[Float[Array, "D+1 M"], Float[Array, "D+1 M"]] | None = None  # see `back_up`
 
 
-class Model(Protocol):
+class Model:
     """What the loop searches: a game with an evaluator, or a learned model."""
 
     @property
     def solution_steps(self) -> int | None:
         """The length of the longest solution, or None if there are none to remember."""
+        return None
 
     def expand(self, tree: Tree, path: Path, key: PRNGKeyArray) -> tuple[Path, Leaves]:
         """Plays each path's last action and evaluates the result. It may cut a path short."""
+        raise NotImplementedError
 
     def find_twins(self, tree: Tree, states: States) -> Int[Array, " B"]:
         """The first node that holds each state."""
+        raise NotImplementedError
 
     def between_rounds(self, tree: Tree, context: Context, started: Int[Array, ""]) -> Tree:
         """Any further work on the tree, once `started` simulations are done."""
+        return tree
 
 
 class Search(NamedTuple):
@@ -62,10 +68,11 @@ def search(
     root_rank: Float[Array, "B A"],
     key: PRNGKeyArray,
     *,
-    num_simulations: Int[Array, ""],
+    num_simulations: Int[Array, ""] | int,
     max_depth: int,
     is_kept: bool,
     small_weight: float = 1.0,
+    loop_fn: Callable[..., Any] | None = None,
 ) -> Search:
     """Plants `root` in `tree`, which is empty unless `is_kept`, and runs the simulations."""
     context = Context(
@@ -127,9 +134,10 @@ def search(
             record = record.challenge(tree, lanes, rest, steps)
         return model.between_rounds(tree, now, started + leaves_a_round), path, record, key
 
-    rounds = (context.num_simulations + leaves_a_round - 1) // leaves_a_round
+    rounds = (num_simulations + leaves_a_round - 1) // leaves_a_round
     path = Path.allocate(max_depth, tree.batch_size * descents)
-    tree, _, record, _ = count_loop(rounds, run_round, (tree, path, record, key))
+    repeat_rounds = count_loop if loop_fn is None else functools.partial(loop_fn, 0)
+    tree, _, record, _ = repeat_rounds(rounds, run_round, (tree, path, record, key))
     return Search(
         tree, context, None if record is None or steps is None else record.solution(tree, steps)
     )

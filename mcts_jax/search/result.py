@@ -1,7 +1,6 @@
 """What a search returns."""
 
 import jax
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 

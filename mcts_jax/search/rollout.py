@@ -49,7 +49,7 @@ def play_out(
             )
             finished = jnp.ones(length.shape, bool)
             if max_steps < env.max_steps:
-                finished = ~environment.legal_masks(env, last).any(-1)
+                finished = environment.are_over(env, last)
             return Playout(actions, rewards, jnp.ones_like(rewards), length, last, finished)
     return _step_through(
         env,
@@ -81,8 +81,8 @@ def _step_through(
         actions = jnp.argmax(jnp.where(legal, scores, -1), axis=-1).astype(jnp.int32)
         if first_actions is not None:
             actions = jnp.where(step == 0, first_actions, actions)
-        states, rewards, signs = environment.step_all(env, so_far.last_states, actions)
         live = ~so_far.finished
+        states, rewards, signs = environment.step_all(env, so_far.last_states, actions, live)
         legal = environment.legal_masks(env, states) & live[:, None]
         return (
             step + 1,

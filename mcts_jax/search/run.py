@@ -97,20 +97,28 @@ def _run_search(
 
 
 def new_tree(env: Environment, states: States, algorithm: Algorithm, capacity: int) -> Tree:
-    """Empty trees, with the optional fields that `algorithm` uses."""
     tree = empty_tree(
         repeat(states, algorithm.parallelism.trees),
         capacity=capacity,
         num_actions=env.num_actions,
         max_children=getattr(env, "max_legal_actions", env.num_actions),
     )
+    return with_optional_fields(tree, algorithm)
+
+
+def tree_shapes(env: Environment, states: States, algorithm: Algorithm, capacity: int) -> Tree:
+    return jax.eval_shape(lambda roots: new_tree(env, roots, algorithm, capacity), states)
+
+
+def with_optional_fields(tree: Tree, algorithm: Algorithm) -> Tree:
+    """Adds, empty, the fields that only some algorithms use."""
     if algorithm.normalization.tracks:
         low = jnp.full_like(tree.value, jnp.inf)
         tree = tree.replace(bounds=Bounds(low, -low, low[:, ROOT], -low[:, ROOT]))
     if algorithm.parallelism.descents > 1:
-        tree = tree.replace(in_flight=tree.visits)
+        tree = tree.replace(in_flight=jnp.zeros_like(tree.visits))
     if algorithm.transpositions:
-        own = jnp.arange(capacity, dtype=jnp.int32)
+        own = jnp.arange(tree.capacity, dtype=jnp.int32)
         tree = tree.replace(twin=jnp.broadcast_to(own, tree.visits.shape))
     if isinstance(algorithm.evaluator, TwoNetworks):
         tree = tree.replace(large_visits=tree.visits, large_value=tree.value)

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from mcts_jax._arrays import is_key
 from mcts_jax._pytree import PyTree
 from mcts_jax.environment import States
 
@@ -155,7 +156,7 @@ def write(
         flat, rows = _rows(field, nodes)
         rows = jnp.where(where, rows, len(flat))  # past the end, since −1 would wrap
         update = getattr(flat.at[rows if column is None else (rows, column)], combine)
-        if not jax.dtypes.issubdtype(field.dtype, jax.dtypes.prng_key):
+        if not is_key(field):
             value = jnp.asarray(value).astype(field.dtype)
         return update(value, mode="drop", wrap_negative_indices=False).reshape(field.shape)
 
@@ -177,10 +178,17 @@ def is_bare(tree: Tree, nodes: Int[Array, " M"]) -> Bool[Array, " M"]:
     return (read(tree.num_children, nodes) == 0) & (read(tree.offer.action, nodes) == NO_ACTION)
 
 
+def first_highest(scores: Float[Array, "..."], axis: int) -> Int[Array, "..."]:
+    """`argmax` as two plain reductions, which vectorise where its one does not."""
+    index = jax.lax.broadcasted_iota(jnp.int32, scores.shape, axis % scores.ndim)
+    is_highest = scores == scores.max(axis, keepdims=True)
+    return jnp.where(is_highest, index, scores.shape[axis] - 1).min(axis)
+
+
 def best_offer(untried: Float[Array, "... A"], rank: Float[Array, "... A"]) -> Offer:
     """The open action of highest `rank`; of several, the lowest."""
     is_open = untried >= 0
-    action = jnp.argmax(jnp.where(is_open, rank, -jnp.inf), axis=-1).astype(jnp.int32)
+    action = first_highest(jnp.where(is_open, rank, -jnp.inf), axis=-1)
     prior = jnp.take_along_axis(untried, action[..., None], axis=-1, mode="promise_in_bounds")[
         ..., 0
     ]

@@ -1,0 +1,83 @@
+"""Timing, intervals and tables."""
+
+import contextlib
+import itertools
+import os
+import platform
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy import stats
+
+_ENOUGH_SECONDS = 1.0
+
+
+class Timed(NamedTuple):
+    seconds: float  # the best run
+    compile_seconds: float
+    peak_bytes: int  # that XLA plans for: arguments, results and scratch space
+    result: Any
+
+
+def timer(function: Callable[..., Any], *example: Any) -> Callable[..., Timed]:
+    """Compiles once. Each call then runs for a second, or at least twice if a run is under five."""
+    began = time.perf_counter()
+    compiled = jax.jit(function).lower(*example).compile()
+    compile_seconds, memory = time.perf_counter() - began, compiled.memory_analysis()
+    peak = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
+
+    def measure(*arguments: Any) -> Timed:
+        runs: list[float] = []
+        while sum(runs) < (_ENOUGH_SECONDS if len(runs) > 1 else 5):
+            began = time.perf_counter()
+            result = jax.block_until_ready(compiled(*arguments))
+            runs.append(time.perf_counter() - began)
+        return Timed(min(runs), compile_seconds, peak, result)
+
+    return measure
+
+
+def timed(function: Callable[..., Any], *arguments: Any) -> Timed:
+    return timer(function, *arguments)(*arguments)
+
+
+def hardware() -> str:
+    name = jax.devices()[0].device_kind
+    if jax.default_backend() == "cpu":
+        name = platform.processor() or platform.machine()
+        with contextlib.suppress(OSError, IndexError):
+            name = (
+                Path("/proc/cpuinfo")
+                .read_text()
+                .split("model name")[1]
+                .splitlines()[0]
+                .strip("\t: ")
+            )
+        name += f", {os.cpu_count()} cores"
+    return f"{name}; JAX {jax.__version__} on {jax.default_backend()}"
+
+
+def mean_and_margin(values: Any, confidence: float = 0.95, digits: int = 0) -> str:
+    """The mean ± the half-width of Student's interval."""
+    values = np.asarray(values, float).ravel()
+    margin = stats.sem(values) * stats.t.ppf((1 + confidence) / 2, len(values) - 1)
+    return f"{values.mean():,.{digits}f} ± {margin:,.{digits}f}"
+
+
+def win_rate(match: Any) -> str:
+    low, high = match.interval()
+    return f"{match.win_rate:.2f} ({low:.2f} to {high:.2f})"
+
+
+def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """Prints a Markdown table, each row as it comes, and returns it."""
+    lines = [f"\n## {title}\n"]
+    print(lines[0])
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
+        lines.append(f"| {' | '.join(map(str, row))} |")
+        print(lines[-1], flush=True)
+    return "\n".join(lines) + "\n"

@@ -1,0 +1,110 @@
+"""The two drop-in policies against their namesakes in mctx."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import mctx
+
+import mcts_jax
+from benchmarks.common import Timed, hardware, table, timer
+from benchmarks.models import Model, network_model, table_model
+from mcts_jax.plotting.canvas import Picture
+
+KEY = jax.random.key(0)
+POLICIES = {"PUCT": "muzero_policy", "Gumbel": "gumbel_muzero_policy"}
+SHARPNESS = {"flat": 0.1, "sharp": 3.0}
+ROOTS, ACTIONS, SIMULATIONS = (1, 64, 4096), (2, 32, 1024), (16, 128, 1024)
+_PATIENCE_SECONDS = 60
+
+
+def _timers(policy: str, model: Model, simulations: int) -> list[Callable[[Model], Timed]]:
+    """Ours and mctx's. Both return what a caller acts on and trains on."""
+
+    def for_library(library: Any) -> Callable[[Model], Timed]:
+        def search(params: Any, root: Any, key: jax.Array) -> Any:
+            output = getattr(library, policy)(params, key, root, model.recurrent_fn, simulations)
+            return output.action, output.action_weights
+
+        measure = timer(search, model.params, model.root, KEY)
+        return lambda model: measure(model.params, model.root, KEY)
+
+    return [for_library(mcts_jax), for_library(mctx)]
+
+
+def headline(roots: int = 256, actions: int = 225, simulations: int = 128) -> str:
+    models = {
+        "nearly free": table_model(roots, actions, 1.0),
+        "small network": network_model(roots, actions),
+    }
+
+    def rows() -> Iterator[list[str]]:
+        for (kind, model), (name, policy) in itertools.product(models.items(), POLICIES.items()):
+            runs = [measure(model) for measure in _timers(policy, model, simulations)]
+            yield [
+                kind,
+                name,
+                *(f"{roots * simulations / run.seconds:,.0f}" for run in runs),
+                f"{runs[1].seconds / runs[0].seconds:.1f}",
+                " / ".join(f"{run.peak_bytes / 2**20:.0f}" for run in runs),
+                " / ".join(f"{run.compile_seconds:.1f}" for run in runs),
+            ]
+
+    header = [
+        "model",
+        "policy",
+        "our simulations/s",
+        "mctx's",
+        "ratio",
+        "peak MiB, ours / mctx",
+        "compile s",
+    ]
+    return table(
+        f"Drop-in: {roots} roots, {actions} actions, {simulations} simulations", header, rows()
+    )
+
+
+def grid(picture: Path) -> str:
+    ratios: dict[str, list[tuple[int, float]]] = {}
+
+    def cells(roots: int, actions: int, name: str) -> Iterator[str]:
+        forecast = 0.0
+        for simulations in SIMULATIONS:
+            if forecast > _PATIENCE_SECONDS:
+                yield "left out"
+                continue
+            models = [table_model(roots, actions, sharpness) for sharpness in SHARPNESS.values()]
+            ours, theirs = _timers(POLICIES[name], models[0], simulations)
+            seconds = [(ours(model).seconds, theirs(model).seconds) for model in models]
+            for priors, (our, their) in zip(SHARPNESS, seconds, strict=True):
+                ratios.setdefault(f"{name}, {priors}", []).append(
+                    (roots * actions * simulations, their / our)
+                )
+            # mctx's time grows with the square of the simulations, of which come 8 times as many.
+            forecast = 64 * max(their for _, their in seconds)
+            yield " / ".join(f"{their / our:.1f}" for our, their in seconds)
+
+    rows = (
+        [name, f"{roots:,}", f"{actions:,}", *cells(roots, actions, name)]
+        for name, roots, actions in itertools.product(POLICIES, ROOTS, ACTIONS)
+    )
+    header = ["policy", "roots", "actions", *(f"{count:,} simulations" for count in SIMULATIONS)]
+    text = table("mctx's time over ours, with flat / sharp priors", header, rows)
+    _plot(ratios).savefig(picture)
+    note = "\nLeft out: mctx would need over a minute, by the square law from the point before.\n"
+    print(note)
+    return text + note
+
+
+def _plot(ratios: dict[str, list[tuple[int, float]]]) -> Picture:
+    figure = Picture(7, 4)
+    axes = figure.subplots()
+    for (name, points), marker in zip(ratios.items(), "ox^+", strict=True):
+        axes.plot(*zip(*points, strict=True), marker, label=f"{name} priors", fillstyle="none")
+    axes.axhline(1, color="0.5", linewidth=1)
+    axes.set(xscale="log", yscale="log", xlabel="roots × actions × simulations")
+    axes.set(ylabel="mctx's time over ours", title=hardware())
+    axes.legend()
+    return figure

@@ -1,0 +1,60 @@
+"""Every scheme for many leaves in flight, against sequential search at equal simulations."""
+
+import argparse
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from scipy import stats
+
+import mcts_jax as mj
+from benchmarks.common import mean_and_margin, table
+from envs import SameGame
+from mcts_jax.adapters import PgxGame
+from mcts_jax.cli.methods import SCHEMES
+
+KEY = jax.random.key(0)
+LEAVES = (2, 16, 64)
+SIMULATIONS = 128
+
+
+def compare(name: str, env: mj.Environment, base: mj.Algorithm, games: int) -> None:
+    states = mj.initial_states(env, KEY, games)
+
+    def scores(algorithm: mj.Algorithm) -> np.ndarray:
+        return np.asarray(
+            mj.play_games(env, states, KEY, algorithm, num_simulations=SIMULATIONS).best.score
+        )
+
+    def cells(scheme: mj.Parallelism) -> Iterator[str]:
+        for leaves in LEAVES:
+            parallel = scores(base.replace(parallelism=scheme.replace(leaves=leaves)))
+            ratio = parallel.mean() / sequential.mean()
+            # The delta method, on games paired by their starting position.
+            error = stats.sem(parallel - ratio * sequential) / sequential.mean()
+            yield f"{ratio:.2f} ± {stats.t.ppf(0.975, games - 1) * error:.2f}"
+
+    sequential = scores(base)
+    table(
+        f"{name}, {games} games: share of the sequential score, {mean_and_margin(sequential, digits=1)}",
+        ["scheme", *(f"{leaves} leaves" for leaves in LEAVES)],
+        ([label, *cells(scheme)] for label, scheme in SCHEMES.items()),
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("game", choices=("samegame", "minatar"))
+    if parser.parse_args().game == "samegame":
+        compare(
+            "SameGame 10×10, no penalty",
+            SameGame(10, 10, penalty="none"),
+            mj.algorithms.mcts(c=4.0),
+            128,
+        )
+    else:
+        invaders = PgxGame("minatar-space_invaders", max_steps=40)
+        search = mj.algorithms.uct(
+            evaluator=mj.Rollouts(max_steps=8), backup=mj.Backup(discount=0.95)
+        )
+        compare("MinAtar Space Invaders, 40 steps", invaders, search, 16)

@@ -1,0 +1,27 @@
+"""Arrays as files store them."""
+
+import zlib
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def is_key(array: Any) -> bool:
+    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
+def to_stored(array: Any) -> Any:
+    """Random keys become their raw data."""
+    return jax.random.key_data(array) if is_key(array) else array
+
+
+def from_stored(stored: Any, like: Any) -> Any:
+    return jax.random.wrap_key_data(stored) if is_key(like) else stored
+
+
+def checksum(arrays: dict[str, Any]) -> int:
+    total = 0
+    for name in sorted(arrays):
+        total = zlib.crc32(np.asarray(arrays[name]).tobytes(), total)
+    return total

@@ -1,0 +1,3 @@
+from .jumanji import JumanjiGame as JumanjiGame
+from .mctx_model import as_mctx_model as as_mctx_model
+from .pgx import PgxGame as PgxGame

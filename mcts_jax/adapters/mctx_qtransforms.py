@@ -1,0 +1,59 @@
+"""mctx's q-transforms, as our normalisations."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import mctx
+from jaxtyping import Array, Float
+
+from mcts_jax.search.edges import Edges
+from mcts_jax.search.gumbel import visit_scale
+from mcts_jax.search.normalization import CompletedQ, FixedBounds, Normalization, ParentAndSiblings
+
+
+class _ByMinMax(FixedBounds):
+    def __call__(self, edges: Edges) -> Float[Array, "S M"]:
+        return jnp.where(edges.visited, super().__call__(edges), 0)
+
+
+class _ScaledCompletedQ(CompletedQ):
+    value_scale: float
+    visit_offset: float
+
+    def __call__(self, edges: Edges) -> Float[Array, "S M"]:
+        return visit_scale(edges, self.visit_offset, self.value_scale) * super().__call__(edges)
+
+
+def as_normalization(qtransform: Callable[..., Any]) -> Normalization:
+    """Our own normalisations pass through."""
+    if isinstance(qtransform, Normalization):
+        return qtransform
+    function, given = qtransform, dict[str, Any]()
+    while isinstance(function, functools.partial):
+        function, given = function.func, function.keywords | given
+    if function not in _TRANSLATIONS:
+        raise NotImplementedError(
+            f"{qtransform!r} is not one of mctx's three q-transforms. A function of an mctx.Tree "
+            "cannot run on this engine: write it as a mcts_jax.Normalization, and pass that"
+        )
+    arguments = inspect.signature(function).bind("tree", "node_index", **given)
+    arguments.apply_defaults()
+    return _TRANSLATIONS[function](arguments.kwargs)
+
+
+_TRANSLATIONS: dict[Any, Callable[[dict[str, Any]], Normalization]] = {
+    mctx.qtransform_by_min_max: lambda options: _ByMinMax(
+        low=options["min_value"], high=options["max_value"]
+    ),
+    mctx.qtransform_by_parent_and_siblings: lambda options: ParentAndSiblings(**options),
+    mctx.qtransform_completed_by_mix_value: lambda options: _ScaledCompletedQ(
+        value_scale=options["value_scale"],
+        visit_offset=options["maxvisit_init"],
+        rescale=options["rescale_values"],
+        mixed=options["use_mixed_value"],
+        epsilon=options["epsilon"],
+    ),
+}

@@ -1,0 +1,92 @@
+"""Time and memory: how much a search may use."""
+
+import contextlib
+import math
+import signal
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import psutil
+
+_SAFE_SHARE = 0.97  # of the time, since the last step can overrun its estimate
+_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+
+
+class Clock:
+    """Counts the seconds of search. Ctrl-C spends whatever is left."""
+
+    def __init__(self, seconds: float | None) -> None:
+        self.interrupted = False
+        self._budget = math.inf if seconds is None else _SAFE_SHARE * seconds
+        self._began = time.perf_counter()
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._began
+
+    def deadline(self, share: float) -> float:
+        """When `share` of the time that is left will have passed."""
+        return (1 - share) * self.elapsed + share * self._budget
+
+    def left_until(self, deadline: float) -> float:
+        return 0.0 if self.interrupted else deadline - self.elapsed
+
+    def compile(self, function: Any, *arguments: Any) -> Callable[..., Any]:
+        """Compiles a jitted function with the clock stopped."""
+        before = time.perf_counter()
+        compiled = function.lower(*arguments).compile()
+        self._began += time.perf_counter() - before
+        return compiled
+
+    @contextlib.contextmanager
+    def hearing_ctrl_c(self) -> Iterator[None]:
+        """The first Ctrl-C only ends the time. A second interrupts as usual."""
+
+        def interrupt(*_: Any) -> None:
+            self.interrupted = True
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+        previous = signal.signal(signal.SIGINT, interrupt)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, previous)
+
+
+def device_memory() -> float:
+    """The bytes that one device can spare."""
+    if stats := jax.local_devices()[0].memory_stats():
+        return stats["bytes_limit"] - stats["bytes_in_use"]
+    free = psutil.virtual_memory().available
+    with contextlib.suppress(OSError, ValueError):
+        free = min(free, int(_CONTAINER_LIMIT.read_text()))
+    return free / jax.local_device_count()
+
+
+def require_memory(needed: float, what: str, advice: str) -> None:
+    if needed > (free := device_memory()):
+        raise MemoryError(
+            f"{what} needs about {needed / 2**30:,.1f} GiB, and a device has {free / 2**30:,.1f} GiB "
+            f"free: {advice}"
+        )
+
+
+def bytes_of(shapes: Any) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
+
+
+def by_backend(*, cpu: int, accelerator: int) -> int:
+    return cpu if jax.default_backend() == "cpu" else accelerator
+
+
+def even_split(total: int, most: int) -> int:
+    """The size of the fewest equal batches of at most `most`."""
+    return math.ceil(total / math.ceil(total / most))
+
+
+def power_of_two(least: float) -> int:
+    """Sizes that repeat from run to run are found in the compilation cache."""
+    return 1 << max(math.ceil(math.log2(max(least, 1))), 0)

@@ -1,0 +1,87 @@
+"""Reads lists of SameGame moves, and replays them."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+
+from envs import SameGame
+from envs.samegame.files import decode_text
+
+_MAX_MEBIBYTES = 32
+_PAIR = re.compile(r"[(\[]?\s*(-?[0-9]{1,9})\s*[\s,;]\s*(-?[0-9]{1,9})\s*[)\]]?[,;]?")
+
+
+class Move(NamedTuple):
+    x: int
+    y: int
+    place: str  # in its file
+
+
+def read_moves(path: str) -> list[list[Move]]:
+    with Path(path).open("rb") as file:
+        data = file.read((_MAX_MEBIBYTES << 20) + 1)
+    if len(data) > _MAX_MEBIBYTES << 20:
+        raise ValueError(f"{path}: the file is larger than the limit of {_MAX_MEBIBYTES} MiB")
+    return parse_moves(data, path)
+
+
+def parse_moves(data: bytes, name: str) -> list[list[Move]]:
+    """A game for each board: our JSON, a JSON list of pairs, or `x y` lines with blanks between."""
+    text = decode_text(data, name).lstrip("\ufeff")
+    if re.match(r"\s*(\{|\[\s*[\[\]])", text):
+        return _json_games(text, name)
+    games: list[list[Move]] = [[]]
+    for number, line in enumerate(text.splitlines(), 1):
+        content, place = line.partition("#")[0].strip(), f"{name}, line {number}"
+        if pair := _PAIR.fullmatch(content):
+            games[-1].append(Move(int(pair[1]), int(pair[2]), place))
+        elif not line.strip():
+            games.append([])
+        elif content and re.sub(r"\W", "", content).lower() != "xy":
+            raise ValueError(f"{place}: expected two whole numbers, x and y, not {content[:40]!r}")
+    return [game for game in games if game] or [[]]
+
+
+def _json_games(text: str, name: str) -> list[list[Move]]:
+    try:
+        value = json.loads(text)
+        boards = value.get("boards", [value]) if isinstance(value, dict) else [{"moves": value}]
+        games = [list(board["moves"]) for board in boards]
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{name}: this is not valid JSON: {error}") from error
+    except (KeyError, TypeError) as error:
+        raise ValueError(f'{name}: expected {{"boards": [{{"moves": [[x, y], ...]}}]}}') from error
+    for game in games:
+        for move in game:
+            if not (isinstance(move, list) and [type(part) for part in move] == [int, int]):
+                raise ValueError(f"{name}: a move must be two whole numbers, not {str(move)[:40]}")
+    return [[Move(x, y, name) for x, y in game] for game in games]
+
+
+def replay(env: SameGame, states: Any, games: list[list[Move]]) -> list[dict[str, Any]]:
+    """Each board's score and moves, and whether its game is over."""
+    if len(games) != len(states.board):
+        raise ValueError(f"there are moves for {len(games)} boards, and {len(states.board)} boards")
+    step, to_grid, is_over = jax.jit(env.step), jax.jit(env.to_grid), jax.jit(env.is_over)
+    results = []
+    for number, (board, moves) in enumerate(
+        zip(jax.device_get(states.board), games, strict=True), 1
+    ):
+        state = states._replace(board=board)
+        score = float(env.end_score(state)) if is_over(state) else 0.0
+        for count, (x, y, place) in enumerate(moves, 1):
+            after, reward, cause = state, 0.0, "is off the board"
+            if 0 <= x < env.width and 0 <= y < env.height:
+                after, reward = step(state, x * env.height + y)
+                cause = "is empty" if to_grid(state)[-1 - y, x] < 0 else "is in no group"
+            if (after.board == state.board).all():
+                raise ValueError(
+                    f"{place}: move {count} on board {number} is illegal: ({x}, {y}) {cause}"
+                )
+            state, score = after, score + float(reward)
+        cells = [[x, y] for x, y, _ in moves]
+        results.append({"score": int(score), "moves": cells, "finished": bool(is_over(state))})
+    return results

@@ -1,0 +1,57 @@
+"""What `evaluate` prints and writes."""
+
+import json
+import statistics
+from pathlib import Path
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from mcts_jax._files import write_whole
+from mcts_jax.match import Match, elo_difference
+
+_FORMAT = 1
+_MOST_ROWS = 50
+
+
+def whole(score: float) -> int | float:
+    return int(score) if float(score).is_integer() else float(score)
+
+
+def show_scores(console: Console, boards: list[dict[str, Any]]) -> None:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False)
+    for name in ("board", "score", "moves"):
+        table.add_column(name, justify="right")
+    for number, board in enumerate(boards[:_MOST_ROWS], 1):
+        table.add_row(str(number), f"{board['score']:g}", str(len(board["moves"])))
+    if len(boards) > _MOST_ROWS:
+        table.add_row("...")
+    console.print(table)
+    scores = [board["score"] for board in boards]
+    error = (
+        f" ± {statistics.stdev(scores) / len(scores) ** 0.5:.4g} (standard error)"
+        if scores[1:]
+        else ""
+    )
+    console.print(
+        f"total {whole(round(sum(scores), 4))}, mean {statistics.fmean(scores):.6g}{error}"
+    )
+
+
+def show_match(console: Console, match: Match) -> None:
+    low, high = match.interval()
+    console.print(f"{match.wins} wins, {match.draws} draws, {match.losses} losses")
+    console.print(f"win rate {match.win_rate:.3f} (95%: {low:.3f} to {high:.3f})")
+    console.print(
+        f"Elo {match.elo:+.0f} (95%: {elo_difference(low):+.0f} to {elo_difference(high):+.0f})"
+    )
+
+
+def write_json(path: Path, result: dict[str, Any]) -> None:
+    text = json.dumps({"format": _FORMAT} | result) + "\n"
+    if path.exists() and not path.is_file():  # such as /dev/stdout, which must not be replaced
+        path.write_text(text, encoding="utf-8")
+    else:
+        write_whole(path.resolve(), text)

@@ -1,0 +1,163 @@
+"""Checks a game against the protocol, and says what is wrong with it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mcts_jax import environment
+from mcts_jax._pytree import select
+from mcts_jax.environment import Environment, States
+
+_REQUIRED = ("num_actions", "max_steps", "init", "legal_actions", "step")
+
+
+class EnvironmentProblem(ValueError):
+    """A game does not meet the `Environment` protocol."""
+
+
+def check_environment(env: Environment, *, games: int = 16, seed: int = 0) -> None:
+    """Traces each method and plays `games` random games.
+
+    Raises:
+        EnvironmentProblem: for the first fault found, with its cause and how to mend it.
+    """
+    try:
+        _check_members(env)
+        _check_types(env)
+        key, start_key = jax.random.split(jax.random.key(seed))
+        states = environment.initial_states(env, start_key, games)
+        _check_play(env, states, key)
+        if hasattr(env, "rollout"):
+            _check_rollouts(env, states, key)
+    except EnvironmentProblem as problem:
+        raise EnvironmentProblem(f"{type(env).__name__}: {problem}") from problem.__cause__
+
+
+def _require(condition: Any, problem: str) -> None:
+    if not condition:
+        raise EnvironmentProblem(problem)
+
+
+def _check_members(env: Environment) -> None:
+    _require(not isinstance(env, type), "pass an instance of the game, not its class")
+    missing = [name for name in _REQUIRED if not hasattr(env, name)]
+    _require(not missing, f"it lacks {', '.join(missing)}")
+    try:
+        hash(env)
+    except TypeError as error:
+        raise EnvironmentProblem(
+            "it must be hashable: make it a frozen dataclass, and keep arrays in the state"
+        ) from error
+    for name in ("num_actions", "max_steps"):
+        count = getattr(env, name)
+        _require(isinstance(count, int) and count > 0, f"{name} must be a positive int: {count!r}")
+
+
+def _trace(name: str, method: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return jax.eval_shape(method, *arguments)
+    except jax.errors.JAXTypeError as error:
+        raise EnvironmentProblem(
+            f"`{name}` needs the value of an array, which is unknown under jit. Use jnp.where for "
+            "`if`, lax.while_loop for `while`, and jax.numpy for numpy"
+        ) from error
+    except Exception as error:
+        raise EnvironmentProblem(f"`{name}` fails under jit: {error!r}") from error
+
+
+def _describe(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", tree)
+
+
+def _require_array(name: str, got: Any, kind: Any, shape: tuple[int, ...] | None) -> None:
+    fits = hasattr(got, "dtype") and jnp.issubdtype(got.dtype, kind) and shape in (None, got.shape)
+    wanted = kind.__name__ + ("" if shape is None else str(list(shape)))
+    _require(fits, f"{name} must be one array, {wanted}, not {_describe(got)}")
+
+
+def _check_types(env: Any) -> None:
+    key, actions = jax.random.key(0), (env.num_actions,)
+    state = _trace("init", env.init, key)
+    _require(jax.tree.leaves(state), "`init` must return a state with at least one array")
+    for name, kind, shape in (
+        ("legal_actions", jnp.bool, actions),
+        ("canonical_actions", jnp.integer, actions),
+        ("observe", jnp.number, None),
+        ("player", jnp.integer, ()),
+        ("is_over", jnp.bool, ()),
+        ("potential", jnp.number, ()),
+    ):
+        if hasattr(env, name):
+            _require_array(f"`{name}`", _trace(name, getattr(env, name), state), kind, shape)
+
+    stepped = _trace("step", env.step, state, jnp.int32(0))
+    _require(type(stepped) is tuple and len(stepped) == 2, "`step` must return (state, reward)")
+    _require_array("the reward", stepped[1], jnp.number, ())
+    successors = {"step": stepped[0]}
+    if environment.is_stochastic(env):
+        successors["reseed"] = _trace("reseed", env.reseed, state, key)
+    for name, after in successors.items():
+        _require(
+            _describe(after) == _describe(state),
+            f"`{name}` must keep the state's structure, shapes and types: "
+            f"it turns {_describe(state)} into {_describe(after)}",
+        )
+
+
+def _check_play(env: Environment, states: States, key: jax.Array) -> None:
+    @jax.jit
+    def move(states: States, key: jax.Array) -> tuple[States, jax.Array, jax.Array]:
+        legal = environment.legal_masks(env, states)
+        actions = jnp.where(legal, jax.random.uniform(key, legal.shape), -1).argmax(-1)
+        after, rewards, _ = environment.step_all(env, states, actions, legal.any(-1))
+        return select(legal.any(-1), after, states), legal, jnp.where(legal.any(-1), rewards, 0)
+
+    most = getattr(env, "max_legal_actions", env.num_actions)
+    optional = {
+        name: jax.jit(jax.vmap(getattr(env, name)))
+        for name in ("observe", "player", "canonical_actions", "is_over")
+        if hasattr(env, name)
+    }
+    for step in range(env.max_steps + 1):
+        seen = {name: np.asarray(method(states)) for name, method in optional.items()}
+        states, legal, rewards = move(states, jax.random.fold_in(key, step))
+        legal, when = np.asarray(legal), f"after {step} moves"
+        _require(np.isfinite(rewards).all(), f"a reward {when} is not finite")
+        _require(np.isfinite(seen.get("observe", 0)).all(), f"an observation {when} is not finite")
+        _require(np.isin(seen.get("player", 0), (0, 1)).all(), f"`player` {when} is not 0 or 1")
+        _require(legal.sum(-1).max() <= most, f"{when}, over max_legal_actions = {most} are legal")
+        if "is_over" in seen:
+            _require((seen["is_over"] != legal.any(-1)).all(), "`is_over` belies `legal_actions`")
+        if "canonical_actions" in seen:
+            own = seen["canonical_actions"] == np.arange(env.num_actions)
+            _require((own == legal).all(), "exactly the legal actions must be their own canonical")
+        if not legal.any():
+            return
+    raise EnvironmentProblem(
+        f"a game is still going after max_steps = {env.max_steps} moves. "
+        "A game ends when `legal_actions` is all false"
+    )
+
+
+def _check_rollouts(env: Any, states: States, key: jax.Array) -> None:
+    policies = getattr(env, "rollout_policies", ("uniform",))
+    _require("uniform" in policies, '`rollout_policies` must include "uniform"')
+    legal_masks, step = jax.jit(jax.vmap(env.legal_actions)), jax.jit(jax.vmap(env.step))
+    for policy in policies:
+        actions, rewards, lengths, _ = jax.device_get(
+            env.rollout(states, key, policy=policy, first_actions=None, max_steps=env.max_steps)
+        )
+        now, name = states, f"the {policy!r} rollout"
+        for t in range(lengths.max() + 1):
+            legal, live = np.asarray(legal_masks(now)), t < lengths
+            _require((legal.any(-1) == live).all(), f"{name} does not end when the game does")
+            if live.any():
+                action = np.where(live, actions[:, t], 0)
+                _require(legal[live, action[live]].all(), f"{name} plays an illegal move")
+                after, reward = step(now, action)
+                agree = np.allclose(np.where(live, reward, 0), rewards[:, t])
+                _require(agree, f"the rewards of {name} differ from those of `step`")
+                now = select(jnp.asarray(live), after, now)

@@ -1,0 +1,7 @@
+"""Flax networks. Each maps a batch of observations to logits [M A] and values [M]."""
+
+from mcts_jax.networks.dense import DenseNetwork
+from mcts_jax.networks.residual import ResidualNetwork
+from mcts_jax.networks.thesis import ThesisPolicyNetwork, ThesisPolicyValueNetwork
+
+__all__ = ["DenseNetwork", "ResidualNetwork", "ThesisPolicyNetwork", "ThesisPolicyValueNetwork"]

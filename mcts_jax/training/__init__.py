@@ -1,0 +1,5 @@
+"""Self-play training, and the models that it makes."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

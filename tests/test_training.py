@@ -1,0 +1,218 @@
+"""The parts of training, and short runs of every method."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from flax import nnx
+
+from envs import Gomoku, SameGame
+from mcts_jax import initial_states, networks, play_games
+from mcts_jax.training import (
+    ModelError,
+    RunError,
+    TrainingConfig,
+    load_model,
+    losses,
+    preset,
+    train,
+)
+from mcts_jax.training.learner import Learner
+from mcts_jax.training.loop import Trainer
+from mcts_jax.training.replay import Replay, Samples
+from mcts_jax.training.self_play import Request
+from tests import commands
+from tests import plain_samegame as plain
+from tests.toy_games import Maze
+
+KEY = jax.random.key(0)
+TINY = preset("smoke", network="dense", blocks=1, evaluate_every=0)
+
+
+def quiet(*_):
+    pass
+
+
+@pytest.mark.parametrize(("side", "count"), [(7, 459_569), (10, 790_820), (15, 2_814_945)])
+def test_the_policy_network_has_the_published_size(side, count):
+    network = nnx.eval_shape(
+        lambda: networks.ThesisPolicyNetwork((side, side, 6), side**2, rngs=nnx.Rngs(0))
+    )
+    assert sum(x.size for x in jax.tree.leaves(nnx.state(network, nnx.Param))) == count
+
+
+@pytest.mark.parametrize("name", ["thesis-study", "thesis-7x7-guided", "thesis-pv", "accelerator"])
+def test_large_presets_trace(name):
+    config = preset(name, games=4, evaluation_games=4, replay_size=8, channels=8, blocks=1)
+    trainer = Trainer(SameGame(7, 7, observation="one-hot"), config)
+    student = trainer.learner.new_student.eval_shape(KEY)
+    request = Request(student.weights, KEY, KEY, 4, 1.0)
+    table = trainer.self_play.start.eval_shape(request)
+    assert trainer.self_play.advance.eval_shape(table, request)[0].lengths.shape == (4,)
+
+
+def test_losses_follow_the_equations():
+    loss = losses.value_loss(jnp.array([5.0, 1.0]), jnp.array([2.0, 3.0]), w_under=2.0, w_over=0.5)
+    assert loss.tolist() == [18, 2]
+    assert losses.value_weight(jnp.float32(8)) == 0.25
+
+    env = SameGame(3, 2, 3)
+    states = env.from_grids([[[0, 1, 1], [0, 0, 2]]])
+    policy = jnp.array([[0.75, 0, 0, 0.25, 0, 0]])
+    target, playable = losses.spread_policy(env, states, policy)
+    assert target.tolist() == [[0.25, 0.25, 0.25, 0.125, 0, 0.125]]
+    assert losses.policy_loss(target, playable, jnp.zeros((1, 6))) == pytest.approx(np.log(5))
+
+
+def test_queues_keep_the_newest_and_share_no_position():
+    one = Samples(jnp.zeros(()), None, jnp.zeros(()))
+    replay = Replay.empty(one, 16, 0.2)
+    for generation in range(3):
+        values = 100.0 * generation + jnp.arange(20)
+        replay = replay.add(Samples(values, None, values), values % 2 == 0, KEY, 0.2)
+    training, validation = (set(queue.samples.value.tolist()) for queue in replay)
+    assert (len(training), len(validation)) == (16, 4)
+    assert training | validation == {*range(100, 120, 2), *range(200, 220, 2)}
+
+
+def test_self_play_records_whole_games_and_their_returns():
+    env = SameGame(4, 4, 2)
+    config = dataclasses.replace(
+        TINY, method="pv-mcts", policy_target="best", value_target="return", parallel_games=4
+    )
+    trainer = Trainer(env, config)
+    played = trainer.self_play(
+        Request(trainer.learner.new_student(KEY).weights, KEY, KEY, 32, 1.0), quiet
+    )
+    boards = plain.boards_of(env, played.samples.states)
+    policy, value, valid = jax.device_get(
+        (played.samples.policy, played.samples.value, played.valid)
+    )
+    assert len({boards[i] for i in range(0, len(valid), env.max_steps) if valid[i]}) == 32
+    for i in np.flatnonzero(valid):
+        after, reward = plain.step(boards[i], divmod(policy[i].argmax(), 4))
+        assert not plain.groups(after) or (valid[i + 1] and after == boards[i + 1])
+        assert value[i] == reward + (value[i + 1] if plain.groups(after) else 0)
+    assert played.busy > 0.85
+
+
+def test_two_player_returns_are_for_the_player_to_move():
+    trainer = Trainer(
+        Gomoku(3, 3),
+        dataclasses.replace(
+            TINY, method="alphazero", policy_target="visits", value_target="return", sampled_moves=9
+        ),
+    )
+    played = trainer.self_play(
+        Request(trainer.learner.new_student(KEY).weights, KEY, KEY, 32, 1.0), quiet
+    )
+    values, lengths = np.reshape(played.samples.value, (32, 9)), played.valid.reshape(32, 9).sum(1)
+    short = [game[:length] for game, length in zip(values, lengths, strict=True) if length < 9]
+    assert short and all(
+        list(game[::-1]) == [(-1) ** i for i in range(len(game))] for game in short
+    )
+
+
+def test_early_stopping_returns_the_best_epoch(monkeypatch):
+    config = dataclasses.replace(TINY, epochs=10, patience=2)
+    trainer = Trainer(Maze(), config)
+    state, seen, script = trainer.first_state(warm=False), [], iter([5.0, 3.0, 4.0, 3.5, 1.0])
+    played = trainer.self_play(Request(state.student.weights, KEY, KEY, 32, 1.0), quiet)
+    replay = state.replay.add(played.samples, played.valid, KEY, 0.1)
+    monkeypatch.setattr(
+        trainer.learner, "_validate", lambda weights, *_: seen.append(weights) or next(script)
+    )
+    student, metrics = trainer.learner.fit(state.student, replay, KEY, 1, quiet)
+    assert (metrics["epochs"], metrics["validation_loss"]) == (4, 3.0)
+    assert student.weights is seen[1]
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_self_play_and_learning_lower_for_accelerators(platform):
+    trainer = Trainer(SameGame(5, 5), preset("smoke", bfloat16=True))
+    learner: Learner = trainer.learner
+    student = learner.new_student.eval_shape(KEY)
+    queue = jax.eval_shape(lambda: Replay.empty(trainer.one_sample, 64, 0.1).training)
+    request = Request(student.weights, KEY, KEY, 4, 1.0)
+    export = functools.partial(jax.export.export, platforms=[platform])  # refuses host callbacks
+    for exported in (
+        export(learner.train_steps)(student, queue, np.arange(64), 0, 2, 1.0, 0.1),
+        export(trainer.self_play.advance)(trainer.self_play.start.eval_shape(request), request),
+    ):
+        assert "stablehlo.convolution" in exported.mlir_module()
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {
+            "method": "policy-mcts",
+            "policy_target": "best",
+            "rollout": "small-network",
+            "fresh_weights": True,
+        },
+        {"method": "mpv-mcts", "policy_target": "visits", "bfloat16": True, "tensorboard": True},
+        {"method": "beam"},
+    ],
+    ids=lambda changes: changes["method"],
+)
+def test_every_network_of_a_method_learns_and_is_saved(changes, tmp_path):
+    config = dataclasses.replace(TINY, **changes)
+    first = train(Maze(), dataclasses.replace(config, generations=1), tmp_path, progress=False)
+    second = train(Maze(), config, tmp_path, resume=True, progress=False)
+    loaded = load_model(tmp_path)
+    assert (loaded.config, loaded.generation, loaded.game["name"]) == (config, 2, "Maze")
+    for name in ("network", "small_network")[: 1 + config.has_small_network]:
+        before, after, stored = (
+            getattr(x, name).hidden[0].kernel[...] for x in (first, second, loaded)
+        )
+        assert (before != after).any() and (after == stored).all()
+    assert (tmp_path / "tensorboard").exists() == config.tensorboard
+
+
+class OwnNetwork(nnx.Module):
+    def __init__(self, rngs):
+        self.norm = nnx.BatchNorm(2, rngs=rngs)
+        self.dropout = nnx.Dropout(0.05, rngs=rngs)
+        self.first, self.heads = nnx.Linear(2, 32, rngs=rngs), nnx.Linear(32, 5, rngs=rngs)
+
+    def __call__(self, x):
+        outputs = self.heads(self.dropout(nnx.relu(self.first(self.norm(x)))))
+        return outputs[:, :4], 100 * outputs[:, 4]
+
+
+def test_own_game_and_own_module_with_state(tmp_path):
+    config = dataclasses.replace(TINY, generations=4, epochs=8, learning_rate=0.01)
+    train(Maze(), config, tmp_path, network=OwnNetwork, progress=False)
+    history = commands.results(tmp_path)
+    assert history[-1]["value_loss"] < history[0]["value_loss"] * 0.8
+    with pytest.raises(ModelError, match="custom network"):
+        load_model(tmp_path)
+    model = load_model(tmp_path, network=OwnNetwork)
+    assert (model.network.norm.mean[...] > 0.1).all()
+    states = initial_states(Maze(), KEY, 4)
+    assert play_games(Maze(), states, KEY, model.algorithm(), num_simulations=4).finished.all()
+
+
+def test_a_loss_that_is_not_finite_stops_the_run_and_saves_nothing(tmp_path):
+    with pytest.raises(RunError, match="not finite in generation 1"):
+        train(Maze(), dataclasses.replace(TINY, learning_rate=1e30), tmp_path, progress=False)
+    assert not list((tmp_path / "checkpoints").iterdir())
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"games": 0},
+        {"method": "alphago"},
+        {"l2": float("nan")},
+        {"epochs": 1.5},
+        {"rollout": "network"},
+    ],
+)
+def test_bad_settings_are_named(changes):
+    with pytest.raises(ValueError, match=next(iter(changes))):
+        TrainingConfig(**changes)
