@@ -139,7 +139,7 @@ def test_self_play_and_learning_lower_for_accelerators(platform):
     request = Request(student.weights, KEY, KEY, 4, 1.0)
     export = functools.partial(jax.export.export, platforms=[platform])  # refuses host callbacks
     for exported in (
-        export(learner.train_steps)(student, queue, np.arange(64), 0, 2, 1.0, 0.1),
+        export(learner.step)(student, queue, np.arange(64), 0, 1.0, 0.1),
         export(trainer.self_play.advance)(trainer.self_play.start.eval_shape(request), request),
     ):
         assert "stablehlo.convolution" in exported.mlir_module()

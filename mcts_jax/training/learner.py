@@ -21,7 +21,7 @@ from mcts_jax.training.config import TrainingConfig
 from mcts_jax.training.replay import Queue, Replay, Samples, rows
 from mcts_jax.training.run_folder import RunError
 
-_STEPS_A_CALL = 64  # between calls the host shows progress and hears Ctrl-C
+_STEPS_QUEUED = 16  # the host then waits, shows progress and hears Ctrl-C
 
 
 class Student(NamedTuple):
@@ -37,7 +37,7 @@ class Learner:
         self.blueprint = nnx.eval_shape(lambda: make_agent(jax.random.key(0)))
         self._trained = trained_names(self.blueprint)
         self.new_student = devices.on_each_device(self._new_student, (WHOLE,), WHOLE)
-        self.train_steps = devices.on_each_device(self._train_steps, (WHOLE,) * 7, WHOLE)
+        self.step = devices.on_each_device(self._step, (WHOLE,) * 6, WHOLE)
         self._validate = devices.on_each_device(self._validation_losses, (WHOLE,) * 3, WHOLE)
         self._shuffle = jax.jit(Queue.shuffled)
 
@@ -60,15 +60,16 @@ class Learner:
         best, best_epoch, best_metrics = student, 0, dict[str, float]()
         for epoch in range(1, config.epochs + 1):
             order = self._shuffle(replay.training, jax.random.fold_in(key, epoch))
-            totals = np.zeros(2)
-            for first in range(0, steps, _STEPS_A_CALL):
-                report(f"epoch {epoch}", first, steps)
-                end = min(first + _STEPS_A_CALL, steps)
-                student, some = self.train_steps(
-                    student, replay.training, order, first, end, weight, rate
-                )
-                totals += jax.device_get(some)
-            policy, value = map(float, totals / steps)
+            step_losses = []
+            # The host calls each step: inside a compiled loop, XLA's CPU backend takes about ten
+            # times as long over a convolution's gradient.
+            for number in range(steps):
+                student, parts = self.step(student, replay.training, order, number, weight, rate)
+                step_losses.append(parts)
+                if number % _STEPS_QUEUED == 0:
+                    parts.block_until_ready()
+                    report(f"epoch {epoch}", number, steps)
+            policy, value = np.mean(jax.device_get(step_losses), axis=0).tolist()
             metrics = {"loss": policy + value, "policy_loss": policy, "value_loss": value}
             if int(replay.validation.size):
                 metrics["validation_loss"] = float(
@@ -109,36 +110,31 @@ class Learner:
         count = devices.share(self._config.batch_size)
         return jax.lax.axis_index(AXIS) * count + jnp.arange(count, dtype=jnp.int32)
 
-    def _train_steps(
+    def _step(
         self,
         student: Student,
         queue: Queue,
         order: Int[Array, " N"],
-        first: Int[Array, ""],
-        end: Int[Array, ""],
+        number: Int[Array, ""],
         weight: Float[Array, ""],
         rate: Float[Array, ""],
     ) -> tuple[Student, Float[Array, " 2"]]:
         config, places = self._config, self._own_places()
         shares = (places < config.batch_size) / config.batch_size
+        batch = rows(queue.samples, order[(number * config.batch_size + places) % queue.size])
 
-        def loss(trained: Weights, weights: Weights, batch: Samples) -> tuple[Array, tuple]:
-            agent = with_weights(self.blueprint, weights | trained, training=True)
+        def loss(trained: Weights) -> tuple[Array, tuple[Array, Weights]]:
+            agent = with_weights(self.blueprint, student.weights | trained, training=True)
             parts = (self._losses(agent, batch, weight) * shares).sum(1, dtype=jnp.float32)
             return parts.sum(), (parts, weights_of(agent, nnx.Not(nnx.Param)))
 
-        def step(number: Array, carry: tuple[Student, Array]) -> tuple[Student, Array]:
-            (weights, optimizer), totals = carry
-            batch = rows(queue.samples, order[(number * config.batch_size + places) % queue.size])
-            trained = {name: weights[name] for name in self._trained}
-            gradients, (parts, running) = jax.grad(loss, has_aux=True)(trained, weights, batch)
-            gradients, parts = jax.lax.psum((gradients, parts), AXIS)
-            gradients = optax.tree.add_scale(gradients, 2 * config.l2, trained)
-            updates, optimizer = optax.scale_by_adam().update(gradients, optimizer)
-            trained = optax.tree.add_scale(trained, -rate, updates)
-            return Student(trained | jax.tree.map(_agreed, running), optimizer), totals + parts
-
-        return jax.lax.fori_loop(first, end, step, (student, jnp.zeros(2, jnp.float32)))
+        trained = {name: student.weights[name] for name in self._trained}
+        gradients, (parts, running) = jax.grad(loss, has_aux=True)(trained)
+        gradients, parts = jax.lax.psum((gradients, parts), AXIS)
+        gradients = optax.tree.add_scale(gradients, 2 * config.l2, trained)
+        updates, optimizer = optax.scale_by_adam().update(gradients, student.optimizer)
+        trained = optax.tree.add_scale(trained, -rate, updates)
+        return Student(trained | jax.tree.map(_agreed, running), optimizer), parts
 
     def _validation_losses(self, weights: Weights, queue: Queue, weight: Array) -> Float[Array, ""]:
         agent, places = with_weights(self.blueprint, weights), self._own_places()

@@ -29,10 +29,10 @@ _QUICK = TrainingConfig(
 _POLICY = _like(
     _QUICK,
     method="policy-mcts",
-    generations=6,
-    games=4096,
+    generations=3,
+    games=2048,
     simulations=32,
-    jump_start_simulations=200,
+    jump_start_simulations=400,
     exploration=10.0,
     policy_target="best",
     replay_size=150_000,
@@ -42,7 +42,7 @@ _POLICY = _like(
     fresh_weights=True,
     learning_rate=3e-3,
     half_life=0.0,
-    evaluate_every=2,
+    evaluate_every=3,
 )
 _PV = _like(
     _QUICK,
