@@ -40,8 +40,6 @@ class Environment(Protocol):
         The most actions that are ever legal at once. It makes trees smaller.
     `is_over(state) -> Bool[""]`
         Whether no action is legal, if that is quicker to tell than `legal_actions`.
-    `potential(state) -> Float[""]`
-        A cheap guess at the rewards still to come. Beam search adds its network's value to it.
     `rollout(states, key, *, policy, first_actions, max_steps)`
         Batched playouts that are faster or better than stepping at random, for a one-player game.
         It returns `actions [B T]`, `rewards [B T]`, `lengths [B]` and the last states. `policy`
@@ -99,12 +97,6 @@ def are_over(env: Environment, states: States) -> Bool[Array, " B"]:
     if hasattr(env, "is_over"):
         return jax.vmap(env.is_over)(states)
     return ~legal_masks(env, states).any(-1)
-
-
-def potentials(env: Environment, states: States) -> Float[Array, " B"]:
-    if hasattr(env, "potential"):
-        return jax.vmap(env.potential)(states).astype(jnp.float32)
-    return jnp.zeros(batch_size(states), jnp.float32)
 
 
 def step_all(

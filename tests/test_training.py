@@ -155,7 +155,6 @@ def test_self_play_and_learning_lower_for_accelerators(platform):
             "fresh_weights": True,
         },
         {"method": "mpv-mcts", "policy_target": "visits", "bfloat16": True, "tensorboard": True},
-        {"method": "beam"},
     ],
     ids=lambda changes: changes["method"],
 )

@@ -11,14 +11,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt
 
 from envs._batching import batch_last, computed_once
-from envs.samegame import bits, features, groups, rollout, summary
+from envs.samegame import bits, features, groups, rollout
 
 MAX_SIDE = 32
 MAX_COLORS = 15
 CLEARING_BONUS = 1000
 
 Penalty = Literal["colors", "blocks", "none"]
-Observation = Literal["symmetric", "one-hot", "summary"]
+Observation = Literal["symmetric", "one-hot"]
 
 
 class SameGameState(NamedTuple):
@@ -40,8 +40,7 @@ class SameGame:
         penalty: what blocks left over cost. "colors" is Σ max(left − 2, 0)² over the colours,
             "blocks" is (all left − 2)², and "none" is nothing.
         observation: "symmetric" ignores how colours are named and adds group sizes; "one-hot" is
-            a plane for empty cells and one a colour. "summary" is no planes but a short vector of
-            counts, the same for every size of board, for networks that must be very fast.
+            a plane for empty cells and one a colour.
     """
 
     width: int = 15
@@ -94,9 +93,7 @@ class SameGame:
         board, reward = batch_last(self._remove_group)(state.board, jnp.asarray(action))
         return SameGameState(board), reward
 
-    def observe(self, state: SameGameState) -> Float[Array, "W H C"] | Float[Array, " F"]:
-        if self.observation == "summary":
-            return batch_last(functools.partial(summary.summarize, colors=self.colors))(state.board)
+    def observe(self, state: SameGameState) -> Float[Array, "W H C"]:
         grid = self._unpack(state)
         if self.observation == "one-hot":
             return features.one_hot(grid, self.colors)
@@ -105,11 +102,6 @@ class SameGame:
 
     def is_over(self, state: SameGameState) -> Bool[Array, ""]:
         return batch_last(_is_over)(state.board)
-
-    def potential(self, state: SameGameState) -> Float[Array, ""]:
-        """What the most frequent colour would earn as one group."""
-        counts = batch_last(self._color_counts)(state.board)
-        return _group_score(counts.max())
 
     def end_score(self, state: SameGameState) -> Float[Array, ""]:
         """The bonus or penalty if the game ended here: the score of a board dealt with no move."""

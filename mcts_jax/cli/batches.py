@@ -1,40 +1,23 @@
 """Solves any number of boards, a batch at a time, on every device of every host."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
-from jaxtyping import Int, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from mcts_jax.cli.budget import Clock
+from mcts_jax.cli.tree_solver import Batch, Solved, TreeSolver
 from mcts_jax.environment import States, batch_size
-from mcts_jax.search.solution import Solution
-
-
-class Solved(NamedTuple):
-    solution: Solution
-    simulations: Int[np.ndarray, " B"]
-
-
-class Batch(NamedTuple):
-    states: States
-    is_copy: np.ndarray  # spare room holds boards again, to be searched in another way
-    key: PRNGKeyArray
-    deadline: float
-    report: Callable[[float], None]  # takes the share of the batch that is done
-
-
-class Solver(Protocol):
-    def prepare(self, states: States) -> int:
-        """Plans for these boards, and says how many a batch holds."""
-
-    def solve(self, batch: Batch) -> Solved: ...
 
 
 def solve_all(
-    solver: Solver, states: States, key: PRNGKeyArray, clock: Clock, report: Callable[[float], None]
+    solver: TreeSolver,
+    states: States,
+    key: PRNGKeyArray,
+    clock: Clock,
+    report: Callable[[float], None],
 ) -> Solved:
     """`report` takes the share of all boards that is done."""
     total, hosts = batch_size(states), jax.process_count()
@@ -50,7 +33,6 @@ def solve_all(
 
         batch = Batch(
             states=_take(states, first + np.arange(size) % boards),
-            is_copy=np.arange(size) >= boards,
             key=jax.random.fold_in(key, jax.process_index() * count + first),
             deadline=clock.deadline(1 / (len(firsts) - number)),
             report=report_batch,

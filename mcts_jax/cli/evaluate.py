@@ -14,12 +14,11 @@ from mcts_jax import _devices as devices
 from mcts_jax import environment
 from mcts_jax._files import check_writable
 from mcts_jax.cli import methods, moves, pictures, report
-from mcts_jax.cli.batches import Solved, Solver, solve_all
-from mcts_jax.cli.beam_solver import BeamSolver
+from mcts_jax.cli.batches import solve_all
 from mcts_jax.cli.budget import Clock, bytes_of, require_memory
 from mcts_jax.cli.main import INTERRUPTED
 from mcts_jax.cli.problem import Problem, set_up
-from mcts_jax.cli.tree_solver import TreeSolver
+from mcts_jax.cli.tree_solver import Solved, TreeSolver
 from mcts_jax.match import Player, play_match
 from mcts_jax.search import run as search
 from mcts_jax.search.algorithm import Algorithm
@@ -80,25 +79,14 @@ def _tree_search(problem: Problem, options: argparse.Namespace) -> Algorithm:
     )
 
 
-def _solver(problem: Problem, options: argparse.Namespace, clock: Clock) -> Solver:
-    env, _, method, model = problem
-    if method != "beam":
-        algorithm = _tree_search(problem, options)
-        return TreeSolver(
-            env, algorithm, options.simulations, clock, choose_leaves=options.leaves is None
-        )
-    for name in methods.changes_in(options):
-        raise ValueError(f"--{name.replace('_', '-')} is for a tree search, not for beam")
-    if model and model.config.method != "beam":
-        raise ValueError(f"beam cannot use this model, which is for {methods.method_of(model)}")
-    return BeamSolver(env, model and model.network, options.simulations, clock)
-
-
 def _solve(problem: Problem, options: argparse.Namespace, console: Console) -> dict[str, Any]:
     count, seconds = environment.batch_size(problem.states), options.seconds or _DEFAULT_SECONDS
     key = jax.random.fold_in(jax.random.key(options.seed), 1)
     clock = Clock(count * seconds if options.simulations is None else None)
-    solver, errors = _solver(problem, options, clock), Console(stderr=True)
+    algorithm, errors = _tree_search(problem, options), Console(stderr=True)
+    solver = TreeSolver(
+        problem.env, algorithm, options.simulations, clock, choose_leaves=options.leaves is None
+    )
     with (
         clock.hearing_ctrl_c(),
         Progress(console=errors, transient=True, disable=not errors.is_terminal) as bar,
@@ -153,8 +141,8 @@ def _replay(problem: Problem, options: argparse.Namespace, console: Console) -> 
 
 def _match(problem: Problem, options: argparse.Namespace, console: Console) -> dict[str, Any]:
     env = problem.env
-    if options.seconds or problem.method == "beam":
-        raise ValueError("a match is played by tree search, with --simulations")
+    if options.seconds:
+        raise ValueError("a match is played with --simulations, not --seconds")
     rival_model = load_model(options.opponent_model) if options.opponent_model else None
     if rival_model:
         rival_model.check_plays(env)

@@ -9,7 +9,7 @@ SUMMARY = "Solve boards, replay moves, or play a match."
 USAGE = """mcts-jax evaluate (--boards FILE | --random N [--size WxH] [--colors C]) [--method NAME]
                 [--simulations N | --seconds S] [--model PATH] [--seed N] [--json OUT] [...]"""
 
-METHODS = ("beam", "mcts", "uct", "gumbel", "policy-mcts", "pv-mcts", "mpv-mcts", "sarsa-uct")
+METHODS = ("mcts", "tabu-mcts", "uct", "gumbel", "policy-mcts", "pv-mcts", "mpv-mcts", "sarsa-uct")
 SELECTIONS = ("greedy", "ucb1", "puct")
 NORMALIZATIONS = ("none", "fixed", "global", "max-min", "returns-seen", "space-local")
 SCHEMES = ("relative-loss", "wu-uct", "tree", "tree-counts", "leaf", "root")
@@ -20,7 +20,7 @@ def add_to(parser: argparse.ArgumentParser) -> None:
     source("--boards", metavar="FILE", help="SameGame boards as text, JSON or .npy; - for stdin")
     source("--random", type=at_least(1), metavar="N", help="so many random boards, or games")
     budget = parser.add_mutually_exclusive_group().add_argument
-    budget("--simulations", type=at_least(0), metavar="N", help="a move; for beam, the width")
+    budget("--simulations", type=at_least(0), metavar="N", help="a move")
     budget("--seconds", type=positive, metavar="S", help="a board, compilation aside; default 1")
     budget("--moves", metavar="FILE", help="search nothing: replay and score these moves")
     add = parser.add_argument
@@ -35,7 +35,7 @@ def add_to(parser: argparse.ArgumentParser) -> None:
     add("--pictures", type=Path, metavar="DIR", help="draw the first board's solution and search")
 
     add = parser.add_argument_group("two players").add_argument
-    add("--opponent", choices=METHODS[1:], help="default: its model's method, or uct")
+    add("--opponent", choices=METHODS, help="default: its model's method, or uct")
     add("--opponent-model", metavar="PATH")
     add("--opponent-simulations", type=at_least(0), metavar="N", help="default: --simulations")
     add("--opening-moves", type=at_least(0), default=2, metavar="N", help="random ones; default 2")

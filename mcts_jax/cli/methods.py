@@ -48,13 +48,13 @@ def named(method: str, env: Environment, model: Model | None) -> mj.Algorithm:
             raise ValueError(f"{method} needs --model")
         if method == "mcts":
             return algorithms.mcts(c=_exploration(env))
+        if method == "tabu-mcts":
+            return algorithms.mcts(c=_exploration(env), rollout="tabu")
         return getattr(algorithms, method.replace("-", "_"))()
     if method == method_of(model):
         return model.algorithm()
     if method not in (*NEEDS_MODEL, "gumbel"):
         raise ValueError(f"{method} cannot use this model, which is for {method_of(model)}")
-    if not model.config.learns_policy:
-        raise ValueError(f"{method} needs a policy, and this model has only a value, for beam")
     if method == "policy-mcts":
         return algorithms.policy_mcts(model.network, c=_exploration(env))
     if not model.config.learns_value:

@@ -8,9 +8,8 @@ import jax
 import envs
 from mcts_jax import environment
 from mcts_jax.cli import budget, games, methods
-from mcts_jax.training.model import Model, ModelError, load_model, shipped_models
+from mcts_jax.training.model import Model, ModelError, load_model
 
-_BEAM_MODEL = "samegame-beam"
 _RESULT_BYTES_A_MOVE = 150  # as Python lists, on the way to JSON
 
 
@@ -33,9 +32,7 @@ def set_up(options: argparse.Namespace) -> Problem:
         )
     env = games.build(game)
 
-    method = options.method or _strongest(env, model, options)
-    if model is None and isinstance(env, envs.SameGame) and not options.moves:
-        model = _shipped_model(env, method)
+    method = options.method or _strongest(env, model)
     if model is not None:
         env = _as_model_sees_it(game, model, may_pad=grids is not None)
     if grids:
@@ -55,21 +52,12 @@ def _read_grids(options: argparse.Namespace, game: dict[str, Any]) -> list[Any]:
     return envs.read_boards(options.boards)
 
 
-def _strongest(env: Any, model: Model | None, options: argparse.Namespace) -> str:
+def _strongest(env: Any, model: Model | None) -> str:
     if model is not None:
         return methods.method_of(model)
-    if isinstance(env, envs.SameGame) and not methods.changes_in(options):
-        return "beam"
+    if isinstance(env, envs.SameGame):
+        return "tabu-mcts"
     return "mcts" if environment.has_solutions(env) else "uct"
-
-
-def _shipped_model(env: envs.SameGame, method: str) -> Model | None:
-    if method == "beam":
-        return load_model(_BEAM_MODEL)
-    if method not in ("policy-mcts", "pv-mcts"):
-        return None
-    by_side = {int(name.rpartition("x")[2]): name for name in shipped_models() if "x" in name}
-    return load_model(by_side[min(by_side, key=lambda side: abs(side**2 - env.num_actions))])
 
 
 def _as_model_sees_it(game: dict[str, Any], model: Model, *, may_pad: bool) -> Any:

@@ -1,25 +1,39 @@
 """Plays a batch by tree search, a move at a time, within a number of simulations or of seconds."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Int, PRNGKeyArray
 
 from mcts_jax import _devices as devices
 from mcts_jax import environment, play
 from mcts_jax._devices import SPLIT, WHOLE
 from mcts_jax.cli import budget
-from mcts_jax.cli.batches import Batch, Solved
 from mcts_jax.environment import Environment, States
 from mcts_jax.search import run
 from mcts_jax.search.algorithm import Algorithm
+from mcts_jax.search.solution import Solution
 
 _TRIAL_ROUNDS = 4
 _MOST_LEAVES = 64
 _MOST_SIMULATIONS = 1 << 22
 _WORKING_COPIES = 2  # of a tree: one more is alive while a subtree is cut out of it
 _EARLY_WEIGHT = 1.5  # early moves decide more, so they get more than an equal share of the time
+
+
+class Solved(NamedTuple):
+    solution: Solution
+    simulations: Int[np.ndarray, " B"]
+
+
+class Batch(NamedTuple):
+    states: States  # spare room holds boards again, which are then searched with other luck
+    key: PRNGKeyArray
+    deadline: float
+    report: Callable[[float], None]  # takes the share of the batch that is done
 
 
 class TreeSolver:
@@ -42,6 +56,7 @@ class TreeSolver:
         self._overhead = 0.0  # seconds that a move takes with no simulations
 
     def prepare(self, states: States) -> int:
+        """Plans and compiles for these boards, and says how many a batch holds."""
         lanes = budget.by_backend(cpu=256, accelerator=8192)
         needed = -(-environment.batch_size(states) // jax.local_device_count())
         if self._simulations is None:

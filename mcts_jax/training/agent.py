@@ -50,8 +50,9 @@ def agent_maker(
         if family == "thesis":
             return networks.ThesisPolicyValueNetwork(shape, num_actions, **shared)
         if family == "dense":
-            actions = num_actions if config.learns_policy else 0
-            return networks.DenseNetwork(shape, actions, units=channels, layers=blocks, **shared)
+            return networks.DenseNetwork(
+                shape, num_actions, units=channels, layers=blocks, **shared
+            )
         return networks.ResidualNetwork(
             shape, num_actions, channels=channels, blocks=blocks, **shared
         )

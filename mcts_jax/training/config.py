@@ -13,7 +13,7 @@ def _option(default: Any, meaning: str, low: float = 0, high: float = math.inf) 
 class TrainingConfig:
     """See docs/training.md, or `train.py --help`."""
 
-    method: Literal["gumbel", "policy-mcts", "pv-mcts", "alphazero", "mpv-mcts", "beam"] = _option(
+    method: Literal["gumbel", "policy-mcts", "pv-mcts", "alphazero", "mpv-mcts"] = _option(
         "gumbel", "the search that plays the games"
     )
     seed: int = _option(0, "decides boards, noise and first weights", 0, 2**31 - 1)
@@ -22,7 +22,7 @@ class TrainingConfig:
 
     games: int = _option(1024, "self-play games a generation", 1)
     parallel_games: int = _option(256, "games under way at once, over all devices", 1)
-    simulations: int = _option(16, "simulations a move; for beam, the width", 1)
+    simulations: int = _option(16, "simulations a move", 1)
     jump_start_simulations: int = _option(0, "if not 0, plain search plays generation 1 with these")
     leaves: int = _option(1, "leaves in flight on each tree", 1)
     exploration: float = _option(2.0, "PUCT's C")
@@ -74,8 +74,6 @@ class TrainingConfig:
             raise ValueError("patience needs a validation_share above 0")
         if self.has_guide and self.method != "policy-mcts":
             raise ValueError(f"rollout {self.rollout!r} needs the method policy-mcts")
-        if self.method == "beam" and self.jump_start_simulations:
-            raise ValueError("the method beam has no jump start")
 
     @property
     def has_guide(self) -> bool:
@@ -84,10 +82,6 @@ class TrainingConfig:
     @property
     def has_small_network(self) -> bool:
         return self.method == "mpv-mcts" or self.rollout == "small-network"
-
-    @property
-    def learns_policy(self) -> bool:
-        return self.method != "beam"
 
     @property
     def learns_value(self) -> bool:

@@ -19,7 +19,6 @@ from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.training import agent as agents
 from mcts_jax.training import reporting, run_folder
 from mcts_jax.training.agent import MakeNetwork, Weights
-from mcts_jax.training.beam_play import BeamPlay
 from mcts_jax.training.checkpoints import Checkpoints, RunState
 from mcts_jax.training.config import TrainingConfig
 from mcts_jax.training.learner import Learner
@@ -109,14 +108,8 @@ class Trainer:
             config, self._shape, env.num_actions, network, small_network
         )
         self.learner = Learner(env, config, make_agent)
-        self.one_sample = one_sample(env, config)
-        self.self_play: SelfPlay | BeamPlay
-        if config.method == "beam":
-            self.self_play = BeamPlay(
-                env, config, lambda request: self._agent(request.weights).network
-            )
-        else:
-            self.self_play = SelfPlay(env, config, self._search, config.simulations)
+        self.one_sample = one_sample(env)
+        self.self_play = SelfPlay(env, config, self._search, config.simulations)
         add = functools.partial(Replay.add, validation_share=config.validation_share)
         self._add = jax.jit(add, donate_argnums=0)
 

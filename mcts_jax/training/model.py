@@ -44,8 +44,6 @@ class Model:
 
     def algorithm(self) -> Algorithm:
         """The search that it was trained with, without noise."""
-        if not self.config.learns_policy:
-            raise ModelError("this model has only a value head: pass its network to beam_search")
         return agents.search_of(self.config, Agent(self.network, self.small_network))
 
     def check_plays(self, env: Environment) -> None:
@@ -58,7 +56,7 @@ class Model:
         shape = agents.observation_shape(env)
         try:
             logits, _ = jax.eval_shape(self.network, jax.ShapeDtypeStruct((1, *shape), jnp.float32))
-            fits = not self.config.learns_policy or logits.shape == (1, env.num_actions)
+            fits = logits.shape == (1, env.num_actions)
         except (TypeError, ValueError):
             fits = False
         if not fits:

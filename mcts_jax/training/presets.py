@@ -72,23 +72,6 @@ _ALPHAZERO = TrainingConfig(
     l2=1e-5,
     evaluation_games=64,
 )
-_BEAM = TrainingConfig(
-    method="beam",
-    generations=60,
-    games=128,
-    parallel_games=64,
-    simulations=32,
-    replay_size=500_000,
-    validation_share=0.01,
-    batch_size=1024,
-    half_life=15.0,
-    network="dense",
-    channels=64,
-    blocks=2,
-    value_scale=500.0,
-    evaluation_games=128,
-    evaluate_every=10,
-)
 
 # The thesis's early stopping has no limit on epochs. It does not give the share of root noise, nor
 # (outside Table 5.1) how many games run at once.
@@ -164,7 +147,6 @@ PRESETS = {
             epochs=1,
         )
     ),
-    "beam-cpu": Preset(_BEAM, size="15x15", observation="summary"),
     "tic-tac-toe": Preset(
         _like(
             _ALPHAZERO,
