@@ -58,7 +58,8 @@ def main() -> None:
         "lead over plain MCTS (99%)",
         *["over untrained"] * options.untrained,
     ]
-    title = f"{options.boards} boards, {options.simulations} simulations a move; plain MCTS scores {plain.mean():.1f}"
+    title = f"{options.boards} boards, {options.simulations} simulations a move"
+    title += f"; plain MCTS scores {plain.mean():.1f}"
     table(title, header, map(row, models))
 
 

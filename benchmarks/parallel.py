@@ -36,7 +36,7 @@ def compare(name: str, env: mj.Environment, base: mj.Algorithm, games: int) -> N
 
     sequential = scores(base)
     table(
-        f"{name}, {games} games: share of the sequential score, {mean_and_margin(sequential, digits=1)}",
+        f"{name}, {games} games: share of {mean_and_margin(sequential, digits=1)}",
         ["scheme", *(f"{leaves} leaves" for leaves in LEAVES)],
         ([label, *cells(scheme)] for label, scheme in SCHEMES.items()),
     )

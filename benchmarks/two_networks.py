@@ -48,7 +48,7 @@ def main() -> None:
             ("large", model.network, BUDGET),
         )
     }
-    title = f"{model.game['name']}: {half} small and {BUDGET // 2} large evaluations a move, {GAMES} games"
+    title = f"{half} small and {BUDGET // 2} large evaluations a move, {GAMES} games"
     if has_two_players(env):
         rows = (
             [

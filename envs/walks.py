@@ -1,4 +1,4 @@
-"""Two toy games on a chain of states, from Vodopivec's thesis on temporal-difference tree search."""
+"""Two toy games on a chain of states, from Vodopivec's thesis on TD tree search."""
 
 import dataclasses
 from typing import NamedTuple

@@ -14,11 +14,11 @@ def one_hot(grid: Int[Array, "W H"], colors: int) -> Float[Array, "W H C"]:
 
 def symmetric(
     grid: Int[Array, "W H"], first_cells: Int[Array, "W H"], colors: int
-) -> Float[Array, "W H 12"]:
+) -> Float[Array, "W H 16"]:
     """Planes that stay the same however the colours are named, on any size of board.
 
-    They are: colour by its rank in frequency (5), block, in a group, linked up, linked right,
-    group size, the colour's count, and whether the group holds all of its colour.
+    The first five are the colours by their rank in frequency. The rest tell of groups, and of the
+    blocks that are at risk of being left alone.
     """
     cells = grid.size
     filled = grid >= 0
@@ -33,15 +33,27 @@ def symmetric(
     sizes = jnp.zeros(cells + 1, jnp.int32).at[first_cells].add(1)[first_cells]
     size = jnp.where(grouped, sizes, filled.astype(jnp.int32))
     count = jnp.where(filled, counts[grid], 0)
-    beside = jnp.pad(grid, ((0, 1), (0, 1)), constant_values=-1)
+    padded = jnp.pad(grid, 2, constant_values=-1)
+
+    def matches(right: int, up: int) -> Array:
+        return filled & (grid == padded[2 + right :, 2 + up :][: grid.shape[0], : grid.shape[1]])
+
+    in_column = is_color.reshape(*grid.shape, colors).sum(1, dtype=jnp.int32)
+    beside = jnp.pad(in_column, ((1, 1), (0, 0)))
+    in_reach = jnp.take_along_axis(beside[:-2] + in_column + beside[2:], jnp.maximum(grid, 0), 1)
+    near = [matches(*step) for step in ((1, 1), (1, -1), (-1, 1), (-1, -1), (0, 2), (0, -2))]
     planes = [
         *(filled & (ranks[grid] == rank) for rank in range(_RANKED_COLORS)),
         filled,
         grouped,
-        filled & (grid == beside[:-1, 1:]),
-        filled & (grid == beside[1:, :-1]),
+        matches(0, 1),
+        matches(1, 0),
         jnp.sqrt(size.astype(jnp.float32)) / 3,
         jnp.sqrt(count.astype(jnp.float32)) / 5,
         filled & (size == count),
+        count == 1,  # the board can no longer be cleared
+        grouped & (count == size + 1),  # nor could it after this move
+        filled & (in_reach == 1),  # no fall alone can bring this block a partner
+        ~grouped & jnp.stack(near).any(0),  # a fall of one would
     ]
     return jnp.stack([plane.astype(jnp.float32) for plane in planes], axis=-1)

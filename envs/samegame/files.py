@@ -118,7 +118,7 @@ def _json_file_grids(text: str, name: str) -> Iterator[Grid]:
             line, end = line + (text[start] == "\n"), start + 1
             continue
         try:
-            value, end = decoder.rawdecode_text(text, start)
+            value, end = decoder.raw_decode(text, start)
             yield from _json_grids(value, f"{name}, line {line}", "$")
         except json.JSONDecodeError as error:
             raise refusal(f"{name}, line {error.lineno}", f"invalid JSON: {error.msg}") from error

@@ -33,7 +33,8 @@ def as_normalization(qtransform: Callable[..., Any]) -> Normalization:
         return qtransform
     function, given = qtransform, dict[str, Any]()
     while isinstance(function, functools.partial):
-        function, given = function.func, function.keywords | given
+        given = function.keywords | given
+        function = function.func
     if function not in _TRANSLATIONS:
         raise NotImplementedError(
             f"{qtransform!r} is not one of mctx's three q-transforms. A function of an mctx.Tree "

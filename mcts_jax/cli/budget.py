@@ -69,8 +69,8 @@ def device_memory() -> float:
 def require_memory(needed: float, what: str, advice: str) -> None:
     if needed > (free := device_memory()):
         raise MemoryError(
-            f"{what} needs about {needed / 2**30:,.1f} GiB, and a device has {free / 2**30:,.1f} GiB "
-            f"free: {advice}"
+            f"{what} needs about {needed / 2**30:,.1f} GiB, "
+            f"and a device has {free / 2**30:,.1f} GiB free: {advice}"
         )
 
 

@@ -117,7 +117,7 @@ def _solve(problem: Problem, options: argparse.Namespace, console: Console) -> d
 
 
 def _board_results(problem: Problem, solved: Solved) -> list[dict[str, Any]]:
-    env, (actions, lengths, scores) = problem.env, solved.solution
+    env, (actions, lengths, scores) = problem.env, map(np.asarray, solved.solution)
     played: Any = actions
     if isinstance(env, SameGame):
         played = np.stack(np.divmod(actions, env.height), axis=-1)

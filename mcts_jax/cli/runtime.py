@@ -32,14 +32,14 @@ def start(options: argparse.Namespace) -> None:
         )
 
     # XLA runs a loop of small operations on one core, so each core becomes a device.
-    is_chosen = jax.config.jax_num_cpu_devices > 0 or "device_count" in os.environ.get(
+    is_chosen = jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in os.environ.get(
         "XLA_FLAGS", ""
     )
     if options.cpu_devices or not is_chosen:
         jax.config.update(
             "jax_num_cpu_devices", options.cpu_devices or min(_cores(), _MOST_CPU_DEVICES)
         )
-    if jax.config.jax_compilation_cache_dir is None and (cache := _cache_folder()):
+    if jax.config.values["jax_compilation_cache_dir"] is None and (cache := _cache_folder()):
         jax.config.update("jax_compilation_cache_dir", cache)
     if options.distributed or options.coordinator:
         jax.distributed.initialize(*by_hand, coordinator_bind_address=options.coordinator)

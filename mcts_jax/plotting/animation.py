@@ -45,7 +45,7 @@ class SolutionAnimation:
 
 
 def animate_solution(env: Any, state: Any, actions: Iterable[int]) -> SolutionAnimation:
-    """Plays `actions` from one position, outlining each group before it goes. Padding is ignored."""
+    """Plays `actions` from one position, outlining each group before it goes. Skips padding."""
     step, to_grid, label = (jax.jit(x) for x in (env.step, env.to_grid, env.canonical_actions))
     frames: list[tuple[np.ndarray, Any, str]] = []
     score = 0.0

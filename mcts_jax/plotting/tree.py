@@ -37,7 +37,9 @@ def plot_tree(tree: Tree, index: int = 0, *, most_nodes: int = 300) -> Figure:
     lines = [points[[parent[node], node]] for node in shown[1:]]
     axes.add_collection(LineCollection(lines, colors="0.7", linewidths=0.4 + 4 * share[shown[1:]]))
     worth = (earned + weight * value)[shown]
-    dots = axes.scatter(*points[shown].T, s=10 + 250 * share[shown], c=worth, zorder=2)
+    dots = axes.scatter(
+        points[shown, 0], points[shown, 1], s=10 + 250 * share[shown], c=worth, zorder=2
+    )
     figure.colorbar(dots, label="expected return from the root")
     axes.set(xticks=[], ylabel="depth", ylim=(depth.max() + 0.5, -0.5))
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))

@@ -26,7 +26,7 @@ class Context(NamedTuple):
 class Edges(PyTree):
     """The edges of one node in each of M lanes, with their S slots on axis 0.
 
-    A slot is a child, or stands for untried actions. Reduce with `axis=0, keepdims=True`. Whatever a
+    A slot is a child, or stands for untried actions. Reduce with `axis=0, keepdims=True`. What a
     rule leaves unread is never computed.
     """
 

@@ -103,7 +103,7 @@ class ParentAndSiblings(Normalization):
 class CompletedQ(Normalization):
     """Max-min scaling of completed Q-values (Danihelka et al., Appendix D).
 
-    An unvisited edge gets (estimate + N · Σ prior·Q / Σ prior) / (1 + N), summed over visited edges.
+    An unvisited edge gets (estimate + N · Σ prior·Q / Σ prior) / (1 + N), over the visited edges.
 
     Attributes:
         mixed: if false, an unvisited edge gets the node's estimate alone.

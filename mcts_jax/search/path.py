@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
@@ -45,4 +46,4 @@ class Path(NamedTuple):
         return self._replace(nodes=flat.reshape(self.nodes.shape), depth=depth, leaf=leaf)
 
     def repeat(self, times: int) -> Self:
-        return self._make(jnp.repeat(field, times, axis=-1) for field in self)
+        return jax.tree.map(lambda field: jnp.repeat(field, times, axis=-1), self)

@@ -150,8 +150,8 @@ def check_combination(env: Environment, algorithm: Algorithm, *, is_kept: bool) 
         )
     if environment.is_stochastic(env) and (algorithm.walks_on or is_kept or two_networks):
         raise ValueError(
-            "a stochastic game is searched open-loop, where a node has no one state: it cannot have "
-            "transpositions, several new nodes, two networks or a kept tree"
+            "a stochastic game is searched open-loop, where a node has no one state: "
+            "it cannot have transpositions, several new nodes, two networks or a kept tree"
         )
 
 

@@ -41,7 +41,7 @@ class Solution(NamedTuple):
         later = jnp.take_along_axis(rest.actions, step - self.length[:, None], axis=1, mode="clip")
         actions = jnp.where(step < self.length[:, None], self.actions, later)
         actions = jnp.where(step < length[:, None], actions, NO_ACTION)
-        return self._make((actions, length, self.score + rest.score))
+        return type(self)(actions, length, self.score + rest.score)
 
     def or_better(self, other: Self) -> Self:
         return select(other.score > self.score, other, self)
@@ -82,8 +82,8 @@ class Record(NamedTuple):
         score = jnp.where(on_path, read(tree.reward, nodes), 0).sum(0) + rest.score
         # Transpositions can join a path to a playout that counted its steps from elsewhere.
         valid = path.running & (path.depth + rest.length <= max_steps)
-        rivals = self._make(
-            (nodes.T, path.depth, rest._replace(score=jnp.where(valid, score, -jnp.inf)))
+        rivals = type(self)(
+            nodes.T, path.depth, rest._replace(score=jnp.where(valid, score, -jnp.inf))
         )
         rivals = best_of_each(rivals, rivals.rest.score, len(score) // tree.batch_size)
         return select(rivals.rest.score > self.rest.score, rivals, self)

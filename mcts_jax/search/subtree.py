@@ -32,7 +32,7 @@ def _descendants(parent: Int[Array, " N"], marked: Bool[Array, " N"]) -> Bool[Ar
     return jax.lax.fori_loop(0, len(parent).bit_length(), look_further, start)[0]
 
 
-def _one_subtree(tree: Tree, action: Int[Array, ""], room: Int[Array, ""]) -> Tree:
+def _one_subtree(tree: Tree, action: Int[Array, ""], room: Int[Array, ""] | int) -> Tree:
     """Here `tree` has no batch axis."""
     capacity = len(tree.parent)
     index = jnp.arange(capacity, dtype=jnp.int32)

@@ -2,8 +2,8 @@
 
 A node holds the statistics of the edge that leads to it, so an action costs one number until it is
 tried. Every selection rule prefers untried actions in an order that their values cannot change. So
-a node offers just one of them at a time, and selection looks at its children and that offer, however
-many actions the game has.
+a node offers just one of them at a time, and selection looks at its children and that offer,
+however many actions the game has.
 """
 
 import math

@@ -78,9 +78,9 @@ def _name(path: tuple[Any, ...]) -> str:
     return "/".join(map(str, path))
 
 
-def weights_of(agent: Agent, *kinds: Any) -> Weights:
-    """Of the given kinds of variable, or else of all."""
-    arrays = nnx.to_flat_state(nnx.state(agent, *kinds))
+def weights_of(agent: Agent, kind: Any = ...) -> Weights:
+    """Of one kind of variable, or else of all."""
+    arrays = nnx.to_flat_state(nnx.state(agent, kind))
     return {_name(path): to_stored(jax.tree.leaves(variable)[0]) for path, variable in arrays}
 
 

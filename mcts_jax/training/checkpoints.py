@@ -72,8 +72,8 @@ class Checkpoints:
                 raise ValueError("its contents do not match its checksum")
         except Exception as error:  # damage surfaces as whatever its reader raises
             raise RunError(
-                f"the checkpoint {path} is damaged, or is of another network ({_first_line(error)}). "
-                "Move that folder away to resume from the generation before it"
+                f"the checkpoint {path} is damaged, or is of another network. Move it away to "
+                f"resume from the generation before. The cause: {_first_line(error)}"
             ) from error
         leaves, structure = jax.tree.flatten(fresh)
         stored = [devices.place(arrays[name]) for name in _by_name(fresh)]

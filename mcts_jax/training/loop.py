@@ -221,7 +221,7 @@ class Trainer:
         old = model.config
         if not same_shapes(weights, fresh) or old.value_scale != self._config.value_scale:
             raise RunError(
-                f"{self._config.start_from} has other networks than this run: it is {old.method} with "
+                f"{self._config.start_from} has other networks: it is {old.method} with "
                 f"network {old.network}, channels {old.channels}, blocks {old.blocks} and "
                 f"value_scale {old.value_scale}"
             )

@@ -70,8 +70,8 @@ class Replay(NamedTuple):
     ) -> Self:
         new, count = rows(new, _shuffled(valid, key)), valid.sum(dtype=jnp.int32)
         held_out = jnp.minimum(jnp.ceil(count * validation_share).astype(jnp.int32), count // 2)
-        return self._make(
-            (self.training.push(new, held_out, count), self.validation.push(new, 0, held_out))
+        return type(self)(
+            self.training.push(new, held_out, count), self.validation.push(new, 0, held_out)
         )
 
     def largest_value(self) -> Float[Array, ""]:

@@ -195,4 +195,5 @@ class SelfPlay:
         score, moves, rounds = jax.lax.psum(
             (table.scores.sum(), valid.sum(), table.rounds[0]), AXIS
         )
-        return Played(*devices.gather(flat), score / request.games, moves / (rounds * self._lanes))
+        samples, valid = devices.gather(flat)
+        return Played(samples, valid, score / request.games, moves / (rounds * self._lanes))
