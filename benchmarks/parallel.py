@@ -53,8 +53,8 @@ if __name__ == "__main__":
             128,
         )
     else:
-        invaders = PgxGame("minatar-space_invaders", max_steps=40)
+        invaders = PgxGame("minatar-space_invaders", max_steps=30)
         search = mj.algorithms.uct(
             evaluator=mj.Rollouts(max_steps=8), backup=mj.Backup(discount=0.95)
         )
-        compare("MinAtar Space Invaders, 40 steps", invaders, search, 16)
+        compare("MinAtar Space Invaders, 30 steps", invaders, search, 16)

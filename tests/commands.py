@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -11,6 +12,8 @@ ROOT = Path(__file__).parents[1]
 
 
 def start(command, *flags, **options):
+    # A background job ignores Ctrl-C, and so would the processes that it starts.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     environment = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1", "JAX_PLATFORMS": "cpu"}
     return subprocess.Popen(
         [sys.executable, ROOT / f"{command}.py", *map(str, flags)],

@@ -73,7 +73,7 @@ def test_the_default_solves_within_seconds_and_draws_pictures(command, tmp_path)
 
 
 def test_many_boards_go_in_batches(command, boards, tmp_path, monkeypatch):
-    monkeypatch.setattr("mcts_jax.cli.budget.by_backend", lambda **_: 1)
+    monkeypatch.setattr("mcts_jax.cli.tree_solver._lanes", lambda: 1)
     command("evaluate", "--boards", boards, "--simulations", 60, "--json", tmp_path / "out.json")
     assert checked(boards, tmp_path / "out.json")["boards"][0]["score"] > 1000
 
@@ -87,12 +87,12 @@ def test_two_hosts_share_the_boards(boards, tmp_path):
 
 
 def test_ctrl_c_writes_the_best_so_far(command, boards, tmp_path, monkeypatch):
-    def interrupted(solver, states, key, clock, report):
+    def interrupted(make_plan, states, key, clock, report):
         def press_once(share):
             if share > 0 and not clock.interrupted:
                 signal.raise_signal(signal.SIGINT)
 
-        return solve_all(solver, states, key, clock, press_once)
+        return solve_all(make_plan, states, key, clock, press_once)
 
     monkeypatch.setattr("mcts_jax.cli.evaluate.solve_all", interrupted)
     out = tmp_path / "out.json"

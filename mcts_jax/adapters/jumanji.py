@@ -197,6 +197,6 @@ def _by_value(option: Any) -> Hashable:
     if isinstance(option, np.ndarray | jax.Array):
         return option.shape, str(option.dtype), option.tobytes()
     if type(option).__module__.startswith("jumanji.") and not hasattr(option, "render"):
-        return type(option), _by_value(vars(option))
+        return repr(type(option)), _by_value(vars(option))
     # The game keeps its options alive, so no other object can come to have this id.
     return option if isinstance(option, Hashable) else id(option)

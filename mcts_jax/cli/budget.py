@@ -4,7 +4,7 @@ import contextlib
 import math
 import signal
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,9 @@ class Clock:
     def __init__(self, seconds: float | None) -> None:
         self.interrupted = False
         self._budget = math.inf if seconds is None else _SAFE_SHARE * seconds
+        self.start()
+
+    def start(self) -> None:
         self._began = time.perf_counter()
 
     @property
@@ -33,13 +36,6 @@ class Clock:
 
     def left_until(self, deadline: float) -> float:
         return 0.0 if self.interrupted else deadline - self.elapsed
-
-    def compile(self, function: Any, *arguments: Any) -> Callable[..., Any]:
-        """Compiles a jitted function with the clock stopped."""
-        before = time.perf_counter()
-        compiled = function.lower(*arguments).compile()
-        self._began += time.perf_counter() - before
-        return compiled
 
     @contextlib.contextmanager
     def hearing_ctrl_c(self) -> Iterator[None]:
@@ -76,10 +72,6 @@ def require_memory(needed: float, what: str, advice: str) -> None:
 
 def bytes_of(shapes: Any) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
-
-
-def by_backend(*, cpu: int, accelerator: int) -> int:
-    return cpu if jax.default_backend() == "cpu" else accelerator
 
 
 def even_split(total: int, most: int) -> int:

@@ -18,7 +18,8 @@ from mcts_jax.cli.batches import solve_all
 from mcts_jax.cli.budget import Clock, bytes_of, require_memory
 from mcts_jax.cli.main import INTERRUPTED
 from mcts_jax.cli.problem import Problem, set_up
-from mcts_jax.cli.tree_solver import Solved, TreeSolver
+from mcts_jax.cli.tree_solver import Plan, Solved, plan_by_seconds, plan_by_simulations
+from mcts_jax.environment import States
 from mcts_jax.match import Player, play_match
 from mcts_jax.search import run as search
 from mcts_jax.search.algorithm import Algorithm
@@ -84,16 +85,23 @@ def _solve(problem: Problem, options: argparse.Namespace, console: Console) -> d
     key = jax.random.fold_in(jax.random.key(options.seed), 1)
     clock = Clock(count * seconds if options.simulations is None else None)
     algorithm, errors = _tree_search(problem, options), Console(stderr=True)
-    solver = TreeSolver(
-        problem.env, algorithm, options.simulations, clock, choose_leaves=options.leaves is None
-    )
+    search.check_combination(problem.env, algorithm, is_kept=algorithm.keep_tree)
+
+    def make_plan(states: States) -> Plan:
+        if options.simulations is not None:
+            return plan_by_simulations(problem.env, algorithm, states, options.simulations)
+        is_free = options.leaves is None
+        return plan_by_seconds(
+            problem.env, algorithm, states, count * seconds, choose_leaves=is_free
+        )
+
     with (
         clock.hearing_ctrl_c(),
         Progress(console=errors, transient=True, disable=not errors.is_terminal) as bar,
     ):
         task = bar.add_task(f"compiling {problem.method}", total=1)
         solved = solve_all(
-            solver,
+            make_plan,
             problem.states,
             key,
             clock,

@@ -1,6 +1,7 @@
 """Plays a batch by tree search, a move at a time, within a number of simulations or of seconds."""
 
 import math
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.solution import Solution
 
 _TRIAL_ROUNDS = 4
+_FEWEST_ROUNDS = 8  # a move; with fewer, the leaves of a round know too little of each other
 _MOST_LEAVES = 64
 _MOST_SIMULATIONS = 1 << 22
 _WORKING_COPIES = 2  # of a tree: one more is alive while a subtree is cut out of it
@@ -30,141 +32,148 @@ class Solved(NamedTuple):
 
 
 class Batch(NamedTuple):
-    states: States  # spare room holds boards again, which are then searched with other luck
+    states: States
     key: PRNGKeyArray
     deadline: float
     report: Callable[[float], None]  # takes the share of the batch that is done
 
 
-class TreeSolver:
-    def __init__(
-        self,
-        env: Environment,
-        algorithm: Algorithm,
-        simulations: int | None,
-        clock: budget.Clock,
-        *,
-        choose_leaves: bool,
-    ) -> None:
-        run.check_combination(env, algorithm, is_kept=algorithm.keep_tree)
-        self._env, self._algorithm, self._clock = env, algorithm, clock
-        self._simulations, self._choose_leaves = (
-            simulations,
-            choose_leaves and not algorithm.walks_on,
+class Program(NamedTuple):
+    """One move of a batch, compiled for this host's devices."""
+
+    env: Environment
+    algorithm: Algorithm
+    size: int  # boards over all devices
+    capacity: int
+    start: Callable[[States], play.Turn]
+    advance: Callable[[play.Turn, PRNGKeyArray, int, int], play.Turn]  # key, move, simulations
+
+
+class Plan(NamedTuple):
+    program: Program
+    simulations: int | None  # a move, or None to go by the clock
+    rate: float = 0.0  # simulations of each board a second, at the first move
+
+
+def plan_by_simulations(
+    env: Environment, algorithm: Algorithm, states: States, simulations: int
+) -> Plan:
+    capacity = run.tree_capacity(algorithm, simulations, None)
+    one = capacity * _node_bytes(env, algorithm, states)
+    budget.require_memory(one, "the tree of one board", "lower --simulations")
+    fitting = max(int(budget.device_memory() / 2 / one), 1)
+    boards = budget.even_split(_boards_a_device(states), min(2 * _lanes(), fitting))
+    return Plan(_compile(env, algorithm, states, boards, capacity), simulations)
+
+
+def plan_by_seconds(
+    env: Environment, algorithm: Algorithm, states: States, seconds: float, *, choose_leaves: bool
+) -> Plan:
+    """Times a short search, and from it sizes the tree for a move's share of all the `seconds`."""
+    boards = budget.even_split(_boards_a_device(states), _lanes())
+    choose_leaves &= not algorithm.walks_on
+    if choose_leaves:
+        algorithm = _with_leaves(algorithm, min(_lanes() / boards, _MOST_LEAVES))
+    simulations = _TRIAL_ROUNDS * algorithm.parallelism.leaves
+    trial = _compile(
+        env, algorithm, states, boards, run.tree_capacity(algorithm, simulations, None)
+    )
+    for count in (0, simulations):  # the first run pays for warming up
+        turn, began = trial.start(_cycled(states, trial.size)), time.perf_counter()
+        best = jax.device_get(trial.advance(turn, jax.random.key(0), 0, count).games.best)
+    rate = simulations / (time.perf_counter() - began)
+
+    batches = math.ceil(_boards_a_device(states) / boards)
+    a_move = _EARLY_WEIGHT * rate * seconds / batches / max(_game_length(env, best), 2)
+    if choose_leaves:
+        algorithm = _with_leaves(
+            algorithm, min(a_move / _FEWEST_ROUNDS, algorithm.parallelism.leaves)
         )
-        self._rate = 0.0  # simulations of each board a second, at the first move
-        self._overhead = 0.0  # seconds that a move takes with no simulations
+    wanted = run.tree_capacity(algorithm, budget.power_of_two(min(a_move, _MOST_SIMULATIONS)), None)
+    fitting = int(budget.device_memory() / 3 / (boards * _node_bytes(env, algorithm, states)))
+    return Plan(_compile(env, algorithm, states, boards, max(min(wanted, fitting), 2)), None, rate)
 
-    def prepare(self, states: States) -> int:
-        """Plans and compiles for these boards, and says how many a batch holds."""
-        lanes = budget.by_backend(cpu=256, accelerator=8192)
-        needed = -(-environment.batch_size(states) // jax.local_device_count())
-        if self._simulations is None:
-            boards = budget.even_split(needed, lanes)
-            if self._choose_leaves:
-                leaves = min(budget.power_of_two(lanes / boards / 2), _MOST_LEAVES)
-                parallelism = self._algorithm.parallelism.replace(leaves=leaves)
-                self._algorithm = self._algorithm.replace(parallelism=parallelism)
-            self._compile(states, boards, self._size_by_trial(states, boards, needed))
-        else:
-            capacity = run.tree_capacity(self._algorithm, self._simulations, None)
-            one = capacity * self._node_bytes(states)
-            budget.require_memory(one, "the tree of one board", "lower --simulations")
-            boards = budget.even_split(
-                needed, min(2 * lanes, max(int(budget.device_memory() / 2 / one), 1))
-            )
-            self._compile(states, boards, capacity)
-        return boards * jax.local_device_count()
 
-    def solve(self, batch: Batch) -> Solved:
-        turn = self._start(self._split(batch.states))
-        rate, overhead = self._rate, self._overhead
-        for move in range(self._env.max_steps):
-            finished, best = jax.device_get((turn.games.finished, turn.games.best))
-            seconds = self._clock.left_until(batch.deadline)
-            is_answered = environment.has_solutions(self._env) and best.found.all()
-            if finished.all() or (seconds <= overhead and is_answered):
-                break
-            moves_left = max((best.length.max() if is_answered else self._length) - move, 2)
-            batch.report(move / (move + moves_left))
-            simulations = self._simulations if seconds > 0 else 0
-            if simulations is None:
-                spare = seconds - (0 if is_answered else overhead * moves_left)
-                simulations = int(
-                    np.clip(rate * spare * _EARLY_WEIGHT / (moves_left + 1), 0, self._most)
-                )
+def solve(plan: Plan, batch: Batch, clock: budget.Clock) -> Solved:
+    program, rate = plan.program, plan.rate
+    env, parallelism = program.env, program.algorithm.parallelism
+    # A full tree still gains from more simulations, but less and less.
+    most = min(8 * program.capacity * parallelism.trees, _MOST_SIMULATIONS)
+    turn = program.start(batch.states)
+    for move in range(env.max_steps):
+        finished, best = jax.device_get((turn.games.finished, turn.games.best))
+        seconds, is_answered = clock.left_until(batch.deadline), _is_answered(env, best)
+        idle_move = 2 * parallelism.leaves / rate if rate else 0.0  # a generous cost, in seconds
+        if finished.all() or (is_answered and seconds <= idle_move):
+            break
+        moves_left = max(_game_length(env, best) - move, 2)
+        batch.report(move / (move + moves_left))
+        simulations = plan.simulations if seconds > 0 else 0
+        if simulations is None:
+            spare = seconds - (0 if is_answered else idle_move * moves_left / 2)
+            affordable = np.clip(rate * spare * _EARLY_WEIGHT / (moves_left + 1), 0, most)
+            simulations = int(affordable) // parallelism.leaves * parallelism.leaves
 
-            began = self._clock.elapsed
-            turn = self._advance(
-                turn, self._algorithm, batch.key, np.int32(move), np.int32(simulations)
-            )
-            jax.block_until_ready(turn)
-            spent = self._clock.elapsed - began
-            rate = max(simulations, self._algorithm.parallelism.leaves) / spent
-        return Solved(turn.games.best, turn.games.simulations)
+        began = clock.elapsed
+        turn = jax.block_until_ready(program.advance(turn, batch.key, move, simulations))
+        if simulations and rate:
+            rate = simulations / (clock.elapsed - began)
+    return jax.device_get(Solved(turn.games.best, turn.games.simulations))
 
-    @property
-    def _length(self) -> int:
-        """A guess at a game's moves, until a whole one is known."""
-        return self._env.max_steps * 2 // 3
 
-    def _size_by_trial(self, states: States, boards: int, needed: int) -> int:
-        """Times a short search, and from it sizes the tree for a move's share of the seconds."""
-        simulations = _TRIAL_ROUNDS * self._algorithm.parallelism.leaves
-        some = self._compile(states, boards, run.tree_capacity(self._algorithm, simulations, None))
-        for count in (0, simulations):  # the first run pays for warming up
-            turn, began = jax.block_until_ready(self._start(some)), self._clock.elapsed
-            turn = self._advance(
-                turn, self._algorithm, jax.random.key(0), np.int32(0), np.int32(count)
-            )
-            best = jax.device_get(turn.games.best)
-            self._rate = simulations / (self._clock.elapsed - began)
-        self._overhead = 2 * self._algorithm.parallelism.leaves / self._rate
+def _is_answered(env: Environment, best: Solution) -> bool:
+    return environment.has_solutions(env) and bool(best.found.all())
 
-        is_known = environment.has_solutions(self._env) and best.found.all()
-        seconds = self._clock.left_until(self._clock.deadline(1 / math.ceil(needed / boards)))
-        a_move = self._rate * seconds / max(best.length.max() if is_known else self._length, 2)
-        wanted = budget.power_of_two(min(_EARLY_WEIGHT * a_move, _MOST_SIMULATIONS))
-        fitting = int(budget.device_memory() / 3 / (boards * self._node_bytes(states)))
-        return max(min(run.tree_capacity(self._algorithm, wanted, None), fitting), 2)
 
-    def _node_bytes(self, states: States) -> float:
-        one, nodes = jax.tree.map(lambda x: x[:1], states), max(self._env.num_actions, 2)
-        tree = run.tree_shapes(self._env, one, self._algorithm, nodes)
-        return budget.bytes_of(tree) / nodes * _WORKING_COPIES
+def _game_length(env: Environment, best: Solution) -> int:
+    """A guess, until a whole game is known."""
+    return int(best.length.max()) if _is_answered(env, best) else env.max_steps * 2 // 3
 
-    def _compile(self, states: States, boards: int, capacity: int) -> States:
-        """Returns the batch that it compiled for."""
-        env, mesh = self._env, devices.own_devices()
 
-        def start(states: States) -> play.Turn:
-            return play.first_turn(env, states, self._algorithm, capacity)
+def _lanes() -> int:
+    """How many simulations at once keep a device busy."""
+    return 256 if jax.default_backend() == "cpu" else 8192
 
-        def advance(
-            turn: play.Turn, algorithm: Algorithm, key: Any, move: Any, count: Any
-        ) -> play.Turn:
-            key = jax.random.fold_in(devices.own_key(key), move)
-            return play.advance(env, turn, key, algorithm, count, capacity)
 
-        index = np.arange(boards * mesh.size) % environment.batch_size(states)
-        some = self._split(jax.tree.map(lambda x: x[index], states))
-        self._start = self._clock.compile(
-            devices.on_each_device(start, (SPLIT,), SPLIT, mesh=mesh), some
-        )
-        self._advance = self._clock.compile(
-            devices.on_each_device(
-                advance, (SPLIT, *[WHOLE] * 4), SPLIT, mesh=mesh, donate_argnums=0
-            ),
-            self._start(some),
-            self._algorithm,
-            jax.random.key(0),
-            np.int32(0),
-            np.int32(0),
-        )
-        # A full tree still gains from more simulations, but less and less.
-        self._most = min(8 * capacity * self._algorithm.parallelism.trees, _MOST_SIMULATIONS)
-        return some
+def _boards_a_device(states: States) -> int:
+    return math.ceil(environment.batch_size(states) / jax.local_device_count())
 
-    @staticmethod
-    def _split(states: States) -> States:
-        return devices.place(states, SPLIT, devices.own_devices())
+
+def _with_leaves(algorithm: Algorithm, most: float) -> Algorithm:
+    leaves = 1 << int(math.log2(max(most, 1)))
+    return algorithm.replace(parallelism=algorithm.parallelism.replace(leaves=leaves))
+
+
+def _cycled(states: States, count: int) -> States:
+    return jax.tree.map(lambda field: field[np.arange(count) % len(field)], states)
+
+
+def _node_bytes(env: Environment, algorithm: Algorithm, states: States) -> float:
+    nodes = max(env.num_actions, 2)  # enough for a node's list of children to reach its full size
+    tree = run.tree_shapes(env, _cycled(states, 1), algorithm, nodes)
+    return budget.bytes_of(tree) / nodes * _WORKING_COPIES
+
+
+def _compile(
+    env: Environment, algorithm: Algorithm, states: States, boards: int, capacity: int
+) -> Program:
+    mesh = devices.own_devices()
+    first_turn = devices.on_each_device(
+        lambda states: play.first_turn(env, states, algorithm, capacity), (SPLIT,), SPLIT, mesh=mesh
+    )
+
+    def start(states: States) -> play.Turn:
+        return jax.block_until_ready(first_turn(devices.place(states, SPLIT, mesh)))
+
+    def one_move(turn: play.Turn, algorithm: Algorithm, key: Any, move: Any, count: Any) -> Any:
+        key = jax.random.fold_in(devices.own_key(key), move)
+        return play.advance(env, turn, key, algorithm, count, capacity)
+
+    placed, size = devices.place(algorithm, WHOLE, mesh), boards * mesh.size
+    mapped = devices.on_each_device(
+        one_move, (SPLIT, *[WHOLE] * 4), SPLIT, mesh=mesh, donate_argnums=0
+    )
+    compiled = mapped.lower(start(_cycled(states, size)), placed, jax.random.key(0), 0, 0).compile()
+    return Program(
+        env, algorithm, size, capacity, start, lambda turn, *rest: compiled(turn, placed, *rest)
+    )
