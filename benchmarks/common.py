@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from scipy import stats
 
-_ENOUGH_SECONDS = 1.0
+_ENOUGH_SECONDS = 0.5
 
 
 class Timed(NamedTuple):
@@ -24,7 +24,7 @@ class Timed(NamedTuple):
 
 
 def timer(function: Callable[..., Any], *example: Any) -> Callable[..., Timed]:
-    """Compiles once. Each call then runs for a second, or at least twice if a run is under five."""
+    """Compiles once. Each call then takes the best of two runs or more, or one run if it is long."""
     began = time.perf_counter()
     compiled = jax.jit(function).lower(*example).compile()
     compile_seconds, memory = time.perf_counter() - began, compiled.memory_analysis()

@@ -46,15 +46,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("game", choices=("samegame", "minatar"))
     if parser.parse_args().game == "samegame":
-        compare(
-            "SameGame 10×10, no penalty",
-            SameGame(10, 10, penalty="none"),
-            mj.algorithms.mcts(c=4.0),
-            128,
-        )
+        # With fewer colours, the luck of clearing a board would swamp the comparison.
+        samegame = SameGame(10, 10, colors=7, penalty="none")
+        compare("SameGame 10×10, 7 colours", samegame, mj.algorithms.mcts(c=4.0), 128)
     else:
         invaders = PgxGame("minatar-space_invaders", max_steps=30)
-        search = mj.algorithms.uct(
-            evaluator=mj.Rollouts(max_steps=8), backup=mj.Backup(discount=0.95)
-        )
-        compare("MinAtar Space Invaders, 30 steps", invaders, search, 16)
+        rollouts, backup = mj.Rollouts(max_steps=8), mj.Backup(discount=0.95)
+        search = mj.algorithms.uct(evaluator=rollouts, backup=backup)
+        compare("MinAtar Space Invaders, 30 steps", invaders, search, 8)

@@ -102,6 +102,13 @@ def test_tiny_budgets_one_move_roots_and_a_full_tree(algorithm, simulations):
     assert result.tree.size.max() == min(simulations + 1, 4)
 
 
+def test_equal_values_are_chosen_between_at_random():
+    env = RandomWalk(101, max_steps=5)
+    states = mj.initial_states(env, KEY, 400)
+    result = run_search(env, states, KEY, algorithms.uct(), num_simulations=4)
+    assert result.action.mean() == pytest.approx(0.5, abs=0.1)
+
+
 def test_a_depth_limit_holds():
     result = run_search(Maze(), places(CODES), KEY, PLAIN.replace(max_depth=1), num_simulations=30)
     assert result.tree.parent.max() == 0

@@ -3,6 +3,7 @@
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
@@ -20,57 +21,79 @@ _TAKE_OFFER = NO_NODE
 _STAY = -2
 
 
-class _Descent(NamedTuple):
-    tick: Int[Array, ""]
-    tree: Tree | None  # carried only if the descent writes to it
-    path: Path
-    moving: Bool[Array, " M"]
-    taking_offer: Bool[Array, " M"]
-
-
 def descend(
     tree: Tree, path: Path, moving: Bool[Array, " M"], algorithm: Algorithm, context: Context
 ) -> tuple[Tree, Path]:
-    """Extends the paths of the `moving` lanes, each to a new node if it can.
+    """Extends the paths of the `moving` lanes, each to a new node if it can."""
+    if len(moving) > tree.batch_size:
+        return _descend_together(tree, path, moving, algorithm, context)
 
-    Several descents on one tree set off a tick apart. Each is then a level behind the one before,
-    and sees all that the earlier ones did at its node, just as if they had run in turn. But L
-    descents of depth D take L + D ticks, not L·D.
+    # A lone descent only reads its tree, which therefore stays out of the loop's carry.
+    def advance(carry: tuple[Array, Path, Array, Array]) -> tuple[Array, Path, Array, Array]:
+        tick, path, moving, taking_offer = carry
+        here = context._replace(seed=noise.fold_in(context.seed, tick))
+        child = _choose(tree, trees.holder(tree, path.leaf), moving, algorithm, here)
+        taking_offer |= moving & (child == _TAKE_OFFER)
+        moving &= child >= 0
+        path = path.extend(child, moving)
+        return tick + 1, path, moving & (path.depth < path.max_depth), taking_offer
+
+    start = (jnp.int32(0), path, moving, jnp.zeros_like(moving))
+    _, path, _, taking_offer = while_loop(lambda carry: carry[2].any(), advance, start)
+    parent = trees.holder(tree, path.leaf)
+    tree, new, added = _add_children(tree, parent, taking_offer, algorithm, context)
+    return tree, path.extend(new, added)
+
+
+class _Pipeline(NamedTuple):
+    tick: Int[Array, ""]
+    tree: Tree
+    path: Path
+    started: Int[Array, " B"]
+    lane: Int[Array, "B W"]  # that each of a tree's W walkers is taking down
+    busy: Bool[Array, "B W"]
+
+
+def _descend_together(
+    tree: Tree, path: Path, moving: Bool[Array, " M"], algorithm: Algorithm, context: Context
+) -> tuple[Tree, Path]:
+    """Several descents on one tree set off at least a tick apart.
+
+    Each is then a level behind the one before, and sees all that the earlier ones did at its node,
+    just as if they had run in turn. But L descents of depth D take about L + D ticks, not L·D.
     """
-    descents = len(moving) // tree.batch_size
-    shared = descents > 1
-    start_tick = jnp.arange(len(moving), dtype=jnp.int32) % descents
+    batch, descents = tree.batch_size, len(moving) // tree.batch_size
+    # Only a depth's worth of descents are under way at once, and a CPU pays for idle walkers.
+    walkers = jnp.arange(min(descents, 4 if jax.default_backend() == "cpu" else 32))[None]
+    first_lane = descents * jnp.arange(batch, dtype=jnp.int32)
+    queued = moving.reshape(batch, -1).sum(1, dtype=jnp.int32)  # always a tree's first lanes
 
-    def advance(now: _Descent) -> _Descent:
-        current = now.tree or tree
-        going = now.moving & (start_tick <= now.tick)
-        node = trees.holder(current, now.path.leaf)
+    def advance(now: _Pipeline) -> _Pipeline:
+        setting_off = (walkers == now.busy.argmin(1)[:, None]) & ~now.busy
+        setting_off &= (now.started < queued)[:, None]
+        lane = jnp.where(setting_off, (first_lane + now.started)[:, None], now.lane).ravel()
+        going, node = (now.busy | setting_off).ravel(), now.path.leaf[lane]
+
         here = context._replace(seed=noise.fold_in(context.seed, now.tick))
-        child = _choose(current, node, going, algorithm, here)
+        child = _choose(now.tree, node, going, algorithm, here)
         taking_offer, following = going & (child == _TAKE_OFFER), going & (child >= 0)
-        arrived = following
-        if shared:
-            current, new, added = _add_children(current, node, taking_offer, algorithm, here)
-            child, arrived = jnp.where(added, new, child), following | added
-            in_flight = write(current.in_flight, child, 1, arrived, combine="add")
-            current = current.replace(in_flight=in_flight)
-            following |= taking_offer & ~added  # the tree has just filled up: choose again
-        path = now.path.extend(child, arrived)
-        return _Descent(
+        tree, new, added = _add_children(now.tree, node, taking_offer, algorithm, here)
+        child, arrived = jnp.where(added, new, child), following | added
+        path = now.path.extend_lanes(lane, child, arrived)
+        following |= taking_offer & ~added  # the tree has just filled up: choose again
+        return _Pipeline(
             tick=now.tick + 1,
-            tree=current if shared else None,
+            tree=tree.replace(in_flight=write(tree.in_flight, child, 1, arrived, combine="add")),
             path=path,
-            moving=jnp.where(going, following & (path.depth < path.max_depth), now.moving),
-            taking_offer=now.taking_offer | taking_offer,
+            started=now.started + setting_off.any(1),
+            lane=lane.reshape(batch, -1),
+            busy=(following & (path.depth[lane] < path.max_depth)).reshape(batch, -1),
         )
 
-    start = _Descent(jnp.int32(0), tree if shared else None, path, moving, jnp.zeros_like(moving))
-    end = while_loop(lambda now: now.moving.any(), advance, start)
-    if end.tree is not None:
-        return end.tree, end.path
-    parent = trees.holder(tree, end.path.leaf)
-    tree, new, added = _add_children(tree, parent, end.taking_offer, algorithm, context)
-    return tree, end.path.extend(new, added)
+    lane = jnp.broadcast_to(first_lane[:, None], (batch, walkers.size))
+    start = _Pipeline(jnp.int32(0), tree, path, jnp.zeros_like(queued), lane, lane < 0)
+    end = while_loop(lambda now: now.busy.any() | (now.started < queued).any(), advance, start)
+    return end.tree, end.path
 
 
 def _choose(

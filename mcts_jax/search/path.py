@@ -45,5 +45,16 @@ class Path(NamedTuple):
         )
         return self._replace(nodes=flat.reshape(self.nodes.shape), depth=depth, leaf=leaf)
 
+    def extend_lanes(
+        self, lanes: Int[Array, " W"], nodes: Int[Array, " W"], where: Bool[Array, " W"]
+    ) -> Self:
+        """As `extend`, for a few lanes."""
+        depth, lanes = self.depth[lanes] + 1, jnp.where(where, lanes, len(self.depth))
+        return self._replace(
+            nodes=self.nodes.at[depth, lanes].set(nodes, mode="drop"),
+            depth=self.depth.at[lanes].set(depth, mode="drop"),
+            leaf=self.leaf.at[lanes].set(nodes, mode="drop"),
+        )
+
     def repeat(self, times: int) -> Self:
         return jax.tree.map(lambda field: jnp.repeat(field, times, axis=-1), self)

@@ -34,8 +34,9 @@ def conclude(search: Search, algorithm: Algorithm) -> SearchResult:
     policy, preference = algorithm.selection.conclude(edges, algorithm.normalization(edges))
 
     if algorithm.commit == "value":
-        searched = edges.visited.any(0, keepdims=True)
-        preference = jnp.where(searched, jnp.where(edges.visited, edges.q, -jnp.inf), preference)
+        # Ties fall at random: always taking the lowest action would be a strategy of its own.
+        highest = edges.among_most(jnp.where(edges.visited, edges.q, -jnp.inf), edges.luck)
+        preference = jnp.where(edges.visited.any(0, keepdims=True), highest, preference)
     action = edges.best_slot(preference)
     if algorithm.commit == "solution" and solution is not None:
         action = jnp.where(solution.found, solution.actions[:, 0], action)
