@@ -24,7 +24,7 @@ class Timed(NamedTuple):
 
 
 def timer(function: Callable[..., Any], *example: Any) -> Callable[..., Timed]:
-    """Compiles once. Each call then takes the best of two runs or more, or one run if it is long."""
+    """Compiles once. Each call then takes the best of two runs or more, or one long run."""
     began = time.perf_counter()
     compiled = jax.jit(function).lower(*example).compile()
     compile_seconds, memory = time.perf_counter() - began, compiled.memory_analysis()

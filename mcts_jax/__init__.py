@@ -1,7 +1,7 @@
 """Monte-Carlo tree search that compiles whole, with its games and networks, into one JAX program.
 
-The names here, in `mcts_jax.algorithms`, and in the `__init__` of `networks`, `training` and
-`adapters` are public. Everything else may change.
+The names here, in `mcts_jax.algorithms`, and in the `__init__` of `networks`, `training`,
+`adapters` and `plotting` are public. Everything else may change.
 """
 
 import lazy_loader

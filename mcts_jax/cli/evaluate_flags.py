@@ -25,7 +25,7 @@ def add_to(parser: argparse.ArgumentParser) -> None:
     budget("--moves", metavar="FILE", help="search nothing: replay and score these moves")
     add = parser.add_argument
     add("--method", choices=METHODS, help="default: the model's own, or else the strongest")
-    add("--model", metavar="PATH", help="a run's folder, a model file, or a shipped model's name")
+    add("--model", metavar="PATH", help="a run's folder, or a model file")
     add("--seed", type=at_least(0), default=0, metavar="N", help="of boards and search; default 0")
     add_game_flags(parser)
 

@@ -45,7 +45,7 @@ def named(method: str, env: Environment, model: Model | None) -> mj.Algorithm:
     """A model plays its own method with the settings that it was trained with."""
     if model is None:
         if method in NEEDS_MODEL:
-            raise ValueError(f"{method} needs --model")
+            raise ValueError(f"{method} needs --model: train.py makes one")
         if method == "mcts":
             return algorithms.mcts(c=_exploration(env))
         if method == "tabu-mcts":

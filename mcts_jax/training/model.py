@@ -22,7 +22,6 @@ from mcts_jax.training.run_folder import MODEL_FILE, describe_game
 
 _FORMAT = 1
 _METADATA_KEY = "mcts_jax"
-_SHIPPED = Path(__file__).parents[1] / "models"
 
 
 class ModelError(ValueError):
@@ -81,17 +80,13 @@ class Model:
         write_whole(Path(path), safetensors.numpy.save(weights, metadata))
 
 
-def shipped_models() -> list[str]:
-    return sorted(path.stem for path in _SHIPPED.glob("*.safetensors"))
-
-
 def load_model(
     source: str | Path,
     *,
     network: MakeNetwork | None = None,
     small_network: MakeNetwork | None = None,
 ) -> Model:
-    """Reads a model from a file, a run's folder, or the package by its name.
+    """Reads a model from a file or from a run's folder.
 
     A model of your own Flax module needs the `network` function that it was trained with.
     """
@@ -140,8 +135,6 @@ def _find(source: str | Path) -> Path:
         return path
     if (path / MODEL_FILE).is_file():
         return path / MODEL_FILE
-    if str(source) in shipped_models():
-        return _SHIPPED / f"{source}.safetensors"
     if path.is_dir():
         raise ModelError(f"{path} holds no {MODEL_FILE}: no generation has finished there")
-    raise ModelError(f"{source} is no file, run or shipped model ({', '.join(shipped_models())})")
+    raise ModelError(f"{source} is no file or folder")
