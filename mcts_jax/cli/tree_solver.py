@@ -28,7 +28,7 @@ _EARLY_WEIGHT = 1.5  # early moves decide more, so they get more than an equal s
 
 class Solved(NamedTuple):
     solution: Solution
-    simulations: Int[np.ndarray, " B"]
+    simulations: Int[np.ndarray | jax.Array, " B"]
 
 
 class Batch(NamedTuple):

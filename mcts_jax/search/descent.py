@@ -137,17 +137,20 @@ def _add_children(
     by_tree = wanted.reshape(tree.batch_size, -1).astype(jnp.int32)
     node = (tree.size[:, None] + jnp.cumsum(by_tree, axis=1) - by_tree).ravel()
     added = wanted & (node < tree.capacity)
-    offer, slot = read((tree.offer, tree.num_children), parent)
+    num_children = write(tree.num_children, parent, 1, added, combine="add")
+    offer, slot = read(tree.offer, parent), read(num_children, parent) - 1
     tree = tree.replace(
         size=jnp.minimum(tree.size + by_tree.sum(1, dtype=jnp.int32), tree.capacity),
         parent=write(tree.parent, node, parent, added),
         action=write(tree.action, node, offer.action, added),
         prior=write(tree.prior, node, offer.prior, added),
         children=write(tree.children, parent, node, added, column=slot),
-        num_children=write(tree.num_children, parent, 1, added, combine="add"),
+        num_children=num_children,
         untried=write(tree.untried, parent, trees.CLOSED, added, column=offer.action),
     )
-    return renew_offers(tree, parent, added, algorithm, context), node, added
+    # Always as `added`. But the offer is now overwritten after it is read, so XLA need not copy it.
+    taken = added & (read(tree.prior, jnp.where(added, node, ROOT)) >= 0)
+    return renew_offers(tree, parent, taken, algorithm, context), node, added
 
 
 def renew_offers(
