@@ -44,6 +44,11 @@ def select(condition: Bool[Array, " B"], if_true: T, if_false: T) -> T:
     return jax.tree.map(choose, if_true, if_false)
 
 
+def take(batch: T, index: Any) -> T:
+    """The members of a batch that `index` names."""
+    return jax.tree.map(lambda leaf: leaf[index], batch)
+
+
 def repeat(batch: T, times: int) -> T:
     """Each member of a batch, `times` times in a row."""
     return batch if times == 1 else jax.tree.map(lambda leaf: jnp.repeat(leaf, times, 0), batch)

@@ -60,7 +60,8 @@ def _descend_together(
     """Several descents on one tree set off at least a tick apart.
 
     Each is then a level behind the one before, and sees all that the earlier ones did at its node,
-    just as if they had run in turn. But L descents of depth D take about L + D ticks, not L·D.
+    just as if they had run in turn. With W walkers, L descents of depth D take about
+    D + L·max(1, D / W) ticks, not L·D.
     """
     batch, descents = tree.batch_size, len(moving) // tree.batch_size
     # Only a depth's worth of descents are under way at once, and a CPU pays for idle walkers.

@@ -14,11 +14,12 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from mcts_jax import _devices as devices
 from mcts_jax import environment
 from mcts_jax._devices import AXIS, WHOLE
+from mcts_jax._pytree import take
 from mcts_jax.environment import Environment
 from mcts_jax.training import losses
 from mcts_jax.training.agent import Agent, Weights, trained_names, weights_of, with_weights
 from mcts_jax.training.config import TrainingConfig
-from mcts_jax.training.replay import Queue, Replay, Samples, rows
+from mcts_jax.training.replay import Queue, Replay, Samples
 from mcts_jax.training.run_folder import RunError
 
 _STEPS_QUEUED = 16  # the host then waits, shows progress and hears Ctrl-C
@@ -120,7 +121,7 @@ class Learner:
     ) -> tuple[Student, Float[Array, " 2"]]:
         config, places = self._config, self._own_places()
         shares = (places < config.batch_size) / config.batch_size
-        batch = rows(queue.samples, order[(number * config.batch_size + places) % queue.size])
+        batch = take(queue.samples, order[(number * config.batch_size + places) % queue.size])
 
         def loss(trained: Weights) -> tuple[Array, tuple[Array, Weights]]:
             agent = with_weights(self.blueprint, student.weights | trained, training=True)
@@ -141,7 +142,7 @@ class Learner:
 
         def add_batch(number: Array, total: Array) -> Array:
             index = number * stride + places
-            batch_losses = self._losses(agent, rows(queue.samples, index % queue.size), weight)
+            batch_losses = self._losses(agent, take(queue.samples, index % queue.size), weight)
             return total + jnp.where(index < queue.size, batch_losses.sum(0), 0).sum(
                 dtype=jnp.float32
             )

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from mcts_jax._pytree import take
 from mcts_jax.environment import States
 
 
@@ -13,10 +14,6 @@ class Samples(NamedTuple):
     states: States  # [N ...]
     policy: Float[Array, "N A"]  # over legal actions, in 16 bits
     value: Float[Array, " N"]
-
-
-def rows(samples: Samples, index: Int[Array, " M"]) -> Samples:
-    return jax.tree.map(lambda field: field[index], samples)
 
 
 class Queue(NamedTuple):
@@ -68,7 +65,7 @@ class Replay(NamedTuple):
     def add(
         self, new: Samples, valid: Bool[Array, " N"], key: PRNGKeyArray, validation_share: float
     ) -> Self:
-        new, count = rows(new, _shuffled(valid, key)), valid.sum(dtype=jnp.int32)
+        new, count = take(new, _shuffled(valid, key)), valid.sum(dtype=jnp.int32)
         held_out = jnp.minimum(jnp.ceil(count * validation_share).astype(jnp.int32), count // 2)
         return type(self)(
             self.training.push(new, held_out, count), self.validation.push(new, 0, held_out)
