@@ -7,9 +7,10 @@ import numpy as np
 
 import mcts_jax as mj
 from benchmarks.common import mean_and_margin, table
-from mcts_jax.cli import games, methods
-from mcts_jax.training import load_model
-from mcts_jax.training.agent import agent_maker, observation_shape, search_of
+from mcts_jax.models import catalog
+from mcts_jax.models.agent import agent_maker, observation_shape
+from mcts_jax.recipes.recipe import search_of
+from mcts_jax.solving import methods
 
 KEY = jax.random.key(20_000)  # no run's boards
 
@@ -21,8 +22,8 @@ def main() -> None:
     parser.add_argument("--simulations", type=int, default=50)
     parser.add_argument("--untrained", action="store_true", help="also the same search, untrained")
     options = parser.parse_args()
-    models = {name: load_model(name) for name in options.models}
-    env = games.build(next(iter(models.values())).game)
+    models = {name: mj.load_model(name) for name in options.models}
+    env = catalog.build(next(iter(models.values())).game)
     states = mj.initial_states(env, KEY, options.boards)
 
     def scores(algorithm: mj.Algorithm) -> np.ndarray:
@@ -45,10 +46,10 @@ def main() -> None:
             mean_and_margin(ours - plain, 0.99, 1),
         ]
         if options.untrained:
-            agent = agent_maker(model.config, observation_shape(env), env.num_actions, None, None)(
-                KEY
-            )
-            cells.append(mean_and_margin(ours - scores(search_of(model.config, agent)), 0.99, 1))
+            recipe = model.config.recipe()
+            agent = agent_maker(recipe, observation_shape(env), env.num_actions, None, None)(KEY)
+            untrained = scores(search_of(recipe, agent.network, agent.small))
+            cells.append(mean_and_margin(ours - untrained, 0.99, 1))
         return cells
 
     header = [

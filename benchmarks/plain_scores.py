@@ -6,7 +6,6 @@ import numpy as np
 import mcts_jax as mj
 from benchmarks.common import mean_and_margin, table
 from envs import SameGame
-from mcts_jax.cli import methods
 from tests import plain_samegame as plain
 
 KEY = jax.random.key(7)
@@ -15,7 +14,7 @@ KEY = jax.random.key(7)
 def small_boards(count: int = 200) -> str:
     env = SameGame(5, 5, 3)
     states = mj.initial_states(env, KEY, count)
-    games = mj.play_games(env, states, KEY, methods.named("mcts", env, None), num_simulations=2000)
+    games = mj.play_games(env, states, KEY, mj.named_algorithm("mcts", env), num_simulations=2000)
     optimal = np.asarray(games.best.score) == list(map(plain.optimum, plain.boards_of(env, states)))
     title = "5×5 boards of 3 colours, 2,000 simulations a move"
     return table(title, ["boards", "solved optimally"], [[count, optimal.sum()]])

@@ -13,8 +13,8 @@ from envs import SameGame
 from mcts_jax._pytree import select
 from mcts_jax.adapters import as_mctx_model
 from mcts_jax.training import preset
-from mcts_jax.training.loop import Trainer
 from mcts_jax.training.self_play import Request
+from mcts_jax.training.trainer import Trainer
 
 ENV = SameGame(7, 7)
 KEY = jax.random.key(0)
@@ -52,10 +52,10 @@ def _network_alone(network: Any, observations: jax.Array, calls: int) -> jax.Arr
 
 
 def self_play() -> str:
-    trainer = Trainer(ENV, CONFIG)
+    trainer = Trainer(ENV, CONFIG.recipe())
     state = trainer.first_state(warm=False)
-    request = Request(state.student.weights, KEY, KEY, CONFIG.games, 1.0)
-    network = trainer.model(state, 0).network
+    request = Request(state.train_state.weights, KEY, KEY, CONFIG.games, 1.0)
+    network = trainer.model(state, CONFIG, 0).network
     played = trainer.self_play(request, lambda done: None)  # compiles
 
     def our_seconds() -> float:

@@ -9,10 +9,10 @@ import numpy as np
 
 import mcts_jax as mj
 from benchmarks.common import mean_and_margin, table, win_rate
-from mcts_jax.cli import games
 from mcts_jax.environment import has_two_players
+from mcts_jax.models import catalog
+from mcts_jax.models.agent import observation_shape
 from mcts_jax.training import load_model
-from mcts_jax.training.agent import observation_shape
 
 KEY = jax.random.key(1)
 BUDGET = 16  # evaluations by the large network, or what they would cost
@@ -28,7 +28,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("model", help="a run of the preset mpv-cpu or nogo-cpu")
     model = load_model(parser.parse_args().model)
-    env, c = games.build(model.game), model.config.exploration
+    env, c = catalog.build(model.game), model.config.exploration
     ratio = operations(model.network, env) / operations(model.small_network, env)
     half = round(BUDGET * ratio / 2)  # the paper's best split
     both = mj.Player(

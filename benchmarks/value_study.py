@@ -9,7 +9,6 @@ import numpy as np
 import mcts_jax as mj
 from benchmarks.common import mean_and_margin, table
 from envs import SameGame
-from mcts_jax.cli import runtime
 from mcts_jax.training import preset, train
 
 STUDIES = {
@@ -31,9 +30,7 @@ def main() -> None:
         "--out", type=Path, default=Path("runs/value-study"), help="runs resume here"
     )
     parser.add_argument("--generations", type=int, default=8)
-    runtime.add_flags(parser)
     options = parser.parse_args()
-    runtime.start(options)
     env = SameGame(7, 7, observation="moves")
     states = mj.initial_states(env, jax.random.key(20_000), BOARDS)
 

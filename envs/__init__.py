@@ -1,6 +1,9 @@
-"""Games as pure JAX functions. They need nothing from `mcts_jax`."""
+"""Games as pure JAX functions.
 
-import lazy_loader
+`envs` is the short name of `mcts_jax.envs`, which also works beside an `envs` package of your own.
+The public names are listed in __init__.pyi.
+"""
 
-# The names are listed in __init__.pyi, and imported on first use.
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+from mcts_jax._aliasing import alias_package
+
+alias_package(__name__, "mcts_jax.envs")

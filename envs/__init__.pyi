@@ -4,5 +4,7 @@ from .samegame.files import BoardFileError as BoardFileError
 from .samegame.files import parse_boards as parse_boards
 from .samegame.files import read_boards as read_boards
 from .samegame.game import SameGame as SameGame
+from .samegame.moves import read_moves as read_moves
+from .samegame.moves import replay_moves as replay_moves
 from .walks import RandomWalk as RandomWalk
 from .walks import ShortestWalk as ShortestWalk

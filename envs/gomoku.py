@@ -25,6 +25,10 @@ class Gomoku:
     Action: `row * size + column` places a stone on an empty point.
     Reward: 1 for the move that makes a row, column or diagonal of `line` or more stones, else 0.
     End: with such a line, or in a draw when the board is full.
+
+    Attributes:
+        size: points along a side.
+        line: stones in a winning line.
     """
 
     size: int = 9

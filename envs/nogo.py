@@ -29,6 +29,9 @@ class NoGo:
         is no pass.
     Reward: 1 for the move that leaves the opponent without one, else 0.
     End: when the player to move has no legal move. There are no draws.
+
+    Attributes:
+        size: points along a side.
     """
 
     size: int = 9

@@ -1,4 +1,4 @@
-"""Two toy games on a chain of states, from Vodopivec's thesis on TD tree search."""
+"""Two toy games on a chain, from Vodopivec's "Monte Carlo Tree Search Strategies"."""
 
 import dataclasses
 from typing import NamedTuple
@@ -49,12 +49,16 @@ class _Walk:
 
 @dataclasses.dataclass(frozen=True)
 class RandomWalk(_Walk):
-    """Start in the middle of `size` states, and reach the right end.
+    """Start in the middle of a chain of states, and reach the right end.
 
     Action: 0 for left, 1 for right.
     Reward: 1 on entering the right end. Under random play, state i is worth i / (size − 1).
     End: either end of the chain, or `max_steps` moves.
     Observation: the position, one-hot.
+
+    Attributes:
+        size: states in the chain, both ends included. It is odd.
+        max_steps: moves after which a game stops.
     """
 
     def step(self, state: WalkState, action: Int[Array, ""]) -> tuple[WalkState, Float[Array, ""]]:
@@ -66,6 +70,10 @@ class ShortestWalk(_Walk):
     """As `RandomWalk`, but each move costs 1 unless it enters the right end.
 
     The best return is −(size − 3) / 2.
+
+    Attributes:
+        size: states in the chain, both ends included. It is odd.
+        max_steps: moves after which a game stops.
     """
 
     def step(self, state: WalkState, action: Int[Array, ""]) -> tuple[WalkState, Float[Array, ""]]:

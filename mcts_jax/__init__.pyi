@@ -1,4 +1,10 @@
+from . import adapters as adapters
 from . import algorithms as algorithms
+from . import envs as envs
+from . import networks as networks
+from . import plotting as plotting
+from . import recipes as recipes
+from . import training as training
 from .adapters.mctx_policies import gumbel_muzero_policy as gumbel_muzero_policy
 from .adapters.mctx_policies import muzero_policy as muzero_policy
 from .beam.run import beam_search as beam_search
@@ -9,6 +15,9 @@ from .environment import initial_states as initial_states
 from .match import Match as Match
 from .match import Player as Player
 from .match import play_match as play_match
+from .models.files import load_model as load_model
+from .models.model import Model as Model
+from .models.model import ModelError as ModelError
 from .play import Games as Games
 from .play import play_games as play_games
 from .search.algorithm import Algorithm as Algorithm
@@ -46,3 +55,9 @@ from .search.subtree import subtree as subtree
 from .search.tree import NO_ACTION as NO_ACTION
 from .search.tree import Tree as Tree
 from .search.two_networks import TwoNetworks as TwoNetworks
+from .solving.methods import named_algorithm as named_algorithm
+from .solving.record import SearchRecord as SearchRecord
+from .solving.solve import SolveResult as SolveResult
+from .solving.solve import solve as solve
+
+__version__: str

@@ -1,4 +1,4 @@
-"""Arrays as files store them."""
+"""Arrays as memory and files store them."""
 
 import zlib
 from typing import Any
@@ -18,6 +18,11 @@ def to_stored(array: Any) -> Any:
 
 def from_stored(stored: Any, like: Any) -> Any:
     return jax.random.wrap_key_data(stored) if is_key(like) else stored
+
+
+def bytes_of(arrays: Any) -> int:
+    """Of a pytree of arrays, or of their shapes."""
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(arrays))
 
 
 def checksum(arrays: dict[str, Any]) -> int:

@@ -1,5 +1,7 @@
 """Spreads work over every device of every host."""
 
+import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -7,20 +9,49 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
+from mcts_jax._defaults import MOST_CPU_DEVICES
+
 AXIS = "devices"
-SPLIT = jax.P(AXIS)  # along the leading axis
-WHOLE = jax.P()  # a copy on each device
+SHARDED = jax.P(AXIS)  # along the leading axis
+REPLICATED = jax.P()  # a copy on each device
 
 
-def all_devices() -> Mesh:
+def global_mesh() -> Mesh:
     return Mesh(np.array(jax.devices()), AXIS)
 
 
-def own_devices() -> Mesh:
-    return Mesh(np.array(jax.local_devices()), AXIS)
+def local_mesh() -> Mesh:
+    """This host's devices. JAX's one CPU device gives way to one for each core."""
+    is_one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
+    count = default_cpu_devices() if is_one_cpu else None
+    return Mesh(np.array(_cpu_devices(count) if count else jax.local_devices()), AXIS)
 
 
-def on_each_device(
+def default_cpu_devices() -> int | None:
+    """XLA runs a loop of small operations on one core, so each core should be a device.
+
+    None if the user has chosen a number.
+    """
+    flags = os.environ.get("XLA_FLAGS", "")
+    if jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in flags:
+        return None
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, MOST_CPU_DEVICES)
+
+
+@functools.cache
+def _cpu_devices(count: int) -> list[Any]:
+    """From a client of our own, since JAX fixes its number of devices at its first array."""
+    try:
+        from jaxlib.xla_client import make_cpu_client
+
+        client: Any = make_cpu_client(num_devices=count)
+        return client.local_devices()
+    except (ImportError, TypeError):  # jaxlib does not promise this function
+        return jax.local_devices()
+
+
+def sharded_jit(
     function: Callable[..., Any],
     inputs: tuple[Any, ...],
     outputs: Any,
@@ -30,22 +61,22 @@ def on_each_device(
 ) -> Any:
     """Each device runs `function` on its own part, and none waits for another's loops."""
     mapped = jax.shard_map(
-        function, mesh=mesh or all_devices(), in_specs=inputs, out_specs=outputs, check_vma=False
+        function, mesh=mesh or global_mesh(), in_specs=inputs, out_specs=outputs, check_vma=False
     )
     return jax.jit(mapped, **jit_options)
 
 
 def gather(parts: Any) -> Any:
-    """Inside `on_each_device`: every device's part, joined along the leading axis."""
+    """Inside `sharded_jit`: every device's part, joined along the leading axis."""
     return jax.lax.all_gather(parts, AXIS, tiled=True)
 
 
-def place(arrays: Any, layout: jax.P = WHOLE, mesh: Mesh | None = None) -> Any:
+def place(arrays: Any, layout: jax.P = REPLICATED, mesh: Mesh | None = None) -> Any:
     """Puts on the devices what every host has in full."""
-    return jax.device_put(jax.device_get(arrays), NamedSharding(mesh or all_devices(), layout))
+    return jax.device_put(jax.device_get(arrays), NamedSharding(mesh or global_mesh(), layout))
 
 
-def own_key(key: jax.Array) -> jax.Array:
+def device_key(key: jax.Array) -> jax.Array:
     return jax.random.fold_in(key, jax.lax.axis_index(AXIS))
 
 

@@ -1,8 +1,10 @@
 """Dataclasses that pass through `jax.jit`, and small operations on batches of them."""
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Callable
-from typing import Any, Self, TypeVar, dataclass_transform
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -22,11 +24,37 @@ def static(*, default: Any = dataclasses.MISSING) -> Any:
 class PyTree:
     """Subclasses are frozen, keyword-only dataclasses and JAX pytrees."""
 
+    _aliases: ClassVar[dict[str, str]] = {}  # released names of fields, and their present ones
+
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, kw_only=True)(cls))
+        if cls._aliases:
+            _accept_aliases(cls, cls._aliases)
 
     def replace(self, **changes: Any) -> Self:
+        """A copy with other values in some fields.
+
+        Args:
+            **changes: the new values, by the names of their fields.
+
+        Returns:
+            The copy.
+        """
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+
+def _accept_aliases(cls: Any, aliases: dict[str, str]) -> None:
+    initialize = cls.__init__
+
+    @functools.wraps(initialize)
+    def with_aliases(self: Any, **fields: Any) -> None:
+        for alias in aliases.keys() & fields.keys():
+            fields[aliases[alias]] = fields.pop(alias)
+        initialize(self, **fields)
+
+    cls.__init__ = with_aliases
+    for alias, name in aliases.items():
+        setattr(cls, alias, property(operator.attrgetter(name)))
 
 
 def require_range(name: str, value: Any, low: float, high: float = float("inf")) -> None:

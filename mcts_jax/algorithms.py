@@ -1,14 +1,12 @@
-"""The named algorithms. Each is a few choices for the one engine.
-
-Every function also takes any field of `Algorithm` as a keyword, which overrides its own choice.
-"""
+"""The named algorithms. Each is a few choices for the one engine."""
 
 from typing import Any
 
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.backup import TemporalDifference
-from mcts_jax.search.evaluation import Network, Rollouts, ValueNetwork
+from mcts_jax.search.evaluation import Rollouts, ValueNetwork
 from mcts_jax.search.gumbel import Gumbel
+from mcts_jax.search.network import Network
 from mcts_jax.search.normalization import CompletedQ, GlobalBounds, MaxMin, SpaceLocal
 from mcts_jax.search.parallel import RelativeVirtualLoss
 from mcts_jax.search.selection import PUCT, UCB1
@@ -20,7 +18,17 @@ __all__ = ["gumbel", "mcts", "mpv_mcts", "policy_mcts", "pv_mcts", "sarsa_uct", 
 def mcts(
     *, c: float = 2.0, rollout: str = "uniform", leaves: int = 1, **overrides: Any
 ) -> Algorithm:
-    """Seify's plain search: PUCT on uniform priors, max-min normalisation and random rollouts."""
+    """Plain search (Seify 2020, chapter 4): PUCT on uniform priors, max-min scaling and rollouts.
+
+    Args:
+        c: the exploration constant.
+        rollout: "uniform", or another of the game's `rollout_policies`.
+        leaves: in flight on each tree.
+        **overrides: any fields of `Algorithm`.
+
+    Returns:
+        The algorithm.
+    """
     return Algorithm(
         selection=PUCT(c=c),
         normalization=MaxMin(),
@@ -39,13 +47,35 @@ def policy_mcts(
     leaves: int = 1,
     **overrides: Any,
 ) -> Algorithm:
-    """`mcts` with a network's priors. Rollouts sample the policy of `guide`, if there is one."""
+    """Policy-MCTS (Seify 2020, chapter 5): `mcts` with a network's priors.
+
+    Args:
+        network: a `Model`, or any network.
+        c: the exploration constant.
+        rollout: "uniform", or another of the game's `rollout_policies`.
+        guide: a network whose policy the rollouts sample, in place of `rollout`.
+        leaves: in flight on each tree.
+        **overrides: any fields of `Algorithm`.
+
+    Returns:
+        The algorithm.
+    """
     evaluator = Rollouts(policy=rollout, network=network, guide=guide)
     return mcts(c=c, leaves=leaves, evaluator=evaluator).replace(**overrides)
 
 
 def pv_mcts(network: Network, *, c: float = 5.0, leaves: int = 1, **overrides: Any) -> Algorithm:
-    """`mcts` with a network's priors and values, and the tree kept between moves."""
+    """PV-MCTS (Seify 2020, chapter 6): a network's priors and values, and a tree that is kept.
+
+    Args:
+        network: a `Model`, or any network.
+        c: the exploration constant.
+        leaves: in flight on each tree.
+        **overrides: any fields of `Algorithm`.
+
+    Returns:
+        The algorithm.
+    """
     evaluator = ValueNetwork(network=network)
     plain = mcts(c=c, leaves=leaves)
     return plain.replace(evaluator=evaluator, commit="value", keep_tree=True).replace(**overrides)
@@ -62,7 +92,21 @@ def mpv_mcts(
     leaves: int = 1,
     **overrides: Any,
 ) -> Algorithm:
-    """Lan et al.'s search with two networks: see `TwoNetworks`."""
+    """MPV-MCTS (Lan et al. 2019): a small and a large network on one tree. See `TwoNetworks`.
+
+    Args:
+        small: evaluates every leaf.
+        large: evaluates the most visited nodes.
+        c: the exploration constant.
+        large_share: the large network's evaluations for each simulation.
+        alpha: the small network's share in values.
+        beta: its share in priors.
+        leaves: in flight on each tree.
+        **overrides: any fields of `Algorithm`.
+
+    Returns:
+        The algorithm.
+    """
     evaluator = TwoNetworks(
         small=small, large=large, large_share=large_share, alpha=alpha, beta=beta
     )
@@ -78,7 +122,19 @@ def gumbel(
     leaves: int = 1,
     **overrides: Any,
 ) -> Algorithm:
-    """Danihelka et al.'s search, on a network's priors and values or else on rollouts."""
+    """Gumbel search (Danihelka et al. 2022), on a network's priors and values or else on rollouts.
+
+    Args:
+        network: a `Model`, or any network.
+        max_considered: root actions that sequential halving starts with.
+        noise_scale: of the Gumbel noise; 0 for none.
+        rollout: "uniform", or another of the game's `rollout_policies`.
+        leaves: in flight on each tree.
+        **overrides: any fields of `Algorithm`.
+
+    Returns:
+        The algorithm.
+    """
     return Algorithm(
         selection=Gumbel(max_considered=max_considered, noise_scale=noise_scale),
         normalization=CompletedQ(),
@@ -90,7 +146,17 @@ def gumbel(
 def uct(
     *, c: float = 1.0, rollout: str = "uniform", leaves: int = 1, **overrides: Any
 ) -> Algorithm:
-    """UCB1 on random rollouts, with returns scaled by the tree's lowest and highest."""
+    """UCT: UCB1 on rollouts, with returns scaled by the tree's lowest and highest.
+
+    Args:
+        c: the exploration constant.
+        rollout: "uniform", or another of the game's `rollout_policies`.
+        leaves: in flight on each tree.
+        **overrides: any fields of `Algorithm`.
+
+    Returns:
+        The algorithm.
+    """
     return Algorithm(
         selection=UCB1(c=c),
         normalization=GlobalBounds(),
@@ -109,7 +175,19 @@ def sarsa_uct(
     leaves: int = 1,
     **overrides: Any,
 ) -> Algorithm:
-    """Vodopivec's Sarsa-UCT(λ): `uct` with TD(λ) backups and space-local normalisation."""
+    """Sarsa-UCT(λ) (Vodopivec): `uct` with TD(λ) backups and space-local normalisation.
+
+    Args:
+        trace_decay: λ.
+        discount: γ.
+        c: the exploration constant.
+        rollout: "uniform", or another of the game's `rollout_policies`.
+        leaves: in flight on each tree.
+        **overrides: any fields of `Algorithm`.
+
+    Returns:
+        The algorithm.
+    """
     backup = TemporalDifference(trace_decay=trace_decay, discount=discount)
     plain = uct(c=c, rollout=rollout, leaves=leaves)
     return plain.replace(backup=backup, normalization=SpaceLocal()).replace(**overrides)

@@ -1,6 +1,7 @@
 """Checks a game against the protocol, and says what is wrong with it."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -19,19 +20,36 @@ class EnvironmentProblem(ValueError):
 
 
 def check_environment(env: Environment, *, games: int = 16, seed: int = 0) -> None:
-    """Traces each method and plays `games` random games.
+    """Traces each method of a game, and plays it at random.
+
+    Args:
+        env: the game.
+        games: how many to play.
+        seed: decides the positions and the moves.
 
     Raises:
         EnvironmentProblem: for the first fault found, with its cause and how to mend it.
     """
-    try:
-        _check_members(env)
-        _check_types(env)
+    check_signatures(env)
+    with _naming(env):
         key, start_key = jax.random.split(jax.random.key(seed))
         states = environment.initial_states(env, start_key, games)
         _check_play(env, states, key)
         if hasattr(env, "rollout"):
             _check_rollouts(env, states, key)
+
+
+def check_signatures(env: Environment) -> None:
+    """The part of `check_environment` that compiles nothing."""
+    with _naming(env):
+        _check_members(env)
+        _check_types(env)
+
+
+@contextlib.contextmanager
+def _naming(env: Environment) -> Iterator[None]:
+    try:
+        yield
     except EnvironmentProblem as problem:
         raise EnvironmentProblem(f"{type(env).__name__}: {problem}") from problem.__cause__
 
@@ -89,6 +107,7 @@ def _check_types(env: Any) -> None:
         ("player", jnp.integer, ()),
         ("is_over", jnp.bool, ()),
         ("leftover", jnp.number, ()),
+        ("end_score", jnp.number, ()),
     ):
         if hasattr(env, name):
             _require_array(f"`{name}`", _trace(name, getattr(env, name), state), kind, shape)
@@ -115,7 +134,7 @@ def _check_play(env: Environment, states: States, key: jax.Array) -> None:
         after, rewards, _ = environment.step_all(env, states, actions, legal.any(-1))
         return select(legal.any(-1), after, states), legal, jnp.where(legal.any(-1), rewards, 0)
 
-    most = getattr(env, "max_legal_actions", env.num_actions)
+    most = environment.max_legal_actions(env)
     optional = {
         name: jax.jit(jax.vmap(getattr(env, name)))
         for name in ("observe", "player", "canonical_actions", "is_over")
@@ -143,7 +162,7 @@ def _check_play(env: Environment, states: States, key: jax.Array) -> None:
 
 
 def _check_rollouts(env: Any, states: States, key: jax.Array) -> None:
-    policies = getattr(env, "rollout_policies", ("uniform",))
+    policies = environment.rollout_policies(env)
     _require("uniform" in policies, '`rollout_policies` must include "uniform"')
     legal_masks, step = jax.jit(jax.vmap(env.legal_actions)), jax.jit(jax.vmap(env.step))
     for policy in policies:

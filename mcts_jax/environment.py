@@ -23,31 +23,47 @@ class Environment(Protocol):
 
     A game may also have any of these members:
 
-    `observe(state) -> Float[...]`
-        What a network sees. Needed for networks and training.
-    `player(state) -> Int[""]`
-        Whose turn it is, 0 or 1. It marks a two-player zero-sum game, whose rewards go to the
-        player who moved.
-    `reseed(state, key) -> State`
-        The same position with new randomness. It marks a stochastic game, which keeps its key in
-        its state and is searched open-loop.
-    `state_id(state) -> Int[...]`
-        Equal for positions that may share a node. Without it, transpositions compare whole states.
-    `canonical_actions(state) -> Int["A"]`
-        For each action, the legal action that has the same effect, or `num_actions` if none has.
-        A legal action's prior is then the sum over the actions that name it.
-    `max_legal_actions: int`
-        The most actions that are ever legal at once. It makes trees smaller.
-    `is_over(state) -> Bool[""]`
-        Whether no action is legal, if that is quicker to tell than `legal_actions`.
-    `leftover(state) -> Float[""]`
-        How far a finished game is from a perfect end. Training for beam search can charge for it,
-        where a bonus for that end is too rare to learn from.
-    `rollout(states, key, *, policy, first_actions, max_steps)`
-        Batched playouts that are faster or better than stepping at random, for a one-player game.
-        It returns `actions [B T]`, `rewards [B T]`, `lengths [B]` and the last states. `policy`
-        is one of the names in the member `rollout_policies`, which includes "uniform".
+    - `observe(state) -> Float[...]`:
+      What a network sees. Needed for networks and training.
+    - `player(state) -> Int[""]`:
+      Whose turn it is, 0 or 1. It marks a two-player zero-sum game, whose rewards go to the
+      player who moved.
+    - `reseed(state, key) -> State`:
+      The same position with new randomness. It marks a stochastic game, which keeps its key in
+      its state and is searched open-loop.
+    - `state_id(state) -> Int[...]`:
+      Equal for positions that may share a node. Without it, transpositions compare whole states.
+    - `canonical_actions(state) -> Int["A"]`:
+      For each action, the legal action that has the same effect, or `num_actions` if none has.
+      A legal action's prior is then the sum over the actions that name it.
+    - `max_legal_actions: int`:
+      The most actions that are ever legal at once. It makes trees smaller.
+    - `is_over(state) -> Bool[""]`:
+      Whether no action is legal, if that is quicker to tell than `legal_actions`.
+    - `leftover(state) -> Float[""]`:
+      How far a finished game is from a perfect end. Training for beam search can charge for it,
+      where a bonus for that end is too rare to learn from.
+    - `rollout(states, key, *, policy, first_actions, max_steps)`:
+      Batched playouts that are faster or better than stepping at random, for a one-player game.
+      It returns `actions [B T]`, `rewards [B T]`, `lengths [B]` and the last states. `policy`
+      is one of the names in the member `rollout_policies`, which includes "uniform".
+    - `observation: str`:
+      As a field of a dataclass, it chooses among several kinds of `observe`. A model or a preset
+      then sets it to the kind that its network reads.
+    - `exploration: float`:
+      PUCT's C for this game's plain search, which `solve` and `named_algorithm` use.
+    - `shipped_model(method) -> str | None`:
+      The name or path of the model that a method plays when it is given none.
+    - `end_score(state) -> Float[""]`:
+      What `solve` reports for a game that is over before its first move; otherwise 0.
+    - `describe_action(action)`:
+      A move as result files and pictures give it: any JSON value, from a Python int.
+    - `draw(axes, state, *, action=None, values=None)`:
+      Draws a position on Matplotlib axes, marking one `action` or showing `values [A]`. It may
+      return the colour scale of the values.
     """
+
+    def __hash__(self) -> int: ...
 
     @property
     def num_actions(self) -> int:
@@ -58,13 +74,35 @@ class Environment(Protocol):
         """No game lasts more moves than this."""
 
     def init(self, key: PRNGKeyArray) -> State:
-        """A starting position."""
+        """Deals a starting position.
+
+        Args:
+            key: decides which.
+
+        Returns:
+            Its state: any pytree of arrays.
+        """
 
     def legal_actions(self, state: Any) -> Bool[Array, " A"]:
-        """True for each action that may be played. The game is over when none may."""
+        """Says which actions may be played. The game is over when none may.
+
+        Args:
+            state: one position.
+
+        Returns:
+            [A] true for each legal action.
+        """
 
     def step(self, state: Any, action: Int[Array, ""]) -> tuple[State, Float[Array, ""]]:
-        """The position after a legal action, and the reward for playing it."""
+        """Plays a move.
+
+        Args:
+            state: one position.
+            action: a legal action, as a scalar.
+
+        Returns:
+            The next state, with the same shapes and types, and the reward as a scalar.
+        """
 
 
 def has_two_players(env: Environment) -> bool:
@@ -88,12 +126,33 @@ def member(env: Environment, name: str, needed_by: str) -> Any:
 
 
 def initial_states(env: Environment, key: PRNGKeyArray, count: int) -> States:
-    """A batch of `count` starting positions."""
+    """Deals a batch of starting positions.
+
+    Args:
+        env: the game.
+        key: decides which positions.
+        count: B, how many.
+
+    Returns:
+        [B ...] their states.
+    """
     return jax.vmap(env.init)(jax.random.split(key, count))
 
 
 def legal_masks(env: Environment, states: States) -> Bool[Array, "B A"]:
     return jax.vmap(env.legal_actions)(states)
+
+
+def max_legal_actions(env: Environment) -> int:
+    return getattr(env, "max_legal_actions", env.num_actions)
+
+
+def canonical_actions(env: Environment, states: States) -> Int[Array, "B A"] | None:
+    return jax.vmap(env.canonical_actions)(states) if hasattr(env, "canonical_actions") else None
+
+
+def rollout_policies(env: Environment) -> tuple[str, ...]:
+    return getattr(env, "rollout_policies", ("uniform",))
 
 
 def are_over(env: Environment, states: States) -> Bool[Array, " B"]:

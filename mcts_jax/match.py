@@ -18,12 +18,25 @@ from mcts_jax.search.tree import NO_ACTION
 
 
 class Player(NamedTuple):
+    """One side of a match.
+
+    Attributes:
+        algorithm: its search.
+        num_simulations: for each of its moves.
+    """
+
     algorithm: Algorithm
     num_simulations: int
 
 
 class Match(NamedTuple):
-    """How the first of two players fared."""
+    """How the first of two players fared.
+
+    Attributes:
+        wins: games that it won.
+        draws: games that neither won.
+        losses: games that it lost.
+    """
 
     wins: int
     draws: int
@@ -40,7 +53,14 @@ class Match(NamedTuple):
         return elo_difference(self.win_rate)
 
     def interval(self, confidence: float = 0.95) -> tuple[float, float]:
-        """Wilson's interval for `win_rate`. Draws make it wider than it need be."""
+        """Wilson's interval for `win_rate`. Draws make it wider than it need be.
+
+        Args:
+            confidence: its level.
+
+        Returns:
+            Its lower and upper end.
+        """
         rate, weight = self.win_rate, statistics.NormalDist().inv_cdf((1 + confidence) / 2) ** 2
         weight /= sum(self)
         spread = math.sqrt(weight * rate * (1 - rate) + weight**2 / 4)
@@ -63,10 +83,19 @@ def play_match(
     games: int,
     opening_moves: int = 0,
 ) -> Match:
-    """Plays `games` games, rounded up to pairs in which each side starts once.
+    """Plays a match of a two-player game. Every search starts from an empty tree.
 
-    A pair shares `opening_moves` random moves, without which players that draw no random numbers
-    would repeat one game. Every search starts from an empty tree.
+    Args:
+        env: a game that has `player`.
+        key: decides the positions, the openings and the searches' noise.
+        player: the side whose result is counted.
+        opponent: the other side.
+        games: how many, rounded up to pairs in which each side starts once.
+        opening_moves: random moves that a pair shares. Without them, players that draw no random
+            numbers repeat one game.
+
+    Returns:
+        The wins, draws and losses of `player`.
     """
     environment.member(env, "player", "a match")
     require_range("games", games, 1)

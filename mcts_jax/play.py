@@ -19,14 +19,23 @@ from mcts_jax.search.tree import NO_ACTION, Tree
 
 
 class Games(PyTree):
-    """A batch of games, under way or finished."""
+    """B games of at most T moves, under way or finished.
+
+    Attributes:
+        states: [B ...] their present positions.
+        finished: [B] whether each is over.
+        played: the moves made so far, scored for the player who made the first.
+        best: the best whole game seen; for two-player and stochastic games, `played`.
+        simulations: [B] run while each game was unfinished.
+        sign: [B] −1 where it is the second player's turn, and otherwise 1.
+    """
 
     states: States
     finished: Bool[Array, " B"]
-    played: Solution  # the moves made so far, scored for the player who made the first
-    best: Solution  # the best whole game seen; for two-player and stochastic games, `played`
-    simulations: Int[Array, " B"]  # run while the game was unfinished
-    sign: Float[Array, " B"]  # −1 when it is the second player's turn
+    played: Solution
+    best: Solution
+    simulations: Int[Array, " B"]
+    sign: Float[Array, " B"]
 
 
 class Turn(NamedTuple):
@@ -45,10 +54,18 @@ def play_games(
     num_simulations: int | Int[Array, ""],
     max_nodes: int | None = None,
 ) -> Games:
-    """Plays each of `states` to its end with a search at every move, as one XLA program.
+    """Plays each of B states to its end with a search at every move, as one XLA program.
 
-    The arguments are those of `run_search`. The answer is in `best`, which is never worse than any
-    game that a simulation finished.
+    Args:
+        env: the game.
+        states: [B ...] its positions.
+        key: one key for the whole batch.
+        algorithm: see `mcts_jax.algorithms`.
+        num_simulations: for each move. It may be traced if `max_nodes` is given.
+        max_nodes: the size of each tree; by default, enough.
+
+    Returns:
+        The finished games. Their `best` is never worse than any game that a simulation finished.
     """
     run.check_combination(env, algorithm, is_kept=algorithm.keep_tree)
     run.check_batched(env, states)
@@ -68,7 +85,7 @@ def _play_games(
     def move(carry: tuple[Array, Turn]) -> tuple[Array, Turn]:
         number, turn = carry
         move_key = jax.random.fold_in(key, number)
-        return number + 1, advance(env, turn, move_key, algorithm, num_simulations, capacity)
+        return number + 1, advance(env, turn, move_key, algorithm, num_simulations, capacity)[0]
 
     def unfinished(carry: tuple[Array, Turn]) -> Array:
         return (carry[0] < env.max_steps) & ~carry[1].games.finished.all()
@@ -103,13 +120,14 @@ def advance(
     algorithm: Algorithm,
     num_simulations: Int[Array, ""] | int,
     capacity: int,
-) -> Turn:
+) -> tuple[Turn, SearchResult]:
     """Searches and makes one move in every unfinished game."""
-    games, result = think(env, turn, key, algorithm, num_simulations, capacity)
-    return Turn(make_moves(env, games, result.action), keep(result, algorithm, num_simulations))
+    games, result = search_move(env, turn, key, algorithm, num_simulations, capacity)
+    after = make_moves(env, games, result.action)
+    return Turn(after, keep(result, algorithm, num_simulations)), result
 
 
-def think(
+def search_move(
     env: Environment,
     turn: Turn,
     key: PRNGKeyArray,

@@ -9,6 +9,7 @@ from mcts_jax.cli.main import main
 
 # Most test time is compilation, and the programs run on small inputs.
 jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_num_cpu_devices", 1)
 if jax.__version_info__[:2] == (0, 10):  # elsewhere XLA may not know the flag, and would abort
     os.environ["XLA_FLAGS"] = (
         os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"

@@ -40,13 +40,13 @@ def plain_beam(env, code, width, children):
                 [best, *(total for total, child in scored if not env.moves(child, depth + 1))]
             )
             going = [pair for pair in scored if env.moves(pair[1], depth + 1)]
-            candidates += sorted(going, key=promise, reverse=True)[:children]
+            candidates += sorted(going, key=q, reverse=True)[:children]
         by_position = {code: (score, code) for score, code in sorted(candidates)}
-        beam = sorted(by_position.values(), key=promise, reverse=True)[:width]
+        beam = sorted(by_position.values(), key=q, reverse=True)[:width]
     return best
 
 
-def promise(pair):
+def q(pair):
     return pair[0] + 40 * pair[1] / toy.PRIME
 
 
@@ -81,20 +81,20 @@ def test_effort_is_spent_on_the_first_slots_over_several_passes(monkeypatch):
     alive, states = jnp.arange(11) != 1, toy.places(codes)
     moves = [len(env.moves(code, 0)) * (code != 1) for code in codes]
     run = jax.jit(
-        lambda effort: expand(env, None, states, alive, keep=1, effort=effort, at_least=3)
+        lambda effort: expand(env, None, states, alive, keep=1, max_moves=effort, at_least=3)
     )
     for effort, slots in ((0, 3), (sum(moves[:6]), 6), (sum(moves[:6]) + 1, 7), (999, 11)):
         onward, _, tried = run(effort)
         assert tried.tolist() == moves[:slots] + [0] * (11 - slots)
     best = max(toy.reward_of(toy.child_code(10, action)) for action in env.moves(10, 0))
-    assert onward.promise[10, 0] == best
+    assert onward.q[10, 0] == best
 
 
 def test_lambda_returns_by_hand():
     valid = jnp.array([[True, True], [True, False], [True, False], [False, False]])
     rewards = jnp.array([[1.0, 7], [2, 0], [4, 0], [0, 0]])
-    promises = jnp.where(valid, 100.0, -jnp.inf)
-    targets = lambda_returns(valid, rewards, promises, jnp.array([-8.0, -1]), 0.75)
+    q_values = jnp.where(valid, 100.0, -jnp.inf)
+    targets = lambda_returns(valid, rewards, q_values, jnp.array([-8.0, -1]), 0.75)
     assert targets.tolist() == [[25 + 0.75 * (1 + 23.5), 6], [23.5, 0], [-4, 0], [0, 0]]
 
 

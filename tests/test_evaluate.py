@@ -13,10 +13,9 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from envs import SameGame, read_boards
-from mcts_jax import PUCT, algorithms
-from mcts_jax.cli import methods
-from mcts_jax.cli.batches import solve_all
-from mcts_jax.cli.moves import parse_moves
+from envs.samegame.moves import parse_moves
+from mcts_jax import PUCT, algorithms, named_algorithm
+from mcts_jax.cli.changes import changed
 from mcts_jax.search.backup import TemporalDifference
 from mcts_jax.training import load_model
 from tests import commands
@@ -75,7 +74,7 @@ def test_the_default_solves_within_seconds_and_draws_pictures(command, tmp_path)
 
 @pytest.mark.parametrize("method", ["tabu-mcts", "beam"])
 def test_many_boards_go_in_batches(command, boards, tmp_path, monkeypatch, method):
-    monkeypatch.setattr("mcts_jax.cli.budget.lanes", lambda: 1)
+    monkeypatch.setattr("mcts_jax.solving.budget.lanes", lambda: 1)
     flags = ("--method", method, "--simulations", 60, "--json", tmp_path / "out.json")
     command("evaluate", "--boards", boards, *flags)
     assert checked(boards, tmp_path / "out.json")["boards"][0]["score"] > 1000
@@ -93,14 +92,13 @@ def test_two_hosts_share_the_boards(boards, tmp_path):
     ("flags", "most"), [(("--method", "mcts", "--simulations", 60), 4 * 60), (("--seconds", 9), 60)]
 )
 def test_ctrl_c_writes_the_best_so_far(command, boards, tmp_path, monkeypatch, flags, most):
-    def interrupted(make_solver, states, key, clock, report):
-        def press_once(share):
-            if share > 0 and not clock.interrupted:
-                signal.raise_signal(signal.SIGINT)
+    presses = [signal.SIGINT]
 
-        return solve_all(make_solver, states, key, clock, press_once)
+    def press_once(bar, share):
+        if share > 0 and presses:
+            signal.raise_signal(presses.pop())
 
-    monkeypatch.setattr("mcts_jax.cli.evaluate.solve_all", interrupted)
+    monkeypatch.setattr("mcts_jax._progress._Lines.advance", press_once)
     out = tmp_path / "out.json"
     code, *_ = command("evaluate", "--boards", boards, "--json", out, *flags)
     result = checked(boards, out)
@@ -128,7 +126,7 @@ def test_other_games_and_matches(command, tmp_path):
 
 def test_flags_reach_the_choices_that_they_name():
     changes = {"selection": "greedy", "epsilon": 0.2, "trace_decay": 0.3, "new_nodes": 0}
-    search = methods.changed(algorithms.sarsa_uct(), SameGame(), None, changes)
+    search = changed(algorithms.sarsa_uct(), None, changes)
     assert search.selection.epsilon == 0.2 and search.new_nodes is None
     assert search.backup == TemporalDifference(trace_decay=0.3)
 
@@ -170,7 +168,7 @@ def test_moves_read_back_from_both_forms(games):
 
 def test_pv_mcts_with_a_shipped_model_selects_by_puct():
     model = load_model("samegame-7x7")
-    assert isinstance(methods.named("pv-mcts", SameGame(7, 7), model).selection, PUCT)
+    assert isinstance(named_algorithm("pv-mcts", SameGame(7, 7), model).selection, PUCT)
 
 
 def test_moves_read_as_a_spreadsheet_saves_them():

@@ -242,9 +242,9 @@ def test_random_walk_values_converge(decay):
     states = mj.initial_states(env, KEY, 32)
     tree = run_search(env, states, KEY, algorithm, num_simulations=500, max_nodes=16).tree
     for position in range(1, 6):
-        holders = (tree.states.position == position) & (tree.visits > 0)
-        assert (holders.sum(1) == 1).all()
-        assert tree.value[holders].mean() == pytest.approx(position / 6, abs=0.02)
+        canonical = (tree.states.position == position) & (tree.visits > 0)
+        assert (canonical.sum(1) == 1).all()
+        assert tree.value[canonical].mean() == pytest.approx(position / 6, abs=0.02)
 
 
 @pytest.mark.parametrize(("env", "best"), [(RandomWalk(7, 100), 1), (ShortestWalk(7, 100), -2)])

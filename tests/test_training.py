@@ -11,6 +11,7 @@ from flax import nnx
 
 from envs import Gomoku, SameGame
 from mcts_jax import initial_states, networks, play_games
+from mcts_jax.recipes.recipe import search_of
 from mcts_jax.training import (
     ModelError,
     RunError,
@@ -20,17 +21,20 @@ from mcts_jax.training import (
     preset,
     train,
 )
-from mcts_jax.training.agent import Agent, search_of
 from mcts_jax.training.learner import Learner
-from mcts_jax.training.loop import Trainer
 from mcts_jax.training.replay import Replay, Samples
 from mcts_jax.training.self_play import Request
+from mcts_jax.training.trainer import Trainer
 from tests import commands
 from tests import plain_samegame as plain
 from tests.toy_games import Maze
 
 KEY = jax.random.key(0)
 TINY = preset("smoke", network="dense", blocks=1, evaluate_every=0)
+
+
+def trainer_for(env, config):
+    return Trainer(env, config.recipe())
 
 
 def quiet(*_):
@@ -48,11 +52,11 @@ def test_the_policy_network_has_the_published_size(side, count):
 @pytest.mark.parametrize("name", ["thesis-study", "thesis-7x7-guided", "thesis-pv", "accelerator"])
 def test_large_presets_trace(name):
     config = preset(name, games=4, evaluation_games=4, replay_size=8, channels=8, blocks=1)
-    trainer = Trainer(SameGame(7, 7, observation="one-hot"), config)
-    student = trainer.learner.new_student.eval_shape(KEY)
-    request = Request(student.weights, KEY, KEY, 4, 1.0)
-    table = trainer.self_play.start.eval_shape(request)
-    assert trainer.self_play.advance.eval_shape(table, request)[0].lengths.shape == (4,)
+    trainer = trainer_for(SameGame(7, 7, observation="one-hot"), config)
+    trained = trainer.learner.new_state.eval_shape(KEY)
+    request = Request(trained.weights, KEY, KEY, 4, 1.0)
+    playing = trainer.self_play.start.eval_shape(request)
+    assert trainer.self_play.advance.eval_shape(playing, request)[0].lengths.shape == (4,)
 
 
 def test_losses_follow_the_equations():
@@ -84,9 +88,9 @@ def test_self_play_records_whole_games_and_their_returns():
     config = dataclasses.replace(
         TINY, method="pv-mcts", policy_target="best", value_target="return", parallel_games=4
     )
-    trainer = Trainer(env, config)
+    trainer = trainer_for(env, config)
     played = trainer.self_play(
-        Request(trainer.learner.new_student(KEY).weights, KEY, KEY, 32, 1.0), quiet
+        Request(trainer.learner.new_state(KEY).weights, KEY, KEY, 32, 1.0), quiet
     )
     boards = plain.boards_of(env, played.samples.states)
     policy, value, valid = jax.device_get(
@@ -101,14 +105,14 @@ def test_self_play_records_whole_games_and_their_returns():
 
 
 def test_two_player_returns_are_for_the_player_to_move():
-    trainer = Trainer(
+    trainer = trainer_for(
         Gomoku(3, 3),
         dataclasses.replace(
             TINY, method="alphazero", policy_target="visits", value_target="return", sampled_moves=9
         ),
     )
     played = trainer.self_play(
-        Request(trainer.learner.new_student(KEY).weights, KEY, KEY, 32, 1.0), quiet
+        Request(trainer.learner.new_state(KEY).weights, KEY, KEY, 32, 1.0), quiet
     )
     values, lengths = np.reshape(played.samples.value, (32, 9)), played.valid.reshape(32, 9).sum(1)
     short = [game[:length] for game, length in zip(values, lengths, strict=True) if length < 9]
@@ -119,28 +123,28 @@ def test_two_player_returns_are_for_the_player_to_move():
 
 def test_early_stopping_returns_the_best_epoch(monkeypatch):
     config = dataclasses.replace(TINY, epochs=10, patience=2)
-    trainer = Trainer(Maze(), config)
+    trainer = trainer_for(Maze(), config)
     state, seen, script = trainer.first_state(warm=False), [], iter([5.0, 3.0, 4.0, 3.5, 1.0])
-    played = trainer.self_play(Request(state.student.weights, KEY, KEY, 32, 1.0), quiet)
+    played = trainer.self_play(Request(state.train_state.weights, KEY, KEY, 32, 1.0), quiet)
     replay = state.replay.add(played.samples, played.valid, KEY, 0.1)
     monkeypatch.setattr(
         trainer.learner, "_validate", lambda weights, *_: seen.append(weights) or next(script)
     )
-    student, metrics = trainer.learner.fit(state.student, replay, KEY, 1, quiet)
+    trained, metrics = trainer.learner.fit(state.train_state, replay, KEY, 1, quiet)
     assert (metrics["epochs"], metrics["validation_loss"]) == (4, 3.0)
-    assert student.weights is seen[1]
+    assert trained.weights is seen[1]
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_self_play_and_learning_lower_for_accelerators(platform):
-    trainer = Trainer(SameGame(5, 5), preset("smoke", bfloat16=True))
+    trainer = trainer_for(SameGame(5, 5), preset("smoke", bfloat16=True))
     learner: Learner = trainer.learner
-    student = learner.new_student.eval_shape(KEY)
+    trained = learner.new_state.eval_shape(KEY)
     queue = jax.eval_shape(lambda: Replay.empty(trainer.one_sample, 64, 0.1).training)
-    request = Request(student.weights, KEY, KEY, 4, 1.0)
+    request = Request(trained.weights, KEY, KEY, 4, 1.0)
     export = functools.partial(jax.export.export, platforms=[platform])  # refuses host callbacks
     for exported in (
-        export(learner.step)(student, queue, np.arange(64), 0, 1.0, 0.1),
+        export(learner.step)(trained, queue, np.arange(64), 0, 1.0, 0.1),
         export(trainer.self_play.advance)(trainer.self_play.start.eval_shape(request), request),
     ):
         assert "stablehlo.convolution" in exported.mlir_module()
@@ -199,9 +203,9 @@ def test_a_network_of_moves_sees_each_group_once():
         seen = [{divmod(cell, 4) for cell in np.flatnonzero(row[-20:])} for row in rows]
         assert sorted(map(sorted, filter(None, seen))) == sorted(map(sorted, groups))
         outcomes = [plain.step(board, min(group)) for group in groups]
-        promises = [reward + 5 * bool(plain.groups(after)) for after, reward in outcomes]
-        assert value == pytest.approx(max(promises), abs=1e-4)
-        best = groups[np.argmax(promises)]
+        q_values = [reward + 5 * bool(plain.groups(after)) for after, reward in outcomes]
+        assert value == pytest.approx(max(q_values), abs=1e-4)
+        best = groups[np.argmax(q_values)]
         assert sum(np.exp(logits[4 * x + y]) for x, y in best) == pytest.approx(np.exp(0.5))
 
 
@@ -210,7 +214,7 @@ def test_a_prior_temperature_flattens_the_priors():
         return jnp.tile(jnp.log(jnp.array([1.0, 4.0, 9.0, 16.0])), (len(x), 1)), jnp.zeros(len(x))
 
     config = dataclasses.replace(TINY, method="pv-mcts", policy_target="best", prior_temperature=2)
-    search = search_of(config, Agent(jax.tree_util.Partial(network), None))
+    search = search_of(config.recipe(), jax.tree_util.Partial(network), None)
     states, legal = initial_states(Maze(), KEY, 1), jnp.ones((1, 4), bool)
     priors = search.evaluator(Maze(), states, legal, KEY, search.backup).priors
     assert priors[0].tolist() == pytest.approx([0.1, 0.2, 0.3, 0.4])

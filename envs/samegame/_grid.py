@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int8
 
-MAX_SIDE = 32
-MAX_COLORS = 15
+from .limits import MAX_COLORS, MAX_SIDE, floating_blocks, open_columns
+
 EMPTY = -1
+BOARD_KEYS = ("board", "boards", "grid", "testIn")
 
 # A colour's code is its number, or follows all numbers if it is a letter: codes sort as symbols do.
 _CODE_OF_A = 100
@@ -69,11 +70,13 @@ def check_size(place: str, width: int, height: int) -> None:
         )
 
 
-def to_board(grid: Grid) -> Int8[np.ndarray, "height width"]:
+def to_board(grid: Grid, zero_is_empty: bool) -> Int8[np.ndarray, "height width"]:
     """The position that a grid shows, trimmed and with its colours numbered from 0."""
     width = usual_width(grid)
     check_size(grid[0].place, width, len(grid))
     codes = np.array([_row_codes(row, width) for row in grid], np.int8)
+    if zero_is_empty:
+        codes[codes == 0] = EMPTY
     filled = codes != EMPTY
     _check_settled(grid, filled)
     colors = np.unique(codes[filled])
@@ -98,7 +101,7 @@ def _row_codes(row: Row, width: int) -> list[int | None]:
 def _check_settled(grid: Grid, filled: np.ndarray) -> None:
     if not filled.any():
         raise refusal(grid[0].place, "the board has no blocks")
-    holes = np.argwhere(filled[:-1] & ~filled[1:])
+    holes = floating_blocks(filled)
     if len(holes):
         above, column = holes[0]
         raise refusal(
@@ -106,7 +109,7 @@ def _check_settled(grid: Grid, filled: np.ndarray) -> None:
             f"column {column + 1} is empty here, so the block above is floating "
             "(the top row comes first)",
         )
-    gaps = np.flatnonzero(~filled[-1, :-1] & filled[-1, 1:])
+    gaps = open_columns(filled)
     if len(gaps):
         raise refusal(grid[-1].place, f"column {gaps[0] + 1} is empty, but has blocks to its right")
 

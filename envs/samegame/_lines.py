@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from enum import Enum, auto
 from typing import NamedTuple
 
-from envs.samegame._grid import Grid, Row, cell_code, check_size, is_number, refusal
+from ._grid import Grid, Row, cell_code, check_size, is_number, refusal
 
 
 class Kind(Enum):

@@ -8,8 +8,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 
-from envs.samegame._grid import MAX_SIDE, Grid, cell_code, quoted, refusal, usual_width
-from envs.samegame._lines import Kind, Line, declared_size, game_id_grid, read_lines, to_grid
+from ._grid import Grid, cell_code, quoted, refusal, usual_width
+from ._lines import Kind, Line, declared_size, game_id_grid, read_lines, to_grid
+from .limits import MAX_SIDE
 
 _MAX_TITLE_LINES = 3  # more may well be a board in symbols that are not cells
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, UInt
 
-from envs._batching import computed_once, vary_like
+from .._batching import computed_once, vary_like
 
 Mask: TypeAlias = UInt[Array, "W *batch"]
 Board: TypeAlias = UInt[Array, "P W *batch"]

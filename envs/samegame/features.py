@@ -7,15 +7,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt
 
-from envs._batching import batch_last, computed_once
-from envs.samegame import bits, groups
+from .._batching import batch_last, computed_once
+from . import bits, groups
 
 _RANKED_COLORS = 5  # rarer colours have no plane of their own, so any number of colours fits
 _SIZE_PLANE, _COUNT_PLANE = 9, 10
 
 
 def one_hot(grid: Int[Array, "W H"], colors: int) -> Float[Array, "W H C"]:
-    """The thesis's input: a plane for empty cells and one for each colour."""
+    """Seify's input: a plane for empty cells and one for each colour."""
     return jax.nn.one_hot(grid + 1, colors + 1, dtype=jnp.float32)
 
 

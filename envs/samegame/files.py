@@ -1,4 +1,4 @@
-"""Reads SameGame boards from text, JSON and NumPy files. See docs/board-files.md for the forms."""
+"""Reads SameGame boards from text, JSON, NumPy files and source code."""
 
 import codecs
 import io
@@ -14,9 +14,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int8
 
-from envs.samegame._grid import BoardFileError, Grid, Row, check_size, quoted, refusal, to_board
-from envs.samegame._lines import read_line, to_grid
-from envs.samegame._text import text_grids
+from ._arrays import array_grids, has_arrays
+from ._grid import BOARD_KEYS, BoardFileError, Grid, Row, check_size, quoted, refusal, to_board
+from ._lines import read_line, to_grid
+from ._text import text_grids
 
 __all__ = ["BoardFileError", "parse_boards", "read_boards"]
 
@@ -31,11 +32,23 @@ _BYTE_ORDER_MARKS = {  # UTF-32 comes first, because its mark starts with that o
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f]")
 _JSON_START = re.compile(r'\s*(\{|\[\s*[-\[\]{"0-9])')  # but not a title such as [Board 1]
 _COMMENT_OR_FENCE = re.compile(r"^[ \t]*(#|//|```)[^\r\n]*", re.MULTILINE)
-_BOARD_KEYS = ("board", "boards", "grid", "testIn")
 
 
-def read_boards(path: str | Path) -> list[Int8[np.ndarray, "_height _width"]]:
-    """The boards in a file, or on standard input if `path` is "-". See `parse_boards`."""
+def read_boards(
+    path: str | Path, *, zero_is_empty: bool = False
+) -> list[Int8[np.ndarray, "_height _width"]]:
+    """Reads the SameGame boards in a file, in any of the forms that `parse_boards` knows.
+
+    Args:
+        path: the file, or "-" for standard input.
+        zero_is_empty: whether 0 marks an empty cell. By default it is a colour.
+
+    Returns:
+        A grid [height width] for each board, as `parse_boards` gives them.
+
+    Raises:
+        BoardFileError: if the file cannot be read or understood.
+    """
     name = "<stdin>" if str(path) == "-" else str(path)
     try:
         # One byte past the limit shows that a file is too large, without reading the rest.
@@ -46,16 +59,23 @@ def read_boards(path: str | Path) -> list[Int8[np.ndarray, "_height _width"]]:
                 data = file.read(_MAX_BYTES + 1)
     except OSError as error:
         raise refusal(name, f"cannot read the file: {error.strerror or error}") from error
-    return parse_boards(data, name)
+    return parse_boards(data, name, zero_is_empty=zero_is_empty)
 
 
 def parse_boards(
-    data: bytes | str, name: str = "<text>"
+    data: bytes | str, name: str = "<text>", *, zero_is_empty: bool = False
 ) -> list[Int8[np.ndarray, "_height _width"]]:
-    """The boards in a file's contents: at least one, and not always of one size.
+    """Reads SameGame boards from text, JSON, a `.npy` file's bytes, or a program's arrays.
 
-    Each has its top row first, −1 for an empty cell, and its colours numbered from 0 in the order
-    of their symbols. Empty rows at the top and empty columns on the right are trimmed.
+    Args:
+        data: the contents of a file.
+        name: what errors call it.
+        zero_is_empty: whether 0 marks an empty cell. By default it is a colour.
+
+    Returns:
+        A grid [height width] for each board: at least one, and not always of one size. Each has its
+        top row first, −1 for an empty cell, and its colours numbered from 0 in the order of their
+        symbols. Empty rows at the top and empty columns on the right are trimmed.
 
     Raises:
         BoardFileError: if the contents are malformed, ambiguous, over a limit, or no position that
@@ -63,12 +83,32 @@ def parse_boards(
     """
     if len(data) > _MAX_BYTES:
         raise refusal(name, f"the file is larger than the limit of {_MAX_MEBIBYTES} MiB")
+    return [to_board(grid, zero_is_empty) for grid in _grids(data, name)]
+
+
+def _grids(data: bytes | str, name: str) -> list[Grid]:
     if isinstance(data, bytes) and data.startswith(np.lib.format.MAGIC_PREFIX):
-        return [to_board(grid) for grid in _npy_grids(data, name)]
+        return list(_npy_grids(data, name))
     text = (data if isinstance(data, str) else decode_text(data, name)).lstrip("\ufeff")
-    if _JSON_START.match(bare := _COMMENT_OR_FENCE.sub("", text)):
-        return [to_board(grid) for grid in _json_file_grids(bare, name)]
-    return [to_board(grid) for grid in text_grids(text, name)]
+    uncommented = _COMMENT_OR_FENCE.sub("", text)
+    is_json = _JSON_START.match(uncommented)
+    try:
+        return list(_json_file_grids(uncommented, name)) if is_json else text_grids(text, name)
+    except BoardFileError:
+        if not has_arrays(uncommented) or (is_json and _can_only_be_json(uncommented)):
+            raise
+    return array_grids(text, name)
+
+
+def _can_only_be_json(text: str) -> bool:
+    """Whether it has JSON's objects, or is one valid value or the start of one."""
+    try:
+        json.loads(text)
+    except json.JSONDecodeError as error:
+        return error.pos >= len(text.rstrip()) or bool(re.search(r'\{\s*"[^"]*"\s*:', text))
+    except (ValueError, RecursionError):
+        pass
+    return True
 
 
 def decode_text(data: bytes, name: str) -> str:
@@ -102,7 +142,7 @@ def _json_file_grids(text: str, name: str) -> Iterator[Grid]:
     """The boards of one JSON value, or of several in a row as in JSON Lines."""
 
     def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        keys = [key for key, _ in pairs if key in _BOARD_KEYS]
+        keys = [key for key, _ in pairs if key in BOARD_KEYS]
         if len(keys) > 1:
             raise refusal(name, f"an object with both {keys[0]!r} and {keys[1]!r} is ambiguous")
         return dict(pairs)
@@ -137,9 +177,9 @@ def _json_grids(value: Any, start: str, path: str) -> Iterator[Grid]:
     if _is_string(value):
         yield from text_grids(value, place)
     elif isinstance(value, dict):
-        key = next((key for key in _BOARD_KEYS if key in value), None)
+        key = next((key for key in BOARD_KEYS if key in value), None)
         if key is None:
-            raise refusal(place, f"the object has none of the keys {', '.join(_BOARD_KEYS)}")
+            raise refusal(place, f"the object has none of the keys {', '.join(BOARD_KEYS)}")
         yield from _json_grids(value[key], start, f"{path}.{key}")
     elif not isinstance(value, list) or not value:
         raise refusal(place, "expected a board: a list of rows, top row first")

@@ -2,23 +2,23 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Sequence
-from typing import ClassVar, Literal, NamedTuple, get_args
+from typing import Any, ClassVar, NamedTuple, Self, get_args
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt
 
-from envs._batching import batch_last, computed_once
-from envs.samegame import bits, features, groups, outlook, rollout
+from .._batching import batch_last, computed_once
+from . import bits, features, groups, limits, outlook, rollout
+from .limits import MAX_COLORS, MAX_SIDE, Observation, Penalty
 
-MAX_SIDE = 32
-MAX_COLORS = 15
 CLEARING_BONUS = 1000
 
-Penalty = Literal["colors", "blocks", "none"]
-Observation = Literal["symmetric", "one-hot", "outlook", "moves"]
+_EXPLORATION = {49: 30.0, 100: 4.0, 225: 2.0}  # by the number of cells: Seify (2020), Table 5.4
+_SHIPPED_SIDES = (7, 10, 15)
 
 
 class SameGameState(NamedTuple):
@@ -37,6 +37,9 @@ class SameGame:
     Observation: [width, height, planes], in the order of the actions.
 
     Attributes:
+        width: columns, up to 32.
+        height: rows, up to 32.
+        colors: up to 15.
         penalty: what blocks left over cost. "colors" is Σ max(left − 2, 0)² over the colours,
             "blocks" is (all left − 2)², and "none" is nothing.
         observation: "symmetric" ignores how colours are named and adds group sizes; "one-hot" is
@@ -47,8 +50,8 @@ class SameGame:
 
     width: int = 15
     height: int = 15
-    colors: int = 5
-    penalty: Penalty = "colors"
+    colors: int = limits.COLORS
+    penalty: Penalty = limits.PENALTY
     observation: Observation = "symmetric"
 
     rollout_policies: ClassVar[tuple[str, ...]] = ("uniform", "tabu")
@@ -75,6 +78,17 @@ class SameGame:
     @property
     def max_legal_actions(self) -> int:
         return self.max_steps
+
+    @property
+    def exploration(self) -> float:
+        """PUCT's C for plain search: 30 up to 7×7, 4 at 10×10 and 2 from 15×15."""
+        cells, constants = zip(*_EXPLORATION.items(), strict=True)
+        return float(np.exp(np.interp(self.num_actions, cells, np.log(constants))))
+
+    def shipped_model(self, method: str) -> str | None:
+        """The model of the nearest size among those that come with the package."""
+        side = min(_SHIPPED_SIDES, key=lambda side: abs(side - math.sqrt(self.num_actions)))
+        return f"samegame-{side}x{side}" if method in ("beam", "pv-mcts") else None
 
     def init(self, key: PRNGKeyArray) -> SameGameState:
         """A full board of uniformly random colours."""
@@ -124,10 +138,18 @@ class SameGame:
         first_actions: Int[Array, " B"] | None = None,
         max_steps: int | None = None,
     ) -> tuple[Int[Array, "B T"], Float[Array, "B T"], Int[Array, " B"], SameGameState]:
-        """Plays a batch of boards at random: actions, rewards, lengths and last states.
+        """Plays B boards at random.
 
-        "uniform" is uniform over groups. "tabu" spares the colour that is most frequent at the
-        start, for as long as another move exists. `first_actions` must be legal on live boards.
+        Args:
+            states: [B ...] the boards.
+            key: one key for all of them.
+            policy: "uniform" is uniform over groups. "tabu" spares the colour that is most frequent
+                at the start, for as long as another move exists.
+            first_actions: [B] moves to start with, which must be legal on live boards.
+            max_steps: T, after which a game is cut short; by default the longest game.
+
+        Returns:
+            Actions [B T], rewards [B T], lengths [B], and the last states [B ...].
         """
         if policy not in self.rollout_policies:
             raise ValueError(f"no rollout policy {policy!r}: choose from {self.rollout_policies}")
@@ -151,9 +173,15 @@ class SameGame:
         return games.x * self.height + games.y, rewards, games.lengths, last_states
 
     def from_grids(self, grids: Sequence[Int[np.ndarray, "h w"]]) -> SameGameState:
-        """A batch of states from grids of colours: top row first, and −1 for an empty cell.
+        """Makes a batch of states.
 
         A grid that is smaller than the game sits in its bottom left corner.
+
+        Args:
+            grids: B grids [height width] of colours, top row first, with −1 for an empty cell.
+
+        Returns:
+            [B ...] their states.
         """
         padded = np.full((len(grids), self.width, self.height), -1, np.int32)
         for number, grid in enumerate(map(np.asarray, grids)):
@@ -163,8 +191,50 @@ class SameGame:
         return jax.jit(jax.vmap(self._pack))(padded)
 
     def to_grid(self, state: SameGameState) -> Int[Array, "H W"]:
-        """The colours of one board: top row first, and −1 for an empty cell."""
+        """Unpacks one state.
+
+        Args:
+            state: one board, with no batch axis.
+
+        Returns:
+            [height width] its colours, top row first, with −1 for an empty cell.
+        """
         return self._unpack(state).T[::-1]
+
+    def fitted_to(self, grids: Sequence[Int[np.ndarray, "h w"]]) -> Self:
+        """The smallest game that holds some boards, with this one's rules.
+
+        Args:
+            grids: [height width] each, as `read_boards` gives them.
+
+        Returns:
+            A game whose `from_grids` takes them.
+        """
+        height, width = np.max([np.shape(grid) for grid in grids], axis=0).tolist()
+        colors = max(int(np.max(grid)) for grid in grids) + 1
+        return dataclasses.replace(self, width=width, height=height, colors=colors)
+
+    def action_at(self, x: int, y: int) -> int:
+        """The action that plays a cell.
+
+        Args:
+            x: its column, from the left and from 0.
+            y: its row, from the bottom and from 0.
+
+        Returns:
+            The action.
+        """
+        return x * self.height + y
+
+    def describe_action(self, action: int) -> list[int]:
+        """The cell [x, y]."""
+        return list(divmod(action, self.height))
+
+    def draw(self, axes: Any, state: SameGameState, **marks: Any) -> Any:
+        """Outlines the group of `action`, or shades each group by its number in `values`."""
+        from . import pictures  # Matplotlib takes long to import
+
+        return pictures.draw(self, axes, state, **marks)
 
     def _outlook(self, state: SameGameState) -> Float[Array, " F"]:
         return batch_last(functools.partial(outlook.outlook, colors=self.colors))(state.board)
@@ -190,10 +260,9 @@ class SameGame:
             return f"is {grid.shape[1]}x{grid.shape[0]}, in a game of {self.width}x{self.height}"
         if grid.min() < -1 or grid.max() >= self.colors:
             return f"has a colour outside 0 to {self.colors - 1}"
-        filled = grid >= 0
-        if (filled[:-1] & ~filled[1:]).any():
+        if len(limits.floating_blocks(grid >= 0)):
             return "has a block above an empty cell"
-        if (filled[-1, 1:] & ~filled[-1, :-1]).any():
+        if len(limits.open_columns(grid >= 0)):
             return "has an empty column to the left of a block"
         return None
 

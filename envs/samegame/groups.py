@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from envs._batching import vary_like
-from envs.samegame import bits
+from .._batching import vary_like
+from . import bits
 
 
 def first_cells(board: bits.Board, height: int) -> Int[Array, "W H *batch"]:

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from envs._batching import computed_once
-from envs.samegame import bits
+from .._batching import computed_once
+from . import bits
 
 _RANKED_COLORS = 5
 _LARGE_GROUP = 50

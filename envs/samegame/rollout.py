@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, UInt
 
-from envs._batching import vary_like
-from envs.samegame import bits
+from .._batching import vary_like
+from . import bits
 
 _SPREADS_PER_ROUND = 4  # the last only confirms; enough for nine groups in ten
 _Y_BITS = 5  # a cell is packed as x << 5 | y

@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from mcts_jax import environment
 from mcts_jax._pytree import select
 from mcts_jax.environment import Environment, States
-from mcts_jax.search.evaluation import Network, consult
+from mcts_jax.search.evaluation import predict
+from mcts_jax.search.network import Network, as_pytree
 
 
 class _Position(NamedTuple):
@@ -19,15 +20,23 @@ class _Position(NamedTuple):
 
 
 def as_mctx_model(env: Environment, states: States, network: Network) -> dict[str, Any]:
-    """The `params`, `root`, `recurrent_fn` and `invalid_actions` of an mctx policy, by keyword.
+    """Makes one of our games and a network into a model that mctx's policies can search.
 
     mctx has no masks below the root and no terminal nodes. So illegal actions get no prior, and a
     finished game stays as it is, with reward and value 0.
+
+    Args:
+        env: a game that has `observe`.
+        states: [B ...] the roots.
+        network: a `Model`, or any network.
+
+    Returns:
+        The `params`, `root`, `recurrent_fn` and `invalid_actions` of an mctx policy, by keyword.
     """
     legal, logits, value = _evaluate(env, states, network)
     embedding = _Position(states, ~legal.any(-1))
     return {
-        "params": network,
+        "params": as_pytree(network),
         "root": mctx.RootFnOutput(prior_logits=logits, value=value, embedding=embedding),
         "recurrent_fn": functools.partial(_step, env),
         "invalid_actions": ~legal,
@@ -38,7 +47,7 @@ def _evaluate(
     env: Environment, states: States, network: Network
 ) -> tuple[Bool[Array, "B A"], Float[Array, "B A"], Float[Array, " B"]]:
     legal = environment.legal_masks(env, states)
-    priors, value, _ = consult(network, env, states, legal)
+    priors, value, _ = predict(network, env, states, legal)
     limits = jnp.finfo(priors.dtype)
     logits = jnp.where(legal, jnp.log(jnp.maximum(priors, limits.tiny)), limits.min)
     return legal, logits, jnp.where(legal.any(-1), value, 0)

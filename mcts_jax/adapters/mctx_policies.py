@@ -50,14 +50,32 @@ def muzero_policy(
     max_nodes: int | None = None,
     previous: mctx.PolicyOutput | None = None,
 ) -> mctx.PolicyOutput:
-    """As `mctx.muzero_policy`, with three more keywords.
+    """As `mctx.muzero_policy`, with three more keywords: `leaves`, `max_nodes` and `previous`.
 
     Args:
+        params: passed to `recurrent_fn`.
+        rng_key: one key for the whole batch.
+        root: `prior_logits` [B A], `value` [B] and `embedding` [B ...] of the B roots.
+        recurrent_fn: from (params, key, action [B], embedding) to a `RecurrentFnOutput` and the
+            next embedding.
+        num_simulations: for each root.
+        invalid_actions: [B A] 1 where an action is invalid at the root.
+        max_depth: a descent stops here.
+        loop_fn: runs the loop over simulations, such as Haiku's `fori_loop`.
+        qtransform: one of mctx's q-transforms, or a `Normalization`.
+        dirichlet_fraction: the share of noise in the root's priors.
+        dirichlet_alpha: the concentration of that noise.
+        pb_c_init: c₁ of PUCT.
+        pb_c_base: c₂ of PUCT.
+        temperature: the action is drawn in proportion to visits ** (1 / temperature).
         leaves: simulations a step on each tree. `recurrent_fn` then gets that many rows a root.
         max_nodes: the size of each tree, `num_simulations + 1` by default. Keeping a subtree needs
             more, such as twice that.
         previous: the last search's output. This one starts from the subtree below its `action`,
             or afresh where that is −1.
+
+    Returns:
+        `action` [B], `action_weights` [B A] and the `search_tree`.
     """
     action_key, noise_key, search_key = jax.random.split(rng_key, 3)
     batch, num_actions = root.prior_logits.shape
@@ -72,7 +90,9 @@ def muzero_policy(
         parallelism=UnobservedCounts(leaves=leaves),
         max_depth=max_depth,
     )
-    model = _LearnedModel(params, recurrent_fn, root.replace(prior_logits=logits), invalid_actions)
+    model = _LearnedSimulator(
+        params, recurrent_fn, root.replace(prior_logits=logits), invalid_actions
+    )
     search = model.search(
         algorithm, search_key, logits, num_simulations, loop_fn, max_nodes, previous
     )
@@ -103,7 +123,30 @@ def gumbel_muzero_policy(
     max_nodes: int | None = None,
     previous: mctx.PolicyOutput | None = None,
 ) -> mctx.PolicyOutput:
-    """As `mctx.gumbel_muzero_policy`, with the three more keywords of `muzero_policy`."""
+    """As `mctx.gumbel_muzero_policy`, with the three more keywords of `muzero_policy`.
+
+    Args:
+        params: passed to `recurrent_fn`.
+        rng_key: one key for the whole batch.
+        root: `prior_logits` [B A], `value` [B] and `embedding` [B ...] of the B roots.
+        recurrent_fn: from (params, key, action [B], embedding) to a `RecurrentFnOutput` and the
+            next embedding.
+        num_simulations: for each root.
+        invalid_actions: [B A] 1 where an action is invalid at the root.
+        max_depth: a descent stops here.
+        loop_fn: runs the loop over simulations, such as Haiku's `fori_loop`.
+        qtransform: one of mctx's q-transforms, or a `Normalization`.
+        max_num_considered_actions: root actions that sequential halving starts with.
+        gumbel_scale: of the Gumbel noise; 0 for none.
+        leaves: simulations a step on each tree. `recurrent_fn` then gets that many rows a root.
+        max_nodes: the size of each tree, `num_simulations + 1` by default. Keeping a subtree needs
+            more, such as twice that.
+        previous: the last search's output. This one starts from the subtree below its `action`,
+            or afresh where that is −1.
+
+    Returns:
+        `action` [B], `action_weights` [B A] and the `search_tree`.
+    """
     search_key, gumbel_key = jax.random.split(rng_key)
     logits = _masked(root.prior_logits, invalid_actions)
     gumbel = gumbel_scale * jax.random.gumbel(gumbel_key, logits.shape, logits.dtype)
@@ -114,7 +157,9 @@ def gumbel_muzero_policy(
         parallelism=UnobservedCounts(leaves=leaves),
         max_depth=max_depth,
     )
-    model = _LearnedModel(params, recurrent_fn, root.replace(prior_logits=logits), invalid_actions)
+    model = _LearnedSimulator(
+        params, recurrent_fn, root.replace(prior_logits=logits), invalid_actions
+    )
     rank = jnp.maximum(gumbel + (logits - logits.max(-1, keepdims=True)), -1e9)
     search = model.search(
         algorithm, search_key, rank, num_simulations, loop_fn, max_nodes, previous
@@ -140,7 +185,7 @@ def _masked(logits: Float[Array, "B A"], invalid_actions: Array | None) -> Float
 
 
 @dataclasses.dataclass(frozen=True)
-class _LearnedModel(loop.Model):
+class _LearnedSimulator(loop.Simulator):
     params: Any
     recurrent_fn: mctx.RecurrentFn
     root: mctx.RootFnOutput

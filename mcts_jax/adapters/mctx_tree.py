@@ -71,7 +71,7 @@ def from_mctx(tree: mctx.Tree) -> Tree:
         num_children=tried.sum(-1, dtype=jnp.int32),
         children=jax.vmap(_children_by_age, (0, None))(tree.parents, width),
         untried=untried,
-        offer=trees.best_offer(untried, untried),
+        unexpanded=trees.next_unexpanded(untried, untried),
     )
 
 

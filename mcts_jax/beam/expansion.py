@@ -11,21 +11,21 @@ from jaxtyping import Array, Bool, Float, Int, UInt
 from mcts_jax import environment
 from mcts_jax._arrays import to_stored
 from mcts_jax._pytree import count_loop, take, while_loop
-from mcts_jax.environment import Environment, States
+from mcts_jax.environment import Environment, States, max_legal_actions
 from mcts_jax.search import noise
-from mcts_jax.search.evaluation import Network
+from mcts_jax.search.network import Network, apply
 
 UNLIMITED = 2**31 - 1
 
 
 class Moves(NamedTuple):
-    promise: Float[Array, "*moves"]  # the reward and the guess at what follows; −∞ for no move
+    q: Float[Array, "*moves"]  # reward + value of the next position; −∞ for no move
     action: Int[Array, "*moves"]
-    fingerprint: UInt[Array, "*moves"]  # of the position that it leads to
+    state_hash: UInt[Array, "*moves"]  # of the position that it leads to
 
 
 class Expansion(NamedTuple):
-    onward: Moves  # [P K]: those that leave the game open, best first
+    continuing: Moves  # [P K]: those that leave the game open, best first
     ending: Moves  # [P 1]: the best that ends it
     tried: Int[Array, " P"]  # how many moves; 0 for a position that was passed over
 
@@ -37,10 +37,10 @@ def expand(
     alive: Bool[Array, " P"],
     *,
     keep: int,
-    effort: Int[Array, ""] | int = UNLIMITED,
+    max_moves: Int[Array, ""] | int = UNLIMITED,
     at_least: int = 0,
 ) -> Expansion:
-    """Takes slots in order until `effort` moves are tried, but always the first `at_least`.
+    """Takes slots in order until `max_moves` moves are tried, but always the first `at_least`.
 
     The work grows with the moves tried, not with the number of slots.
     """
@@ -55,15 +55,15 @@ def expand(
         legal = environment.legal_masks(env, parents)
         legal &= alive.at[some].get(mode="fill", fill_value=False)[:, None]
         counts = legal.sum(1, dtype=jnp.int32)
-        affordable = (jnp.cumsum(counts) - counts < effort - spent) | (some < at_least)
+        affordable = (jnp.cumsum(counts) - counts < max_moves - spent) | (some < at_least)
         new = _try_moves(env, network, parents, legal & affordable[:, None], keep)
         found = jax.tree.map(lambda x, y: x.at[some].set(y, mode="drop"), found, new)
         return first + size, spent + new.tried.sum(dtype=jnp.int32), found
 
     def going(carry: tuple[Array, Array, Expansion]) -> Array:
-        return (carry[0] < end) & ((carry[1] < effort) | (carry[0] < at_least))
+        return (carry[0] < end) & ((carry[1] < max_moves) | (carry[0] < at_least))
 
-    keep = min(keep, _most_moves(env))
+    keep = min(keep, max_legal_actions(env))
     nothing = Expansion(_no_moves(slots, keep), _no_moves(slots, 1), jnp.zeros_like(slot))
     start = (jnp.int32(0), jnp.int32(0), nothing)
     return while_loop(going, one_pass, start, like=(states, alive, network))[2]
@@ -72,10 +72,6 @@ def expand(
 def _lanes() -> int:
     """Positions at once: a CPU wants them in its cache, and an accelerator wants many."""
     return 512 if jax.default_backend() == "cpu" else 1 << 16
-
-
-def _most_moves(env: Environment) -> int:
-    return getattr(env, "max_legal_actions", env.num_actions)
 
 
 def _no_moves(*shape: int) -> Moves:
@@ -87,7 +83,7 @@ def _try_moves(
     env: Environment, network: Network | None, states: States, legal: Bool[Array, "S A"], keep: int
 ) -> Expansion:
     """Lists the legal moves of all positions end to end, so that no lane idles."""
-    most, lanes = _most_moves(env), min(_lanes(), 8 * len(legal))
+    most, lanes = max_legal_actions(env), min(_lanes(), 8 * len(legal))
     counts = legal.sum(1, dtype=jnp.int32)
     firsts, total = jnp.cumsum(counts) - counts, counts.sum(dtype=jnp.int32)
     room = len(legal) * most + lanes
@@ -99,8 +95,8 @@ def _try_moves(
         live = first + jnp.arange(lanes, dtype=jnp.int32) < total
         after, reward, _ = environment.step_all(env, take(states, parent), action, live)
         is_over = environment.are_over(env, after)
-        promise = reward + jnp.where(is_over, 0, _guess(env, network, after))
-        new = (Moves(promise, action, _fingerprint(after)), is_over)
+        q = reward + jnp.where(is_over, 0, _value(env, network, after))
+        new = (Moves(q, action, _hash(after)), is_over)
         return jax.tree.map(lambda x, y: lax.dynamic_update_slice(x, y, (first,)), found, new)
 
     start = (_no_moves(room), jnp.zeros(room, bool))
@@ -111,8 +107,8 @@ def _try_moves(
 
     def best(wanted: Bool[Array, "S most"], count: int) -> Moves:
         wanted &= jnp.arange(most, dtype=jnp.int32)[None] < counts[:, None]
-        promise, rank = lax.top_k(jnp.where(wanted, by_position(moves.promise), -jnp.inf), count)
-        return take(moves, firsts[:, None] + rank)._replace(promise=promise)
+        q, rank = lax.top_k(jnp.where(wanted, by_position(moves.q), -jnp.inf), count)
+        return take(moves, firsts[:, None] + rank)._replace(q=q)
 
     ends = by_position(is_over)
     return Expansion(best(~ends, keep), best(ends, 1), counts)
@@ -138,15 +134,15 @@ def _true_places(
     return count_loop(longest, take_lowest, (words, jnp.zeros(room, jnp.int32)))[1]
 
 
-def _guess(env: Environment, network: Network | None, states: States) -> Float[Array, "*M"]:
+def _value(env: Environment, network: Network | None, states: States) -> Float[Array, "*M"]:
     """The rewards still to come. It is finite whatever the network says, so no move is lost."""
     if network is None:
         return jnp.float32(0)
-    _, value = network(jax.vmap(environment.member(env, "observe", "a network"))(states))
-    return jnp.nan_to_num(value.astype(jnp.float32), nan=-1e30, neginf=-1e30, posinf=1e30)
+    _, value = apply(network, env, states)
+    return jnp.nan_to_num(value, nan=-1e30, neginf=-1e30, posinf=1e30)
 
 
-def _fingerprint(states: States) -> UInt[Array, " M"]:
+def _hash(states: States) -> UInt[Array, " M"]:
     """Equal for equal states. Others agree once in 2³², which costs the beam one candidate."""
     total = jnp.uint32(0)
     for number, leaf in enumerate(map(to_stored, jax.tree.leaves(states))):

@@ -10,7 +10,7 @@ from mcts_jax._pytree import count_loop, require_range, while_loop
 from mcts_jax.beam.expansion import expand
 from mcts_jax.beam.step import Beam, best_solution, deepen, start_beam
 from mcts_jax.environment import Environment, States
-from mcts_jax.search.evaluation import Network, as_pytree
+from mcts_jax.search.network import Network, as_pytree
 from mcts_jax.search.run import check_batched
 
 CHILDREN = 8
@@ -24,15 +24,20 @@ def beam_search(
     width: int,
     children: int = CHILDREN,
 ) -> play.Games:
-    """Solves each of `states`, as one XLA program. It draws no random numbers.
+    """Solves each of B states by beam search, as one XLA program. It draws no random numbers.
 
-    Positions are ranked by their score so far, plus the value of `network` if there is one. Of
-    equal positions the best is kept. In the result, `simulations` counts the positions expanded.
+    Positions are ranked by their score so far plus their value. Duplicates are dropped.
 
     Args:
+        env: a game for one player, without chance.
+        states: [B ...] its positions.
+        network: a `Model` or network that gives the values. Without one they are 0.
         width: positions kept of each board at each move.
         children: the most that come from one position. With `env.num_actions`, a wide enough beam
             is exhaustive.
+
+    Returns:
+        The finished games, whose `simulations` counts the positions expanded.
     """
     check_solvable(env)
     check_batched(env, states)

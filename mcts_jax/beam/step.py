@@ -1,4 +1,4 @@
-"""One level of beam search: drop duplicates, and keep the most promising."""
+"""One level of beam search: drop duplicates, and keep those of highest estimate."""
 
 from typing import NamedTuple
 
@@ -59,18 +59,18 @@ def start_beam(env: Environment, states: States, width: int) -> Beam:
 
 
 def deepen(env: Environment, beam: Beam, expansion: Expansion) -> Beam:
-    onward, ending, tried = expansion
-    (slots, keep), boards = onward.promise.shape, len(beam.expanded)
+    continuing, ending, tried = expansion
+    (slots, keep), boards = continuing.q.shape, len(beam.expanded)
     slot = jnp.arange(slots, dtype=jnp.int32)
 
-    promise = (beam.score[None] + onward.promise.T).ravel()
+    q = (beam.score[None] + continuing.q.T).ravel()
     board = jnp.tile(slot % boards, keep).astype(jnp.uint32)
-    is_best = _best_of_equals(onward.fingerprint.T.ravel() + noise.scramble(board), promise)
-    by_board = jnp.where(is_best, promise, -jnp.inf).reshape(-1, boards).T
+    is_best = _best_of_equals(continuing.state_hash.T.ravel() + noise.scramble(board), q)
+    by_board = jnp.where(is_best, q, -jnp.inf).reshape(-1, boards).T
     best, place = jax.lax.top_k(by_board, slots // boards)
     chosen, is_filled = place.T.ravel() * boards + slot % boards, best.T.ravel() > -jnp.inf
 
-    parent, action = chosen % slots, onward.action.T.ravel()[chosen]
+    parent, action = chosen % slots, continuing.action.T.ravel()[chosen]
     before = take(beam.states, parent)
     # When no slot is filled there is no legal move to show the game.
     states, reward = jax.lax.cond(
@@ -79,34 +79,34 @@ def deepen(env: Environment, beam: Beam, expansion: Expansion) -> Beam:
         lambda: (before, beam.score),
     )
 
-    ended = (beam.score + ending.promise[:, 0]).reshape(-1, boards)
+    ended = (beam.score + ending.q[:, 0]).reshape(-1, boards)
     last = ended.argmax(0).astype(jnp.int32) * boards + slot[:boards]
-    rival = Finish(ended.max(0), jnp.full(boards, beam.depth + 1), last, ending.action[last, 0])
+    candidate = Finish(ended.max(0), jnp.full(boards, beam.depth + 1), last, ending.action[last, 0])
     return Beam(
         states=states,
         score=jnp.where(is_filled, beam.score[parent] + reward, -jnp.inf),
         parent=beam.parent.at[beam.depth].set(parent),
         action=beam.action.at[beam.depth].set(action),
         depth=beam.depth + 1,
-        finish=select(rival.score > beam.finish.score, rival, beam.finish),
+        finish=select(candidate.score > beam.finish.score, candidate, beam.finish),
         expanded=beam.expanded + (tried > 0).reshape(-1, boards).sum(0, dtype=jnp.int32),
     )
 
 
-def _best_of_equals(fingerprint: UInt[Array, " N"], promise: Float[Array, " N"]) -> Array:
-    """Marks the most promising candidate of each position.
+def _best_of_equals(state_hash: UInt[Array, " N"], q: Float[Array, " N"]) -> Array:
+    """Marks the best candidate of each position.
 
     A hash table costs far less than a sort. Where two positions share a bucket, the duplicates of
     the worse one go unnoticed.
     """
-    count = len(promise)
+    count = len(q)
     buckets = 1 << count.bit_length()
     index = jnp.arange(count, dtype=jnp.int32)
-    bucket = (fingerprint & buckets - 1).astype(jnp.int32)
-    highest = jnp.full(buckets, -jnp.inf, jnp.float32).at[bucket].max(promise)
-    leading = jnp.where(promise == highest[bucket], index, count)
+    bucket = (state_hash & buckets - 1).astype(jnp.int32)
+    highest = jnp.full(buckets, -jnp.inf, jnp.float32).at[bucket].max(q)
+    leading = jnp.where(q == highest[bucket], index, count)
     leader = jnp.full(buckets, count, jnp.int32).at[bucket].min(leading)[bucket]
-    return (leader == index) | (fingerprint[leader] != fingerprint)
+    return (leader == index) | (state_hash[leader] != state_hash)
 
 
 def best_solution(beam: Beam) -> Solution:

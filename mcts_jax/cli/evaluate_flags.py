@@ -3,91 +3,132 @@
 import argparse
 from pathlib import Path
 
-from mcts_jax.cli.flag_types import add_game_flags, at_least, number, positive
+from mcts_jax import _defaults as defaults
+from mcts_jax.cli.flag_types import (
+    add_game_flags,
+    at_least,
+    count_flag,
+    flag,
+    flag_of,
+    number_flag,
+    positive,
+    switch,
+)
 
 SUMMARY = "Solve boards, replay moves, or play a match."
 USAGE = """mcts-jax evaluate (--boards FILE | --random N [--size WxH] [--colors C]) [--method NAME]
                 [--simulations N | --seconds S] [--model PATH] [--seed N] [--json OUT] [...]"""
 
-METHODS = (
-    "beam",
-    "mcts",
-    "tabu-mcts",
-    "uct",
-    "gumbel",
-    "policy-mcts",
-    "pv-mcts",
-    "mpv-mcts",
-    "sarsa-uct",
-)
-SELECTIONS = ("greedy", "ucb1", "puct")
-NORMALIZATIONS = ("none", "fixed", "global", "max-min", "returns-seen", "space-local")
-SCHEMES = ("relative-loss", "wu-uct", "tree", "tree-counts", "leaf", "root")
+# The classes go by name, since importing them would import JAX.
+SELECTIONS = {"greedy": "Greedy", "ucb1": "UCB1", "puct": "PUCT"}
+NORMALIZATIONS = {
+    "none": "NoNormalization",
+    "fixed": "FixedBounds",
+    "global": "GlobalBounds",
+    "max-min": "MaxMin",
+    "returns-seen": "ReturnsSeen",
+    "space-local": "SpaceLocal",
+}
+_METHODS_OWN = "the method's"
+
+
+CHANGES = {
+    "selection": flag("selection rule", _METHODS_OWN, choices=SELECTIONS),
+    "exploration": number_flag("exploration constant C of PUCT or UCB1", "the method's or game's"),
+    "epsilon": number_flag("chance ε that greedy selection moves at random", 0),
+    "final_epsilon": number_flag("value that ε falls to during a search", "ε stays"),
+    "normalization": flag("how Q-values are scaled", _METHODS_OWN, choices=NORMALIZATIONS),
+    "bounds": number_flag("lowest and highest return, for fixed normalisation", "0 1", nargs=2),
+    "rollout": flag(
+        "policy of rollouts: uniform, tabu, network or small-network", _METHODS_OWN, metavar="NAME"
+    ),
+    "rollout_steps": count_flag(
+        "moves after which the network values a rollout's rest", "no limit"
+    ),
+    "value_weight": number_flag("share of the network's value in a rollout's result", 0),
+    "leaves": count_flag(
+        "leaves in flight on each tree", "1, or with --seconds what fills a device"
+    ),
+    "parallel": flag(
+        "how the leaves in flight keep apart",
+        defaults.PARALLEL_SCHEMES[0],
+        choices=defaults.PARALLEL_SCHEMES,
+    ),
+    "virtual_loss": number_flag(
+        "weight or size of the virtual loss", "0.01 if relative, or else 1"
+    ),
+    "discount": number_flag("discount factor γ", 1),
+    "trace_decay": number_flag("trace decay λ of sarsa-uct", 0.9),
+    "step_size": number_flag("step size α of sarsa-uct", "1 / visits"),
+    "initial_value": number_flag("value of a new node in sarsa-uct", 0),
+    "playout_value": number_flag(
+        "value of states outside the tree in sarsa-uct", "--initial-value"
+    ),
+    "new_nodes": count_flag("nodes that a simulation adds; 0 for all that it passes", 1, low=0),
+    "transpositions": switch("let equal states share a node"),
+    "keep_tree": flag(
+        "reuse the subtree at the next move", _METHODS_OWN, action=argparse.BooleanOptionalAction
+    ),
+    "max_depth": count_flag("greatest depth of the tree", "no limit"),
+    "large_share": number_flag(
+        "evaluations by mpv-mcts's large network per simulation", "the model's"
+    ),
+    "alpha": number_flag("share of mpv-mcts's small network in values", 0.5),
+    "beta": number_flag("share of mpv-mcts's small network in priors", 0),
+}
 
 
 def add_to(parser: argparse.ArgumentParser) -> None:
-    source = parser.add_mutually_exclusive_group(required=True).add_argument
-    source("--boards", metavar="FILE", help="SameGame boards as text, JSON or .npy; - for stdin")
-    source("--random", type=at_least(1), metavar="N", help="so many random boards, or games")
-    budget = parser.add_mutually_exclusive_group().add_argument
-    budget("--simulations", type=at_least(0), metavar="N", help="a move; for beam, its width")
-    budget("--seconds", type=positive, metavar="S", help="a board, compilation aside; default 1")
-    budget("--moves", metavar="FILE", help="search nothing: replay and score these moves")
+    add = parser.add_mutually_exclusive_group(required=True).add_argument
+    add(
+        "--boards",
+        metavar="FILE",
+        help="SameGame boards as text, JSON, .npy or a program's arrays; - for standard input "
+        "(this or --random is required)",
+    )
+    add(
+        "--random",
+        type=at_least(1),
+        metavar="N",
+        help="number of random boards, or of games in a match (this or --boards is required)",
+    )
+
+    add = parser.add_mutually_exclusive_group().add_argument
+    in_match = f"{defaults.MATCH_SIMULATIONS} in a match, or else what --seconds allows"
+    add("--simulations", **count_flag("simulations per move; for beam, its width", in_match, low=0))
+    meaning = "seconds of search per board, compilation aside"
+    add("--seconds", **flag(meaning, f"{defaults.SECONDS:g}", type=positive, metavar="S"))
+    add("--moves", **flag("replay and score the moves in this file", "search", metavar="FILE"))
+
     add = parser.add_argument
-    add("--method", choices=METHODS, help="default: the model's own, or else the strongest")
-    add("--model", metavar="PATH", help="a run's folder, a model file, or a name: samegame-15x15")
-    add("--seed", type=at_least(0), default=0, metavar="N", help="of boards and search; default 0")
-    add_game_flags(parser)
+    strongest = "the model's, or else the strongest for the game"
+    add("--method", **flag("the search", strongest, choices=defaults.METHODS))
+    meaning = "a run's folder, a model file, or a shipped model such as samegame-15x15"
+    add("--model", **flag(meaning, "the game's shipped model", metavar="PATH"))
+    meaning = "your own Flax module, which the model was trained with"
+    add("--network", **flag(meaning, "a built-in one", metavar="MODULE:CLASS"))
+    add("--seed", **count_flag("seed of the random boards and of the search", 0, low=0))
+    meaning = "read 0 in --boards as an empty cell"
+    add("--zero-is-empty", **flag(meaning, "0 is a colour", action="store_true"))
+    add_game_flags(parser, "the model's, or else samegame on 15x15")
 
     add = parser.add_argument_group("output").add_argument
-    add("--json", type=Path, metavar="OUT", help="write scores and moves")
-    add("--show", action="store_true", help="print each board and its moves")
-    add("--pictures", type=Path, metavar="DIR", help="draw the first board's solution and search")
+    add("--json", **flag("write scores and moves to this file", "none", type=Path, metavar="OUT"))
+    add("--show", **switch("print each board and its moves"))
+    meaning = "draw the first board, its solution and its search into this folder"
+    add("--pictures", **flag(meaning, "none", type=Path, metavar="DIR"))
 
     add = parser.add_argument_group("two players").add_argument
-    add("--opponent", choices=METHODS, help="default: its model's method, or uct")
-    add("--opponent-model", metavar="PATH")
-    add("--opponent-simulations", type=at_least(0), metavar="N", help="default: --simulations")
-    add("--opening-moves", type=at_least(0), default=2, metavar="N", help="random ones; default 2")
+    meaning = "the opponent's search"
+    add("--opponent", **flag(meaning, "its model's, or else uct", choices=defaults.METHODS))
+    add("--opponent-model", **flag("the opponent's model", "none", metavar="PATH"))
+    meaning = "the opponent's simulations per move"
+    add("--opponent-simulations", **count_flag(meaning, "--simulations", low=0))
+    add(
+        "--opening-moves",
+        **count_flag("random moves that open a game", defaults.OPENING_MOVES, low=0),
+    )
 
-    group = parser.add_argument_group("changes to a tree search (see docs/algorithms.md)")
-    changes = [
-        group.add_argument(flag, **form)
-        for flag, form in {
-            "--selection": {"choices": SELECTIONS},
-            "--exploration": _number("C of PUCT or UCB1"),
-            "--epsilon": _number("of greedy selection"),
-            "--final-epsilon": _number("where ε ends, if it is to change"),
-            "--normalization": {"choices": NORMALIZATIONS},
-            "--bounds": _number("of fixed normalisation") | {"nargs": 2},
-            "--rollout": {"metavar": "NAME", "help": "uniform, tabu, network or small-network"},
-            "--rollout-steps": _count("cut rollouts, and value the rest by the network"),
-            "--value-weight": _number("the network's share in a rollout's value"),
-            "--leaves": _count(
-                "in flight on a tree; default 1, or with --seconds what fills a device"
-            ),
-            "--parallel": {"choices": SCHEMES, "help": "how leaves keep apart; default the first"},
-            "--virtual-loss": _number("its weight, or its size"),
-            "--discount": _number("γ"),
-            "--trace-decay": _number("λ"),
-            "--step-size": _number("α; default 1 / visits"),
-            "--initial-value": _number("V_init"),
-            "--playout-value": _number("V_playout; default V_init"),
-            "--new-nodes": {"type": at_least(0), "metavar": "N", "help": "a simulation; 0 for all"},
-            "--transpositions": {"action": "store_true", "default": None},
-            "--keep-tree": {"action": argparse.BooleanOptionalAction},
-            "--max-depth": _count("of the tree"),
-            "--large-share": _number("MPV: large evaluations for each small one"),
-            "--alpha": _number("MPV: the small network's share of values"),
-            "--beta": _number("MPV: its share of priors"),
-        }.items()
-    ]
-    parser.set_defaults(change_names=[action.dest for action in changes])
-
-
-def _number(meaning: str) -> dict:
-    return {"type": number, "metavar": "X", "help": meaning}
-
-
-def _count(meaning: str) -> dict:
-    return {"type": at_least(1), "metavar": "N", "help": meaning}
+    add = parser.add_argument_group("changes to a tree search").add_argument
+    for name, form in CHANGES.items():
+        add(flag_of(name), default=None, **form)

@@ -1,10 +1,14 @@
-"""Checked numbers, and the flags that name a game."""
+"""The forms that flags take, and the flags that name a game."""
 
 import argparse
 import math
+import sys
 from collections.abc import Callable
+from typing import Any, get_args
 
-GAMES = ("samegame", "nogo", "gomoku", "tic-tac-toe", "random-walk", "shortest-walk")
+from mcts_jax.envs.samegame import limits
+from mcts_jax.models.catalog import GAME_FORMS
+
 _LARGEST_INT = 2**31 - 1
 
 
@@ -29,15 +33,49 @@ def positive(text: str) -> float:
     return float(text)
 
 
-def add_game_flags(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
+def flag(meaning: str, default: object, **form: Any) -> dict[str, Any]:
+    """Keywords for `add_argument`. The default is only stated: a flag that is not given is None."""
+    return form | {"help": f"{meaning} (default: {default})"}
+
+
+def number_flag(meaning: str, default: object, **form: Any) -> dict[str, Any]:
+    return flag(meaning, default, type=number, metavar="X", **form)
+
+
+def count_flag(meaning: str, default: object, low: int = 1) -> dict[str, Any]:
+    return flag(meaning, default, type=at_least(low), metavar="N")
+
+
+def switch(meaning: str) -> dict[str, Any]:
+    return flag(meaning, "off", action="store_true")
+
+
+def flag_of(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def warn_of_flag(name: str, reason: str) -> None:
+    print(f"warning: {flag_of(name)} has no effect: {reason}", file=sys.stderr)
+
+
+def add_game_flags(parser: argparse.ArgumentParser, default: str) -> argparse._ArgumentGroup:
     group = parser.add_argument_group("the game")
     add = group.add_argument
-    add("--game", help=f"{', '.join(GAMES)}, pgx:ID or jumanji:ID")
-    add("--size", metavar="WxH", help="the board; one number for a square or a walk")
-    add("--colors", type=at_least(1), metavar="C", help="SameGame: up to 15; default 5")
+    add("--game", metavar="NAME", help=f"{GAME_FORMS} (default: {default})")
+    add(
+        "--size",
+        metavar="WxH",
+        help=f"size of the board; one number for a square or a walk (default: {default})",
+    )
+    add(
+        "--colors",
+        type=at_least(1),
+        metavar="C",
+        help=f"SameGame's number of colours, up to {limits.MAX_COLORS} (default: {limits.COLORS})",
+    )
     add(
         "--penalty",
-        choices=("colors", "blocks", "none"),
-        help="SameGame: what blocks left over cost; default colors",
+        choices=get_args(limits.Penalty),
+        help=f"what SameGame's leftover blocks cost (default: {limits.PENALTY})",
     )
     return group

@@ -1,70 +1,29 @@
-"""From flags to a game. A game travels as its description: the class name and fields."""
+"""From flags to a game."""
 
 import argparse
-import re
 from typing import Any
 
-import envs
-from mcts_jax import adapters
-from mcts_jax.cli.flag_types import GAMES
+from mcts_jax.cli import own_code
+from mcts_jax.models import catalog
+from mcts_jax.models.games import describe_game
 
-_DESCRIPTIONS: dict[str, dict[str, Any]] = {
-    "samegame": {"name": "SameGame"},
-    "nogo": {"name": "NoGo"},
-    "gomoku": {"name": "Gomoku"},
-    "tic-tac-toe": {"name": "Gomoku", "size": 3, "line": 3},
-    "random-walk": {"name": "RandomWalk"},
-    "shortest-walk": {"name": "ShortestWalk"},
-}
-_ADAPTERS = {"pgx": "PgxGame", "jumanji": "JumanjiGame"}
 _SAMEGAME_FLAGS = ("colors", "penalty", "observation")
 
 
-def describe(name: str, size: str | None = None) -> dict[str, Any]:
-    library, _, game = name.partition(":")
-    if library in _ADAPTERS and game:
-        return resized({"name": _ADAPTERS[library], "game": game}, size)
-    if name not in _DESCRIPTIONS:
-        raise ValueError(f"there is no game {name!r}: try {', '.join(GAMES)}, pgx:ID or jumanji:ID")
-    return resized(_DESCRIPTIONS[name], size)
-
-
-def resized(game: dict[str, Any], size: str | None) -> dict[str, Any]:
-    if size is None:
-        return game
-    if not (sides := re.fullmatch(r"([0-9]{1,6})(?:[xX×]([0-9]{1,6}))?", size)):
-        raise ValueError(f"--size must look like 15x15 or 9, not {size!r}")
-    width, height = int(sides[1]), int(sides[2] or sides[1])
-    if game["name"] == "SameGame":
-        return game | {"width": width, "height": height}
-    if width != height or game["name"] == "JumanjiGame":
-        raise ValueError(f"{game.get('game', game['name'])} has no size {size}")
-    if game["name"] == "PgxGame":
-        return game | {"options": [["size", width]], "max_steps": None}
-    return game | {"size": width}
-
-
-def with_flags(game: dict[str, Any], options: argparse.Namespace) -> dict[str, Any]:
-    """`game`, changed by whichever of the game flags were given."""
+def from_flags(options: argparse.Namespace, game: dict[str, Any], *, is_stored: bool) -> Any:
+    """The description `game`, a preset's or a file's, changed by the flags that were given."""
+    if own_code.names_own_code(options.game):
+        env = own_code.load_game(options.game, game if is_stored else None)
+        return own_code.with_fields(env, _changed(describe_game(env), options))
     if options.game is not None:
-        named = describe(options.game)
+        named = catalog.describe(options.game)
         game = game if named.items() <= game.items() else named
+    return catalog.build(_changed(game, options))
+
+
+def _changed(game: dict[str, Any], options: argparse.Namespace) -> dict[str, Any]:
     given = {x: getattr(options, x) for x in _SAMEGAME_FLAGS if getattr(options, x, None)}
-    if given and game["name"] != "SameGame":
-        raise ValueError(f"--{next(iter(given))} is only for SameGame")
-    return resized(game, options.size) | given
-
-
-def build(game: dict[str, Any]) -> Any:
-    fields = dict(game)
-    name = fields.pop("name")
-    if name in _ADAPTERS.values():
-        make, fields = getattr(adapters, name), dict(fields.pop("options", ())) | fields
-    elif name in {each["name"] for each in _DESCRIPTIONS.values()}:
-        make = getattr(envs, name)
-    else:
-        raise ValueError(f"the commands do not know the game {name}: use it from Python")
-    try:
-        return make(**fields)
-    except TypeError as error:
-        raise ValueError(f"{name} cannot be made with {fields}: {error}") from error
+    for name in given:
+        if game["name"] != "SameGame" and name not in game:
+            raise ValueError(f"--{name} is only for SameGame, and games with a field of that name")
+    return catalog.resized(game, options.size) | given

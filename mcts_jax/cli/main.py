@@ -5,6 +5,7 @@ import importlib
 import sys
 from collections.abc import Sequence
 
+from mcts_jax import __version__
 from mcts_jax.cli import evaluate_flags, runtime, train_flags
 
 INTERRUPTED = 130
@@ -13,6 +14,7 @@ _COMMANDS = {"evaluate": evaluate_flags, "train": train_flags}
 
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="mcts-jax", description="Tree search in JAX.")
+    _add_version(parser)
     commands = parser.add_subparsers(dest="command", required=True)
     for name, flags in _COMMANDS.items():
         command = commands.add_parser(
@@ -24,6 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         )
         flags.add_to(command)
         runtime.add_flags(command)
+        _add_version(command)
     options = parser.parse_args(arguments)
     try:
         runtime.start(options)
@@ -36,6 +39,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         print(f"error: {printable(error)}", file=sys.stderr)
         return 1
+
+
+def _add_version(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--version", action="version", version=f"mcts-jax {__version__}")
 
 
 def printable(text: object) -> str:

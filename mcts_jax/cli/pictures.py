@@ -1,45 +1,59 @@
 """Boards and searches, shown in the terminal or saved."""
 
+import argparse
 from pathlib import Path
 from typing import Any
 
 import jax
 from rich.console import Console
 
-from mcts_jax import plotting
-from mcts_jax.cli import methods
+import mcts_jax as mj
+from mcts_jax import _devices as devices
+from mcts_jax._progress import show_progress
+from mcts_jax._pytree import take
 from mcts_jax.cli.problem import Problem
-from mcts_jax.search.run import run_search
-
-_DRAWN_SIMULATIONS = 200
 
 
-def show_boards(console: Console, problem: Problem, results: list[dict[str, Any]]) -> None:
+def show(
+    problem: Problem,
+    options: argparse.Namespace,
+    console: Console,
+    boards: list[dict[str, Any]],
+    actions: list[int],
+    method: str,
+    record: mj.SearchRecord | None,
+) -> None:
+    """`actions` and `record` are those of the first board."""
+    if options.show:
+        _print_boards(console, problem, boards)
+    if options.pictures and devices.is_first_host():
+        with show_progress(True) as bar:
+            bar.stage(f"drawing into {options.pictures}")
+            title = f"Board 1: {boards[0]['score']} by {method}"
+            _save_pictures(options.pictures, problem, actions, title, record)
+
+
+def _print_boards(console: Console, problem: Problem, results: list[dict[str, Any]]) -> None:
     grids = jax.device_get(jax.jit(jax.vmap(problem.env.to_grid))(problem.states))
     for number, (grid, result) in enumerate(zip(grids, results, strict=True), 1):
         console.print(f"\nboard {number}: {result['score']}")
-        console.print(plotting.board_text(grid))
+        console.print(mj.plotting.board_text(grid))
         console.print("  ".join(f"{x},{y}" for x, y in result["moves"]))
 
 
-def save_all(folder: Path, problem: Problem, moves: list[list[int]]) -> None:
-    """The first board, its solution, and a short search of it. A beam has no tree to draw."""
-    env, states, method, model = problem
-    first = jax.tree.map(lambda x: x[0], states)
-    plotting.plot_board(env, first).savefig(folder / "board.png")
-    plotting.animate_solution(env, first, [x * env.height + y for x, y in moves]).save(
-        folder / "solution.gif"
-    )
-
-    algorithm = methods.named("pv-mcts" if method == "beam" else method, env, model)
-    batch = jax.tree.map(lambda x: x[:1], states)
-    result = run_search(
-        env, batch, jax.random.key(0), algorithm, num_simulations=_DRAWN_SIMULATIONS
-    )
-    plotting.plot_heat_map(env, first, result.policy[0], label="policy").savefig(
-        folder / "policy.png"
-    )
-    plotting.plot_heat_map(env, first, result.visits[0], label="visits").savefig(
-        folder / "visits.png"
-    )
-    plotting.plot_tree(result.tree).savefig(folder / "tree.png")
+def _save_pictures(
+    folder: Path, problem: Problem, actions: list[int], title: str, record: mj.SearchRecord | None
+) -> None:
+    env, state, plotting = problem.env, take(problem.states, 0), mj.plotting
+    figures = {}
+    if hasattr(env, "draw"):
+        figures["board"] = plotting.plot_board(env, state, title=title)
+        plotting.animate_solution(env, state, actions).save(folder / "solution.gif")
+    if record is not None:
+        title = f"{title}\n{record.title}"
+        figures["tree"] = plotting.plot_tree(record, env=env, solution=actions, title=title)
+        for name, values in (("policy", record.policy), ("visits", record.action_visits)):
+            label = f"{name} of each first move"
+            figures[name] = plotting.plot_heat_map(env, state, values, label=label, title=title)
+    for name, figure in figures.items():
+        figure.savefig(folder / f"{name}.png")

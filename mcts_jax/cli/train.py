@@ -1,42 +1,55 @@
 """The `train` command."""
 
 import argparse
-import dataclasses
+import warnings
 
 from mcts_jax import _devices as devices
+from mcts_jax import training
 from mcts_jax._files import check_writable
-from mcts_jax.cli import games
+from mcts_jax._warnings import UnusedOptionWarning
+from mcts_jax.cli import games, own_code
+from mcts_jax.cli.flag_types import warn_of_flag
+from mcts_jax.cli.train_flags import DEFAULT_PRESET
+from mcts_jax.models import catalog
+from mcts_jax.models.files import MODEL_FILE
+from mcts_jax.recipes.options import options_of
+from mcts_jax.recipes.presets import PRESETS
+from mcts_jax.recipes.unused import unused_options
 from mcts_jax.training import run_folder
-from mcts_jax.training.config import TrainingConfig
-from mcts_jax.training.loop import train
-from mcts_jax.training.presets import PRESETS
 
 
 def run(options: argparse.Namespace) -> int:
     stored = run_folder.read_settings(options.out) if options.resume else None
-    if stored and options.preset is None:
-        game, config = stored
-    else:
-        preset = PRESETS[options.preset or "quick"]
-        game, config = games.describe(preset.game, preset.size), preset.config
-        if preset.observation:
-            game = game | {"observation": preset.observation}
-        if stored:  # the total and the seed are the run's own, whatever its preset
-            config = dataclasses.replace(
-                config, generations=stored[1].generations, seed=stored[1].seed
-            )
-    names = (field.name for field in dataclasses.fields(TrainingConfig))
-    changes = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
-    config = dataclasses.replace(config, **changes)
-    env = games.build(games.with_flags(game, options))
+    flags = {name: getattr(options, name) for name in options_of(training.TrainingConfig)}
+    flags = {name: value for name, value in flags.items() if value is not None}
+    has_own_network = own_code.names_own_code(options.network)
+    network = own_code.load_network(flags.pop("network") if has_own_network else None)
+
+    preset = PRESETS[options.preset or DEFAULT_PRESET]
+    config = training.preset(options.preset or DEFAULT_PRESET)
+    game = stored.game if stored else catalog.describe(preset.game, preset.size)
+    if stored:
+        config = stored.reconcile(config) if options.preset else stored.config
+        # The total and the seed are the run's own. With no preset named, every flag is compared.
+        own = stored.config
+        config = config.replace(generations=own.generations, seed=own.seed, preset="")
+        config = config.replace(observation="")
+    if has_own_network and flags.get("method") == "beam":
+        config = config.replace(network="value")
+    config = config.replace(**flags)
+    env = games.from_flags(options, game, is_stored=stored is not None)
     if options.export:
         check_writable(options.export)
         if options.export.exists():
             raise ValueError(f"{options.export} exists, and is not overwritten")
 
-    model = train(env, config, options.out, resume=options.resume)
+    unused = unused_options(config.recipe(), has_own_network=has_own_network)
+    for name in (name for name in flags if name in unused):
+        warn_of_flag(name, unused[name])
+    with warnings.catch_warnings(action="ignore", category=UnusedOptionWarning):
+        model = training.train(env, config, options.out, network=network, resume=options.resume)
     if devices.is_first_host():
         if options.export:
             model.save(options.export)
-        print(f"The model is in {options.export or options.out / run_folder.MODEL_FILE}")
+        print(f"The model is in {options.export or options.out / MODEL_FILE}")
     return 0

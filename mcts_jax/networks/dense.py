@@ -10,7 +10,17 @@ from jaxtyping import Array, Float
 
 
 class DenseNetwork(nnx.Module):
-    """`layers` hidden layers of `units`, on the flattened observation."""
+    """Dense layers on the flattened observation, under a policy head and a value head.
+
+    Args:
+        observation_shape: of one observation.
+        num_actions: A.
+        units: of each hidden layer.
+        layers: hidden layers.
+        value_scale: the size of a large value. The value head's output is multiplied by it.
+        dtype: of the arithmetic. Weights and values stay in 32 bits.
+        rngs: for the first weights.
+    """
 
     def __init__(
         self,
@@ -33,6 +43,14 @@ class DenseNetwork(nnx.Module):
         self.value = nnx.Linear(sizes[-1], 1, kernel_init=small, dtype=jnp.float32, rngs=rngs)
 
     def __call__(self, x: Float[Array, "M ..."]) -> tuple[Float[Array, "M A"], Float[Array, " M"]]:
+        """Evaluates a batch.
+
+        Args:
+            x: [M ...] observations.
+
+        Returns:
+            Logits [M A], and values [M].
+        """
         x = x.reshape(len(x), -1)
         for layer in self.hidden:
             x = nnx.relu(layer(x))

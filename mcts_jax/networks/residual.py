@@ -35,8 +35,12 @@ class ResidualNetwork(nnx.Module):
 
     Args:
         observation_shape: [width, height, planes].
+        num_actions: A.
+        channels: filters of each convolution.
+        blocks: residual blocks.
         value_scale: the size of a large value. The value head's output is multiplied by it.
         dtype: of the arithmetic. Weights and values stay in 32 bits.
+        rngs: for the first weights.
     """
 
     def __init__(
@@ -68,6 +72,14 @@ class ResidualNetwork(nnx.Module):
     def __call__(
         self, x: Float[Array, "M W H C"]
     ) -> tuple[Float[Array, "M A"], Float[Array, " M"]]:
+        """Evaluates a batch.
+
+        Args:
+            x: [M ...] observations.
+
+        Returns:
+            Logits [M A], and values [M].
+        """
         x = nnx.relu(self.stem(x))
         for block in self.blocks:
             x = block(x)

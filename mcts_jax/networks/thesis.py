@@ -1,4 +1,4 @@
-"""The two networks of Seify's thesis (sections 5.4.1 and 6.1.3), each for one size of board."""
+"""The two networks of Seify (2020), each for one size of board."""
 
 from typing import Any
 
@@ -30,7 +30,14 @@ class _Body(nnx.Module):
 
 
 class ThesisPolicyNetwork(nnx.Module):
-    """Policy-MCTS's network. It has no value head, and says 0."""
+    """Policy-MCTS's network (Seify 2020, section 5.4.1). It has no value head, and says 0.
+
+    Args:
+        observation_shape: [width, height, planes].
+        num_actions: A.
+        dtype: of the arithmetic. Weights and values stay in 32 bits.
+        rngs: for the first weights.
+    """
 
     def __init__(
         self,
@@ -47,11 +54,27 @@ class ThesisPolicyNetwork(nnx.Module):
     def __call__(
         self, x: Float[Array, "M W H C"]
     ) -> tuple[Float[Array, "M A"], Float[Array, " M"]]:
+        """Evaluates a batch.
+
+        Args:
+            x: [M ...] observations.
+
+        Returns:
+            Logits [M A], and values [M].
+        """
         return self.policy(self.body(x).reshape(len(x), -1)), jnp.zeros(len(x), jnp.float32)
 
 
 class ThesisPolicyValueNetwork(nnx.Module):
-    """PV-MCTS's network: the same body, pooled, under two small heads."""
+    """PV-MCTS's network (Seify 2020, section 6.1.3): the same body, pooled, under two heads.
+
+    Args:
+        observation_shape: [width, height, planes].
+        num_actions: A.
+        value_scale: the size of a large value. The value head's output is multiplied by it.
+        dtype: of the arithmetic. Weights and values stay in 32 bits.
+        rngs: for the first weights.
+    """
 
     def __init__(
         self,
@@ -72,6 +95,14 @@ class ThesisPolicyValueNetwork(nnx.Module):
     def __call__(
         self, x: Float[Array, "M W H C"]
     ) -> tuple[Float[Array, "M A"], Float[Array, " M"]]:
+        """Evaluates a batch.
+
+        Args:
+            x: [M ...] observations.
+
+        Returns:
+            Logits [M A], and values [M].
+        """
         pooled = self.body(x).mean((1, 2))
         value = self.value(nnx.elu(self.value_hidden(pooled)))[:, 0]
         return self.policy(nnx.elu(self.policy_hidden(pooled))), self.value_scale * value

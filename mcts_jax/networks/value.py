@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
 
-_SHARPNESS = 50.0  # logits for each `value_scale` that a move promises
+_SHARPNESS = 50.0  # logits for each `value_scale` of a move's Q
 
 
 class _Layer(nnx.Module):
@@ -36,9 +36,17 @@ def _through(layers: nnx.List, rows: Float[Array, "M F"], dtype: Any) -> Float[A
 
 
 class ValueOnlyNetwork(nnx.Module):
-    """`layers` dense layers on the flattened observation: `units` wide, and then half that.
+    """Dense layers on the flattened observation, under a value head.
 
     It returns None for logits, so its priors are uniform and it fits any number of actions.
+
+    Args:
+        observation_shape: of one observation.
+        units: of the first hidden layer. Later ones have half as many.
+        layers: hidden layers.
+        value_scale: the size of a large value. The value head's output is multiplied by it.
+        dtype: of the arithmetic. Weights and values stay in 32 bits.
+        rngs: for the first weights.
     """
 
     def __init__(
@@ -57,6 +65,14 @@ class ValueOnlyNetwork(nnx.Module):
         self.value = _Layer(sizes[-1], 1, 0.01, rngs)
 
     def __call__(self, x: Float[Array, "M ..."]) -> tuple[None, Float[Array, " M"]]:
+        """Evaluates a batch.
+
+        Args:
+            x: [M ...] observations.
+
+        Returns:
+            None, and values [M].
+        """
         hidden = _through(self.hidden, x.reshape(len(x), -1), self.dtype)
         return None, self.value_scale * self.value(hidden)[0]
 
@@ -64,14 +80,20 @@ class ValueOnlyNetwork(nnx.Module):
 class MoveNetwork(nnx.Module):
     """A two-headed network that judges each of a position's moves with the same dense layers.
 
-    A move promises its reward and the value of what follows. The position's value is the highest
-    promise, and the policy head corrects a softmax over them. No weight depends on the number of
-    moves or actions.
+    A move's Q is its reward plus the value of what follows. The position's value is the highest
+    Q, and the policy head corrects a softmax over them. No weight depends on the number of moves
+    or actions.
 
     Args:
         observation_shape: [moves, 2 + features + actions]. A row has a move's reward, 1 if the game
             goes on, features of the position after it, and 1 for each action that plays it. A row
             that marks no action is ignored.
+        num_actions: A.
+        units: of the first hidden layer. Later ones have half as many.
+        layers: hidden layers.
+        value_scale: the size of a large value. The value head's output is multiplied by it.
+        dtype: of the arithmetic. Weights and values stay in 32 bits.
+        rngs: for the first weights.
     """
 
     def __init__(
@@ -97,16 +119,24 @@ class MoveNetwork(nnx.Module):
         self.heads = _Layer(sizes[-1], 2, 0.01, rngs)
 
     def __call__(self, x: Float[Array, "M K R"]) -> tuple[Float[Array, "M A"], Float[Array, " M"]]:
+        """Evaluates a batch.
+
+        Args:
+            x: [M ...] observations.
+
+        Returns:
+            Logits [M A], and values [M].
+        """
         reward, goes_on = x[..., 0], x[..., 1]
         after, plays = jnp.split(x[..., 2:], [self.features], axis=-1)
         hidden = _through(self.hidden, after.reshape(-1, self.features), self.dtype)
-        value, liking = self.heads(hidden).reshape(2, *reward.shape)
+        value, policy_logit = self.heads(hidden).reshape(2, *reward.shape)
 
-        promise = reward / self.value_scale + goes_on * value
-        namesakes = plays.sum(-1)
-        best = jnp.where(namesakes > 0, promise, -jnp.inf).max(-1)
-        best = jnp.where(namesakes.any(-1), best, 0)
-        # Only the value loss shapes the promises. A move's actions share its probability.
-        logit = liking + _SHARPNESS * jax.lax.stop_gradient(promise - best[:, None])
-        logit -= jnp.log(jnp.maximum(namesakes, 1))
+        q = reward / self.value_scale + goes_on * value
+        num_equivalent = plays.sum(-1)
+        best = jnp.where(num_equivalent > 0, q, -jnp.inf).max(-1)
+        best = jnp.where(num_equivalent.any(-1), best, 0)
+        # Only the value loss shapes Q. A move's actions share its probability.
+        logit = policy_logit + _SHARPNESS * jax.lax.stop_gradient(q - best[:, None])
+        logit -= jnp.log(jnp.maximum(num_equivalent, 1))
         return (plays * logit[..., None]).sum(1), self.value_scale * best

@@ -2,23 +2,29 @@
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 from matplotlib.animation import FuncAnimation, PillowWriter
 
-from mcts_jax.plotting.boards import board_figure, draw_board
+from mcts_jax.plotting.boards import action_label, painter
+from mcts_jax.plotting.canvas import Picture
 
 _FRAMES_A_SECOND = 3
 _DOTS_AN_INCH = 72
 
 
+class _Frame(NamedTuple):
+    state: Any
+    action: int | None  # about to be played
+    title: str
+
+
 class SolutionAnimation:
     """A notebook shows it with buttons to play it and to step through it."""
 
-    def __init__(self, frames: list[tuple[np.ndarray, Any, str]]) -> None:
-        self._frames = frames
+    def __init__(self, env: Any, frames: list[_Frame]) -> None:
+        self._draw, self._frames = painter(env), frames
 
     def save(self, path: str | Path) -> None:
         """Writes a GIF."""
@@ -28,14 +34,14 @@ class SolutionAnimation:
         return self._animation().to_jshtml(fps=_FRAMES_A_SECOND, default_mode="once")
 
     def _animation(self) -> FuncAnimation:
-        figure, axes = board_figure(self._frames[0][0])
+        figure = Picture(5, 5.3)
         figure.set_dpi(_DOTS_AN_INCH)
+        axes = figure.subplots()
 
-        def draw(frame: tuple[np.ndarray, Any, str]) -> list[Any]:
-            grid, marked, title = frame
+        def draw(frame: _Frame) -> list[Any]:
             axes.clear()
-            draw_board(axes, grid, marked=marked)
-            axes.set_title(title)
+            self._draw(axes, frame.state, action=frame.action)
+            axes.set_title(frame.title)
             return []
 
         draw(self._frames[0])
@@ -45,16 +51,29 @@ class SolutionAnimation:
 
 
 def animate_solution(env: Any, state: Any, actions: Iterable[int]) -> SolutionAnimation:
-    """Plays `actions` from one position, outlining each group before it goes. Skips padding."""
-    step, to_grid, label = (jax.jit(x) for x in (env.step, env.to_grid, env.canonical_actions))
-    frames: list[tuple[np.ndarray, Any, str]] = []
-    score = 0.0
+    """Plays a solution, marking each move before it is made.
+
+    Args:
+        env: a game that has `draw`.
+        state: the position to start from, with no batch axis.
+        actions: [T] such as a row of `Solution.actions`, whose padding is skipped.
+
+    Returns:
+        An animation, which a notebook plays and whose `save(path)` writes a GIF.
+    """
+    step, frames, score = jax.jit(env.step), [], 0.0
+    is_playable = jax.jit(lambda state: _playable(env, state))
     for number, action in enumerate((int(x) for x in actions if x >= 0), 1):
-        grid, groups = np.asarray(to_grid(state)), np.asarray(label(state))
-        if action >= env.num_actions or groups[action] == env.num_actions:
-            raise ValueError(f"move {number}, action {action}, is in no group")
-        marked = (groups == groups[action]).reshape(grid.shape[::-1]).T[::-1]
-        frames.append((grid, marked, f"move {number}, score {score:.0f}"))
+        if action >= env.num_actions or not is_playable(state)[action]:
+            raise ValueError(f"move {number}, action {action}, is illegal")
+        title = f"move {number}: {action_label(env, action)}    score {score:.6g}"
+        frames.append(_Frame(state, action, title))
         state, reward = step(state, action)
         score += float(reward)
-    return SolutionAnimation([*frames, (np.asarray(to_grid(state)), None, f"score {score:.0f}")])
+    return SolutionAnimation(env, [*frames, _Frame(state, None, f"final score {score:.6g}")])
+
+
+def _playable(env: Any, state: Any) -> jax.Array:
+    if hasattr(env, "canonical_actions"):
+        return env.canonical_actions(state) < env.num_actions
+    return env.legal_actions(state)

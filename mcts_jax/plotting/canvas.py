@@ -7,9 +7,11 @@ from matplotlib.figure import Figure
 
 
 class Picture(Figure):
-    def __init__(self, width: float, height: float) -> None:
+    def __init__(self, width: float, height: float, title: str = "") -> None:
         super().__init__(figsize=(width, height), layout="constrained")
         FigureCanvasAgg(self)
+        if title:
+            self.suptitle(literal(title))
 
     def _repr_png_(self) -> bytes:
         """Notebooks call this, and so show the figure even if pyplot was never imported."""

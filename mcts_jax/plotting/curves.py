@@ -17,7 +17,14 @@ _PANELS = {
 
 
 def plot_learning_curve(run: str | Path | Sequence[Mapping[str, float]]) -> Figure:
-    """Scores and losses by generation, from a run's folder or from its metrics."""
+    """Draws a run's scores and losses by generation.
+
+    Args:
+        run: its folder, or the lines of its `metrics.jsonl`.
+
+    Returns:
+        The figure.
+    """
     if isinstance(run, str | Path):
         lines = (Path(run) / "metrics.jsonl").read_text(encoding="utf-8").splitlines()
         run = [json.loads(line) for line in lines]
@@ -33,7 +40,14 @@ def plot_learning_curve(run: str | Path | Sequence[Mapping[str, float]]) -> Figu
 
 
 def plot_score_against_time(curves: Mapping[str, Sequence[tuple[float, float]]]) -> Figure:
-    """A line for each name, through its (seconds, score) points."""
+    """Draws scores over a logarithmic axis of time.
+
+    Args:
+        curves: for each name, its (seconds, score) points.
+
+    Returns:
+        The figure.
+    """
     figure = Picture(6, 4)
     axes = figure.subplots()
     for (name, points), marker in zip(curves.items(), itertools.cycle("os^Dv"), strict=False):

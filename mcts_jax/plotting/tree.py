@@ -1,46 +1,101 @@
-"""A search tree."""
+"""A search tree, or the ancestry of a beam."""
+
+from collections.abc import Iterable
+from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from mcts_jax._pytree import take
+from mcts_jax.plotting.boards import action_label
 from mcts_jax.plotting.canvas import Picture
 from mcts_jax.search.tree import ROOT, Tree
+from mcts_jax.solving.record import SearchRecord, TreeOutline
+
+_LABELLED_MOVES = 12  # of the root's, besides those of the solution
+_INCHES_A_LEVEL = 0.14
+_SOLUTION_COLOR = "#D55E00"
 
 
-def plot_tree(tree: Tree, index: int = 0, *, most_nodes: int = 300) -> Figure:
-    """The most visited nodes of one tree: size shows visits, and shade the whole game's value."""
-    fields = (tree.parent, tree.visits, tree.value, tree.reward, tree.discount)
-    parent, visits, value, reward, discount = jax.device_get(
-        [x[index, : tree.size[index]] for x in fields]
-    )
+def plot_tree(
+    tree: Tree | SearchRecord,
+    index: int = 0,
+    *,
+    most_nodes: int = 300,
+    env: Any = None,
+    solution: Iterable[int] = (),
+    title: str = "",
+) -> Figure:
+    """Draws the most visited nodes of a search: size shows visits, and shade the expected score.
+
+    Args:
+        tree: a search's B trees, or the `record` of `solve`.
+        index: which of the B trees.
+        most_nodes: how many nodes to draw.
+        env: the game, whose `describe_action` then labels the moves.
+        solution: [T] actions, whose path is marked and labelled.
+        title: stands above the picture; by default, a record's own.
+
+    Returns:
+        The figure.
+    """
+    if isinstance(tree, SearchRecord):
+        title, (parent, action, visits, value) = title or tree.title, tree[1:5]
+    else:
+        one = jax.device_get(take(TreeOutline.of(tree), index))
+        parent, action, visits = (x[: one.size] for x in (one.parent, one.action, one.visits))
+        value = one.returns()
+    path = _follow(parent, action, solution)
     # No node has more visits than its parent, which is also older, so the choice is a tree.
-    shown = np.sort(np.argsort(-visits, kind="stable")[:most_nodes])
+    shown = np.union1d(np.argsort(-visits, kind="stable")[:most_nodes], path)
+    above = np.searchsorted(shown, parent[shown])
+    points, share = _layout(above), visits[shown] / max(visits[ROOT], 1)
 
-    depth, earned, weight = np.zeros(len(parent)), np.zeros(len(parent)), np.ones(len(parent))
-    span = np.zeros(len(parent))  # leaves below
-    for node in shown[::-1]:
-        span[node] = max(span[node], 1)
-        span[parent[node]] += span[node] if node != ROOT else 0
-    left, taken = np.zeros(len(parent)), np.zeros(len(parent))
-    for node, above in zip(shown[1:], parent[shown[1:]], strict=True):
-        depth[node], left[node] = depth[above] + 1, left[above] + taken[above]
-        taken[above] += span[node]
-        earned[node] = earned[above] + weight[above] * reward[node]
-        weight[node] = weight[above] * discount[node]
-
-    points, share = np.column_stack([left + span / 2, depth]), visits / max(visits[ROOT], 1)
-    figure = Picture(9, 4)
+    depth = points[:, 1].max()
+    figure = Picture(9, min(max(4.5, depth * _INCHES_A_LEVEL), 20), title)
     axes = figure.subplots()
-    lines = [points[[parent[node], node]] for node in shown[1:]]
-    axes.add_collection(LineCollection(lines, colors="0.7", linewidths=0.4 + 4 * share[shown[1:]]))
-    worth = (earned + weight * value)[shown]
-    dots = axes.scatter(
-        points[shown, 0], points[shown, 1], s=10 + 250 * share[shown], c=worth, zorder=2
-    )
-    figure.colorbar(dots, label="expected return from the root")
-    axes.set(xticks=[], ylabel="depth", ylim=(depth.max() + 0.5, -0.5))
+    lines = np.stack([points[above[1:]], points[1:]], axis=1)
+    axes.add_collection(LineCollection(list(lines), colors="0.7", linewidths=0.4 + 4 * share[1:]))
+    on_path = np.searchsorted(shown, path)
+    if len(path) > 1:
+        axes.plot(*points[on_path].T, color=_SOLUTION_COLOR, label="the solution", zorder=2)
+        axes.legend(loc="lower right")
+    sizes = 10 + share * min(250, 2500 / max(depth, 1))
+    dots = axes.scatter(points[:, 0], points[:, 1], s=sizes, c=value[shown], zorder=3)
+    figure.colorbar(dots, label="expected score of the whole game")
+
+    first_moves = np.flatnonzero(parent[shown] == ROOT)
+    first_moves = first_moves[np.argsort(-share[first_moves], kind="stable")[:_LABELLED_MOVES]]
+    for node in np.union1d(first_moves, on_path[1:]):
+        label = action_label(env, int(action[shown[node]]))
+        axes.annotate(label, points[node], (6, 2), textcoords="offset points", size=7, zorder=4)
+    axes.set(xticks=[], ylabel="moves played", ylim=(depth + 0.5, -0.5))
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
+
+
+def _follow(parent: np.ndarray, action: np.ndarray, actions: Iterable[int]) -> list[int]:
+    """The nodes that `actions` pass through, as far as the tree goes."""
+    path = [ROOT]
+    for move in actions:
+        children = np.flatnonzero((parent == path[-1]) & (action == int(move)))
+        if not len(children):
+            break
+        path.append(int(children[0]))
+    return path
+
+
+def _layout(parent: Int[np.ndarray, " N"]) -> Float[np.ndarray, "N 2"]:
+    """Each node stands at its depth, above the middle of its leaves."""
+    depth, leaves, left, taken = np.zeros((4, len(parent)))
+    for node in range(len(parent) - 1, ROOT, -1):
+        leaves[node] = max(leaves[node], 1)
+        leaves[parent[node]] += leaves[node]
+    for node, above in enumerate(parent[1:], 1):
+        depth[node], left[node] = depth[above] + 1, left[above] + taken[above]
+        taken[above] += leaves[node]
+    return np.column_stack([left + leaves / 2, depth])

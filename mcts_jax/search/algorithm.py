@@ -16,6 +16,11 @@ class Algorithm(PyTree):
     """A tree search. Its numbers and network weights are traced: changing them compiles nothing.
 
     Attributes:
+        selection: chooses an edge on the way down.
+        normalization: scales the Q-values that selection sees.
+        evaluator: gives a leaf its priors and its value.
+        backup: carries that value to the root.
+        parallelism: how many leaves are in flight on a tree, and how they keep apart.
         commit: which root action is played. "visits" is the most visited (for Gumbel, the winner of
             the halving), "value" the visited one of highest Q, and "solution" the first move of the
             best whole solution, or as "visits" while none is known.
@@ -45,6 +50,8 @@ class Algorithm(PyTree):
             raise ValueError("keep_tree cannot be combined with transpositions")
 
     @property
-    def walks_on(self) -> bool:
+    def expands_in_descent(self) -> bool:
         """Whether a simulation can go on past its first new node."""
         return self.new_nodes != 1 or self.transpositions
+
+    walks_on = expands_in_descent  # its released name

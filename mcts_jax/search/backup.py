@@ -24,17 +24,43 @@ class Backup(PyTree):
         require_range("discount", self.discount, 0, 1)
 
     def value_of_new_node(self) -> float:
+        """The value of a node before its first update.
+
+        Returns:
+            A scalar.
+        """
         return 0.0
 
     def value_outside_tree(self) -> float:
+        """The value of the states that a rollout passes through.
+
+        Returns:
+            A scalar.
+        """
         return 0.0
 
     def look_ahead(self, value: Any, target: Float[Array, " M"]) -> Float[Array, " M"]:
-        """What a state is worth to the one before, given its old value and its own target."""
+        """What a state is worth to the one before it, in each of M lanes.
+
+        Args:
+            value: [M] or a scalar: its value before this update.
+            target: [M] the return that it is updated toward.
+
+        Returns:
+            [M] the worth, which is then discounted and added to the reward.
+        """
         return target
 
     def step(self, visits: Float[Array, " M"], arrivals: Float[Array, " M"]) -> Float[Array, " M"]:
-        """How far a value moves toward each of `arrivals` targets, which `visits` includes."""
+        """The step size of an update, in each of M lanes.
+
+        Args:
+            visits: [M] of the node, this round's included.
+            arrivals: [M] lanes that update the same node in this round.
+
+        Returns:
+            [M] how far the value moves toward each lane's target.
+        """
         return 1 / visits
 
 
@@ -93,7 +119,7 @@ def back_up(
         tree, target, old_value = carry
         level = deepest - done
         edge = path.at_level(level)
-        node = trees.holder(tree, edge)
+        node = trees.canonical_node(tree, edge)
         on_path = path.running & (level <= path.depth)
         counts = on_path & ~_seen_earlier(tree, path, node, level)
 
@@ -112,7 +138,7 @@ def back_up(
             updated = write((tree.reward, tree.discount), edge, changes, counts, combine="add")
             tree = tree.replace(reward=updated[0], discount=updated[1])
 
-        parent = trees.holder(tree, path.at_level(jnp.maximum(level - 1, 0)))
+        parent = trees.canonical_node(tree, path.at_level(jnp.maximum(level - 1, 0)))
         parent_target = reward + discount * backup.look_ahead(old_value, target)
         if tracks is not None:
             q = parent_target if tracks == "returns" else reward + discount * read(tree.value, node)
@@ -121,11 +147,11 @@ def back_up(
         target = jnp.where(on_path, parent_target, target).astype(jnp.float32)
         return tree, target, read(tree.value, parent)
 
-    first_value = read(tree.value, trees.holder(tree, path.at_level(deepest)))
+    first_value = read(tree.value, trees.canonical_node(tree, path.at_level(deepest)))
     return count_loop(deepest + 1, update_level, (tree, leaf_value, first_value))[0]
 
 
-def land(tree: Tree, path: Path) -> Tree:
+def clear_virtual_loss(tree: Tree, path: Path) -> Tree:
     """Takes a round's simulations out of flight."""
 
     def clear_level(level: Array, in_flight: Array) -> Array:
@@ -139,11 +165,11 @@ def _seen_earlier(
     tree: Tree, path: Path, node: Int[Array, " M"], level: Array
 ) -> Bool[Array, " M"]:
     """Transpositions let a path cross itself, and only its first visit to a state counts."""
-    if tree.twin is None:
+    if tree.canonical is None:
         return jnp.zeros(node.shape, bool)
     return count_loop(
         level,
-        lambda earlier, seen: seen | (trees.holder(tree, path.at_level(earlier)) == node),
+        lambda earlier, seen: seen | (trees.canonical_node(tree, path.at_level(earlier)) == node),
         jnp.zeros(node.shape, bool),
     )
 

@@ -17,7 +17,7 @@ from mcts_jax.search.path import Path
 from mcts_jax.search.tree import NO_NODE, ROOT, Tree, read, write
 
 _NARROW_WIDTHS = (6, 20, 56)  # most nodes have few children, and a CPU pays for every empty slot
-_TAKE_OFFER = NO_NODE
+_EXPAND = NO_NODE
 _STAY = -2
 
 
@@ -30,18 +30,18 @@ def descend(
 
     # A lone descent only reads its tree, which therefore stays out of the loop's carry.
     def advance(carry: tuple[Array, Path, Array, Array]) -> tuple[Array, Path, Array, Array]:
-        tick, path, moving, taking_offer = carry
+        tick, path, moving, expanding = carry
         here = context._replace(seed=noise.fold_in(context.seed, tick))
-        child = _choose(tree, trees.holder(tree, path.leaf), moving, algorithm, here)
-        taking_offer |= moving & (child == _TAKE_OFFER)
+        child = _choose(tree, trees.canonical_node(tree, path.leaf), moving, algorithm, here)
+        expanding |= moving & (child == _EXPAND)
         moving &= child >= 0
         path = path.extend(child, moving)
-        return tick + 1, path, moving & (path.depth < path.max_depth), taking_offer
+        return tick + 1, path, moving & (path.depth < path.max_depth), expanding
 
     start = (jnp.int32(0), path, moving, jnp.zeros_like(moving))
-    _, path, _, taking_offer = while_loop(lambda carry: carry[2].any(), advance, start)
-    parent = trees.holder(tree, path.leaf)
-    tree, new, added = _add_children(tree, parent, taking_offer, algorithm, context)
+    _, path, _, expanding = while_loop(lambda carry: carry[2].any(), advance, start)
+    parent = trees.canonical_node(tree, path.leaf)
+    tree, new, added = _add_children(tree, parent, expanding, algorithm, context)
     return tree, path.extend(new, added)
 
 
@@ -77,11 +77,11 @@ def _descend_together(
 
         here = context._replace(seed=noise.fold_in(context.seed, now.tick))
         child = _choose(now.tree, node, going, algorithm, here)
-        taking_offer, following = going & (child == _TAKE_OFFER), going & (child >= 0)
-        tree, new, added = _add_children(now.tree, node, taking_offer, algorithm, here)
+        expanding, following = going & (child == _EXPAND), going & (child >= 0)
+        tree, new, added = _add_children(now.tree, node, expanding, algorithm, here)
         child, arrived = jnp.where(added, new, child), following | added
         path = now.path.extend_lanes(lane, child, arrived)
-        following |= taking_offer & ~added  # the tree has just filled up: choose again
+        following |= expanding & ~added  # the tree has just filled up: choose again
         return _Pipeline(
             tick=now.tick + 1,
             tree=tree.replace(in_flight=write(tree.in_flight, child, 1, arrived, combine="add")),
@@ -104,7 +104,7 @@ def _choose(
     algorithm: Algorithm,
     context: Context,
 ) -> Int[Array, " M"]:
-    """A child, _TAKE_OFFER or _STAY for each lane."""
+    """A child, _EXPAND or _STAY for each lane."""
 
     def among(slots: int) -> Int[Array, " M"]:
         edges = edges_in_order_tried(tree, context, node, slots)
@@ -119,8 +119,8 @@ def _choose(
     widths = [width for width in _NARROW_WIDTHS if width < most]
 
     def narrowest() -> Int[Array, " M"]:
-        crowd = jnp.where(going, read(tree.num_children, node), 0).max()
-        tier = sum((crowd >= width).astype(jnp.int32) for width in widths)
+        most_children = jnp.where(going, read(tree.num_children, node), 0).max()
+        tier = sum((most_children >= width).astype(jnp.int32) for width in widths)
         return lax.switch(tier, [functools.partial(among, width) for width in (*widths, most)])
 
     # On an accelerator, a branch costs more than the empty slots do.
@@ -134,27 +134,27 @@ def _add_children(
     algorithm: Algorithm,
     context: Context,
 ) -> tuple[Tree, Int[Array, " M"], Bool[Array, " M"]]:
-    """Gives each parent's offer a bare node: the tree, the nodes, and where there was room."""
+    """Expands each parent's next action: the tree, the new nodes, and where there was room."""
     by_tree = wanted.reshape(tree.batch_size, -1).astype(jnp.int32)
     node = (tree.size[:, None] + jnp.cumsum(by_tree, axis=1) - by_tree).ravel()
     added = wanted & (node < tree.capacity)
     num_children = write(tree.num_children, parent, 1, added, combine="add")
-    offer, slot = read(tree.offer, parent), read(num_children, parent) - 1
+    edge, slot = read(tree.unexpanded, parent), read(num_children, parent) - 1
     tree = tree.replace(
         size=jnp.minimum(tree.size + by_tree.sum(1, dtype=jnp.int32), tree.capacity),
         parent=write(tree.parent, node, parent, added),
-        action=write(tree.action, node, offer.action, added),
-        prior=write(tree.prior, node, offer.prior, added),
+        action=write(tree.action, node, edge.action, added),
+        prior=write(tree.prior, node, edge.prior, added),
         children=write(tree.children, parent, node, added, column=slot),
         num_children=num_children,
-        untried=write(tree.untried, parent, trees.CLOSED, added, column=offer.action),
+        untried=write(tree.untried, parent, trees.CLOSED, added, column=edge.action),
     )
-    # Always as `added`. But the offer is now overwritten after it is read, so XLA need not copy it.
+    # Equal to `added`, but it orders the next write after the read above, so XLA need not copy.
     taken = added & (read(tree.prior, jnp.where(added, node, ROOT)) >= 0)
-    return renew_offers(tree, parent, taken, algorithm, context), node, added
+    return update_unexpanded(tree, parent, taken, algorithm, context), node, added
 
 
-def renew_offers(
+def update_unexpanded(
     tree: Tree,
     nodes: Int[Array, " M"],
     where: Bool[Array, " M"],
@@ -168,4 +168,5 @@ def renew_offers(
         nodes[:, None] == ROOT,
         noise.uniform(noise.fold_in(context.seed, -2), untried.shape),
     )
-    return tree.replace(offer=write(tree.offer, nodes, trees.best_offer(untried, rank), where))
+    chosen = trees.next_unexpanded(untried, rank)
+    return tree.replace(unexpanded=write(tree.unexpanded, nodes, chosen, where))

@@ -1,6 +1,7 @@
 """A node's edges, as selection and normalisation see them."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt
@@ -20,62 +21,128 @@ class Context(NamedTuple):
     num_legal: Int[Array, " B"]  # at the root
     root_rank: Float[Array, "B A"]  # a number for each root action, from `Selection.prepare_root`
     kept_visits: Int[Array, "B A"] | None  # the root's visits from earlier searches
-    small_weight: Float[Array, ""] | float = 1.0  # of `Tree.value` against `Tree.large_value`
+    node_value: Callable[[Tree, Array], Array]  # `Evaluator.node_value`
 
 
 class Edges(PyTree):
     """The edges of one node in each of M lanes, with their S slots on axis 0.
 
-    A slot is a child, or stands for untried actions. Reduce with `axis=0, keepdims=True`. What a
-    rule leaves unread is never computed.
+    A slot is a child, or stands for all unexpanded actions. Reduce with `axis=0, keepdims=True`.
+    What a rule leaves unread is never computed.
+
+    Attributes:
+        available: [S M] whether the slot can be chosen. The others hold nothing of meaning.
+        child: [S M] its node, or −1 if it is unexpanded.
+        q: [S M] reward + discount · value; the node's estimate while unvisited.
+        visits: [S M] N(s, a).
+        in_flight: [S M] simulations started and not finished.
+        new_visits: [S M] at the root: simulations that this search has started.
+        prior: [S M] of the slot's action.
+        mass: [S M] the prior of all the actions that the slot stands for.
+        root_rank: [S M] at the root: the action's number from `Selection.prepare_root`.
+        noise: [S M] uniform draws in (0, 1).
+        is_root: [1 M] whether the node is the root.
+        node_visits: [1 M] N(s).
+        node_value: [1 M] V(s).
+        estimate: [1 M] the node's first evaluation.
+        num_legal: [1 M] legal actions at the root.
+        node_noise: [1 M] one uniform draw in (0, 1).
+        bounds: `low`, `high`, `tree_low` and `tree_high`, each [1 M], if the normalisation `tracks`
+            them.
+        simulation: how many simulations were started before this round.
+        num_simulations: the search's budget.
+        num_actions: of the game.
     """
 
-    available: Bool[Array, "S M"]  # the other slots hold nothing of meaning
-    child: Int[Array, "S M"]  # NO_NODE if untried
-    q: Float[Array, "S M"]  # reward + discount · value; the node's estimate while unvisited
+    available: Bool[Array, "S M"]
+    child: Int[Array, "S M"]
+    q: Float[Array, "S M"]
     visits: Float[Array, "S M"]
     in_flight: Float[Array, "S M"]
-    new_visits: Float[Array, "S M"]  # at the root: started by this search
+    new_visits: Float[Array, "S M"]
     prior: Float[Array, "S M"]
-    mass: Float[Array, "S M"]  # the prior of all the actions that the slot stands for
+    mass: Float[Array, "S M"]
     root_rank: Float[Array, "S M"]
-    luck: Float[Array, "S M"]  # uniform in (0, 1)
+    noise: Float[Array, "S M"]
 
     is_root: Bool[Array, "1 M"]
     node_visits: Float[Array, "1 M"]
     node_value: Float[Array, "1 M"]
     estimate: Float[Array, "1 M"]
-    num_legal: Int[Array, "1 M"]  # at the root
-    coin: Float[Array, "1 M"]  # uniform in (0, 1)
-    bounds: trees.Bounds | None  # each [1 M]
+    num_legal: Int[Array, "1 M"]
+    node_noise: Float[Array, "1 M"]
+    bounds: trees.Bounds | None
 
     simulation: Int[Array, ""]
     num_simulations: Int[Array, ""]
     num_actions: int = static()
 
+    _aliases: ClassVar = {"luck": "noise", "coin": "node_noise"}
+
     @property
     def visited(self) -> Bool[Array, "S M"]:
+        """[S M] the slots with a finished simulation."""
         return self.available & (self.visits > 0)
 
     @property
     def untried(self) -> Bool[Array, "S M"]:
+        """[S M] the slots with no simulation, finished or in flight."""
         return self.available & (self.visits + self.in_flight == 0)
 
     def total(self, values: Float[Array, "S M"]) -> Float[Array, "1 M"]:
+        """The sum over the available slots.
+
+        Args:
+            values: [S M] a number for each slot.
+
+        Returns:
+            [1 M] one for each lane.
+        """
         return jnp.where(self.available, values, 0).sum(0, keepdims=True)
 
     def highest(self, values: Float[Array, "S M"]) -> Float[Array, "1 M"]:
+        """The maximum over the available slots.
+
+        Args:
+            values: [S M] a number for each slot.
+
+        Returns:
+            [1 M] one for each lane.
+        """
         return jnp.where(self.available, values, -_HUGE).max(0, keepdims=True)
 
     def lowest(self, values: Float[Array, "S M"]) -> Float[Array, "1 M"]:
+        """The minimum over the available slots.
+
+        Args:
+            values: [S M] a number for each slot.
+
+        Returns:
+            [1 M] one for each lane.
+        """
         return -self.highest(-values)
 
     def among_most(self, counts: Array, scores: Array) -> Float[Array, "S M"]:
-        """`scores` for the slots with the highest count, and −∞ for the rest."""
+        """Keeps the scores of the slots with the highest count.
+
+        Args:
+            counts: [S M] such as the visits.
+            scores: [S M] to choose between those slots.
+
+        Returns:
+            [S M] `scores` for those slots, and −∞ for the rest.
+        """
         return jnp.where(counts == self.highest(counts), scores, -jnp.inf)
 
     def best_slot(self, scores: Float[Array, "S M"]) -> Int[Array, " M"]:
-        """The first available slot of highest score, even where scores are NaN or infinite."""
+        """The first available slot of highest score, even where scores are NaN or infinite.
+
+        Args:
+            scores: [S M] a number for each slot.
+
+        Returns:
+            [M] an index along axis 0.
+        """
         scores = jnp.where(scores > -_HUGE, scores, -_HUGE)
         return trees.first_highest(jnp.where(self.available, scores, -jnp.inf), axis=0)
 
@@ -86,15 +153,15 @@ _HUGE = 1e37  # finite, so that the empty lanes of finished games make no NaN
 def edges_in_order_tried(
     tree: Tree, context: Context, nodes: Int[Array, " M"], slots: int
 ) -> Edges:
-    """Children first, then the node's offer. `slots` must hold them all."""
+    """Children first, then the next unexpanded action. `slots` must hold them all."""
     slot = jnp.arange(slots, dtype=jnp.int32)[:, None]
     num_children = read(tree.num_children, nodes)[None]
-    offer = trees.Offer(*(field[None] for field in read(tree.offer, nodes)))
+    unexpanded = trees.Unexpanded(*(field[None] for field in read(tree.unexpanded, nodes)))
     has_room = (tree.size < tree.capacity)[trees.lane_roots(tree.batch_size, len(nodes))]
     is_child = slot < num_children
-    is_offer = (slot == num_children) & (offer.action != NO_ACTION) & has_room[None]
+    is_unexpanded = (slot == num_children) & (unexpanded.action != NO_ACTION) & has_room[None]
     child = jnp.where(is_child, trees.first_children(tree, nodes, slots).T, NO_NODE)
-    return _gather(tree, context, nodes, child, is_child | is_offer, offer)
+    return _gather(tree, context, nodes, child, is_child | is_unexpanded, unexpanded)
 
 
 def root_edges_by_action(tree: Tree, context: Context) -> Edges:
@@ -103,7 +170,7 @@ def root_edges_by_action(tree: Tree, context: Context) -> Edges:
     child = trees.child_by_action(tree, roots).T
     untried = tree.untried[:, ROOT].T
     action = jnp.arange(tree.num_actions, dtype=jnp.int32)[:, None]
-    each_alone = trees.Offer(action, jnp.maximum(untried, 0), jnp.maximum(untried, 0))
+    each_alone = trees.Unexpanded(action, jnp.maximum(untried, 0), jnp.maximum(untried, 0))
     return _gather(tree, context, roots, child, (child != NO_NODE) | (untried >= 0), each_alone)
 
 
@@ -113,28 +180,20 @@ def _gather(
     nodes: Int[Array, " M"],
     child: Int[Array, "S M"],
     available: Bool[Array, "S M"],
-    untried: trees.Offer,
+    untried: trees.Unexpanded,
 ) -> Edges:
     roots = trees.lane_roots(tree.batch_size, len(nodes))
     is_child, edge = child != NO_NODE, jnp.maximum(child, ROOT)
-    target = trees.holder(tree, edge)
+    target = trees.canonical_node(tree, edge)
 
     def counts(field: Array | None) -> Float[Array, "S M"]:
         return jnp.where(is_child, 0 if field is None else read(field, target), 0).astype(
             jnp.float32
         )
 
-    def value_of(nodes: Array) -> Array:
-        value = read(tree.value, nodes)
-        if tree.large_value is None or tree.large_visits is None:
-            return value
-        large = read(tree.large_value, nodes)
-        blend = large + context.small_weight * (value - large)
-        return jnp.where(read(tree.large_visits, nodes) > 0, blend, value)
-
     visits, in_flight = counts(tree.visits), counts(tree.in_flight)
     estimate = read(tree.estimate, nodes)[None]
-    q = read(tree.reward, edge) + read(tree.discount, edge) * value_of(target)
+    q = read(tree.reward, edge) + read(tree.discount, edge) * context.node_value(tree, target)
     prior = read(tree.prior, edge)
     action = jnp.maximum(jnp.where(is_child, read(tree.action, edge), untried.action), 0)
     kept_visits = 0 if context.kept_visits is None else read(context.kept_visits, action)
@@ -155,13 +214,13 @@ def _gather(
         prior=jnp.where(is_child, prior, untried.prior),
         mass=jnp.where(is_child, prior, untried.mass),
         root_rank=read(context.root_rank, action),
-        luck=noise.uniform(noise.fold_in(context.seed, 0), child.shape),
+        noise=noise.uniform(noise.fold_in(context.seed, 0), child.shape),
         is_root=nodes[None] == ROOT,
         node_visits=read(tree.visits, nodes)[None].astype(jnp.float32),
-        node_value=value_of(nodes)[None],
+        node_value=context.node_value(tree, nodes)[None],
         estimate=estimate,
         num_legal=context.num_legal[roots][None],
-        coin=noise.uniform(noise.fold_in(context.seed, 1), (1, len(nodes))),
+        node_noise=noise.uniform(noise.fold_in(context.seed, 1), (1, len(nodes))),
         bounds=bounds,
         simulation=context.simulation,
         num_simulations=context.num_simulations,

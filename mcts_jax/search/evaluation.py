@@ -1,36 +1,50 @@
 """Ways to give a leaf its priors and its value."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from mcts_jax import environment
 from mcts_jax._pytree import PyTree, require_range, static
 from mcts_jax.environment import Environment, States
 from mcts_jax.search.backup import Backup
+from mcts_jax.search.network import Network, apply, as_pytree, legal_priors
 from mcts_jax.search.rollout import Playout, play_out, playout_return
-
-Network: TypeAlias = Callable[
-    [Float[Array, "M ..."]], tuple[Float[Array, "M A"] | None, Float[Array, " M"]]
-]
-"""From observations to logits and values: an NNX module, a `jax.tree_util.Partial`, or a function.
-
-The first two are pytrees, so their parameters can change without recompiling. None for logits means
-uniform priors.
-"""
+from mcts_jax.search.tree import Tree, read
 
 
 class Evaluation(NamedTuple):
-    priors: Float[Array, "M A"]  # summing to 1 over the legal actions
-    value: Float[Array, " M"]  # the rewards still to come, for the player to move
+    """What an evaluator says of M leaves, in a game of A actions.
+
+    Attributes:
+        priors: [M A] summing to 1 over the legal actions.
+        value: [M] the rewards still to come, for the player to move.
+        playout: the rollouts that gave the values, if any did. The best solution may use them.
+    """
+
+    priors: Float[Array, "M A"]
+    value: Float[Array, " M"]
     playout: Playout | None = None
 
 
 class Evaluator(PyTree):
-    """Subclass this and write `__call__` to make your own."""
+    """Gives leaves their priors and values. Subclass this and write `__call__` to make your own.
+
+    The other members serve an evaluator that returns to nodes which it has evaluated.
+
+    Attributes:
+        statistics: the name and dtype of each array that it keeps in `Tree.statistics`. They start
+            as zeros.
+        revisits_nodes: whether `between_rounds` reads the states of old nodes.
+    """
+
+    statistics: ClassVar[dict[str, Any]] = {}
+    revisits_nodes: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        for name, field in list(vars(self).items()):
+            object.__setattr__(self, name, as_pytree(field))
 
     def __call__(
         self,
@@ -40,64 +54,90 @@ class Evaluator(PyTree):
         key: PRNGKeyArray,
         backup: Backup,
     ) -> Evaluation:
-        """Terminal states may be among `states`; what is said of them is ignored."""
+        """Evaluates M leaves at once.
+
+        Args:
+            env: the game.
+            states: [M ...] the leaves. Some may be terminal, and what is said of those is ignored.
+            legal: [M A] their legal actions.
+            key: one key for all of them.
+            backup: the search's own, by which a rollout's rewards make a return.
+
+        Returns:
+            Their priors and values.
+        """
         raise NotImplementedError
 
-    def __post_init__(self) -> None:
-        for name, field in list(vars(self).items()):
-            object.__setattr__(self, name, as_pytree(field))
+    def refine_root(
+        self, env: Environment, tree: Tree, states: States, priors: Float[Array, "B A"]
+    ) -> tuple[Tree, Float[Array, "B A"]]:
+        """Any further work on the roots, before the first simulation.
+
+        Args:
+            env: the game.
+            tree: B trees, empty or kept.
+            states: [B ...] the roots.
+            priors: [B A] what `__call__` gave them.
+
+        Returns:
+            The trees, and the priors [B A] to search with.
+        """
+        return tree, priors
+
+    def between_rounds(
+        self,
+        env: Environment,
+        tree: Tree,
+        simulations: tuple[Int[Array, ""], Int[Array, ""]],
+        on_new_priors: Callable[[Tree, Int[Array, " B"], Bool[Array, " B"]], Tree],
+    ) -> Tree:
+        """Any further work on the trees, after each round of simulations.
+
+        Args:
+            env: the game.
+            tree: B trees.
+            simulations: how many were done before this round, and after it.
+            on_new_priors: to be called with the trees, a node of each [B], and a mask [B] of those
+                whose priors were changed. It returns the trees.
+
+        Returns:
+            The trees.
+        """
+        return tree
+
+    def node_value(self, tree: Tree, nodes: Int[Array, "... M"]) -> Float[Array, "... M"]:
+        """The values that selection sees.
+
+        Args:
+            tree: B trees.
+            nodes: [... M] node numbers, with the lanes of each tree side by side on the last axis.
+
+        Returns:
+            [... M] by default, their `Tree.value`.
+        """
+        return read(tree.value, nodes)
 
 
-def as_pytree(network: Any) -> Any:
-    """Wraps a bare function, which `jit` would not take as an argument."""
-    is_bare = callable(network) and jax.tree_util.all_leaves([network])
-    return jax.tree_util.Partial(network) if is_bare else network
-
-
-def legal_priors(
-    env: Environment, states: States, logits: Float[Array, "M A"], legal: Bool[Array, "M A"]
-) -> Float[Array, "M A"]:
-    """A softmax over the playable actions, each summed into the legal action that it stands for."""
-    canonical = canonical_actions(env, states)
-    playable = legal if canonical is None else canonical < env.num_actions
-    priors = jax.nn.softmax(jnp.where(playable, logits.astype(jnp.float32), -1e30))
-    if canonical is None:
-        return priors
-    return jax.vmap(lambda p, to: jnp.zeros_like(p).at[to].add(p, mode="drop"))(priors, canonical)
-
-
-def canonical_actions(env: Environment, states: States) -> Any:
-    return jax.vmap(env.canonical_actions)(states) if hasattr(env, "canonical_actions") else None
-
-
-def consult(
+def predict(
     network: Network, env: Environment, states: States, legal: Bool[Array, "M A"]
 ) -> Evaluation:
-    logits, value = network(jax.vmap(environment.member(env, "observe", "a network"))(states))
-    shapes = (legal.shape if logits is None else logits.shape, value.shape)
-    if shapes != (legal.shape, legal.shape[:1]):
-        raise ValueError(
-            f"the network must return logits {legal.shape} and values {legal.shape[:1]}, "
-            f"not {shapes[0]} and {shapes[1]}"
-        )
-    priors = _uniform(legal) if logits is None else legal_priors(env, states, logits, legal)
-    return Evaluation(priors, value.astype(jnp.float32))
-
-
-def _uniform(legal: Bool[Array, "M A"]) -> Float[Array, "M A"]:
-    count = legal.sum(-1, keepdims=True, dtype=jnp.float32)
-    return jnp.where(legal, 1 / jnp.maximum(count, 1), 0)
+    logits, value = apply(network, env, states)
+    return Evaluation(legal_priors(env, states, logits, legal), value)
 
 
 class ValueNetwork(Evaluator):
-    """Priors and value from a two-headed network."""
+    """Priors and value from one network.
+
+    Attributes:
+        network: a `Model`, or any network.
+    """
 
     network: Network
 
     def __call__(
         self, env: Environment, states: States, legal: Array, key: PRNGKeyArray, backup: Backup
     ) -> Evaluation:
-        return consult(self.network, env, states, legal)
+        return predict(self.network, env, states, legal)
 
 
 class Rollouts(Evaluator):
@@ -107,7 +147,7 @@ class Rollouts(Evaluator):
         policy: "uniform", or another of the game's `rollout_policies`.
         guide: a network whose policy is sampled instead of `policy`.
         network: gives the priors, which are otherwise uniform. The rollout starts with its
-            favourite move.
+            most probable move.
         value_weight: if given, the share of `network`'s value at the leaf in the result.
         max_steps: cuts rollouts short. `network`'s value, or else 0, stands for the rest.
     """
@@ -131,12 +171,12 @@ class Rollouts(Evaluator):
         network, guide = self.network, self.guide
         no_value = jnp.zeros(len(legal), jnp.float32)
         if network is None:
-            leaf = Evaluation(_uniform(legal), no_value)
+            leaf = Evaluation(legal_priors(env, states, None, legal), no_value)
             first_actions = None
         else:
-            leaf = consult(network, env, states, legal)
-            favour = jnp.where(legal, jnp.nan_to_num(leaf.priors), -1)
-            first_actions = jnp.argmax(favour, axis=-1).astype(jnp.int32)
+            leaf = predict(network, env, states, legal)
+            preference = jnp.where(legal, jnp.nan_to_num(leaf.priors), -1)
+            first_actions = jnp.argmax(preference, axis=-1).astype(jnp.int32)
 
         max_steps = min(self.max_steps or env.max_steps, env.max_steps)
         playout = play_out(
@@ -144,13 +184,13 @@ class Rollouts(Evaluator):
             states,
             legal,
             key,
-            policy=self.policy if guide is None else lambda *at: consult(guide, env, *at).priors,
+            policy=self.policy if guide is None else lambda *at: predict(guide, env, *at).priors,
             first_actions=first_actions,
             max_steps=max_steps,
         )
         last_value = no_value
         if network is not None and max_steps < env.max_steps:
-            last_value = consult(network, env, playout.last_states, legal).value
+            last_value = predict(network, env, playout.last_states, legal).value
         value = playout_return(playout, last_value, backup)
         if self.value_weight is not None:
             value += self.value_weight * (leaf.value - value)

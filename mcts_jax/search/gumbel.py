@@ -20,7 +20,8 @@ class Gumbel(Selection):
     Attributes:
         max_considered: how many root actions are drawn, without replacement, to be halved.
         noise_scale: of the Gumbel draw. 0 considers the actions of highest prior.
-        value_scale: None leaves q as the normalisation gave it.
+        value_scale: c_scale of σ. None leaves q as the normalisation gave it.
+        visit_offset: c_visit of σ.
     """
 
     max_considered: int = static(default=16)
@@ -35,7 +36,7 @@ class Gumbel(Selection):
         gumbel = self.noise_scale * jax.random.gumbel(key, priors.shape, jnp.float32)
         return priors, gumbel + jnp.log(jnp.maximum(priors, _TINY))
 
-    def rank_untried(self, priors: Array, root_rank: Array, is_root: Array, luck: Array) -> Array:
+    def rank_untried(self, priors: Array, root_rank: Array, is_root: Array, noise: Array) -> Array:
         return jnp.where(is_root, root_rank, priors)
 
     def score(self, edges: Edges, q: Float[Array, "S M"]) -> Float[Array, "S M"]:

@@ -13,8 +13,8 @@ from mcts_jax.environment import States
 from mcts_jax.search import noise
 from mcts_jax.search import tree as trees
 from mcts_jax.search.algorithm import Algorithm
-from mcts_jax.search.backup import back_up, land
-from mcts_jax.search.descent import descend, renew_offers
+from mcts_jax.search.backup import back_up, clear_virtual_loss
+from mcts_jax.search.descent import descend, update_unexpanded
 from mcts_jax.search.edges import Context
 from mcts_jax.search.evaluation import Evaluation
 from mcts_jax.search.path import Path
@@ -33,7 +33,7 @@ class Leaves(NamedTuple):
     sampled: tuple[Float[Array, "D+1 M"], Float[Array, "D+1 M"]] | None = None  # see `back_up`
 
 
-class Model:
+class Simulator:
     """What the loop searches: a game with an evaluator, or a learned model."""
 
     @property
@@ -45,7 +45,7 @@ class Model:
         """Plays each path's last action and evaluates the result. It may cut a path short."""
         raise NotImplementedError
 
-    def find_twins(self, tree: Tree, states: States) -> Int[Array, " B"]:
+    def find_transpositions(self, tree: Tree, states: States) -> Int[Array, " B"]:
         """The first node that holds each state."""
         raise NotImplementedError
 
@@ -61,7 +61,7 @@ class Search(NamedTuple):
 
 
 def search(
-    model: Model,
+    simulator: Simulator,
     algorithm: Algorithm,
     tree: Tree,
     root: Leaves,
@@ -71,10 +71,9 @@ def search(
     num_simulations: Int[Array, ""] | int,
     max_depth: int,
     is_kept: bool,
-    small_weight: float = 1.0,
     loop_fn: Callable[..., Any] | None = None,
 ) -> Search:
-    """Plants `root` in `tree`, which is empty unless `is_kept`, and runs the simulations."""
+    """Puts `root` into `tree`, which is empty unless `is_kept`, and runs the simulations."""
     context = Context(
         seed=noise.seed_from(key),
         simulation=jnp.int32(0),
@@ -82,10 +81,10 @@ def search(
         num_legal=root.legal.sum(-1, dtype=jnp.int32),
         root_rank=root_rank,
         kept_visits=_root_visits(tree) if is_kept else None,
-        small_weight=small_weight,
+        node_value=algorithm.evaluator.node_value,
     )
-    tree = _plant(vary_together(tree, (root, key)), root, algorithm, context)
-    steps = model.solution_steps
+    tree = _initialize_root(vary_together(tree, (root, key)), root, algorithm, context)
+    steps = simulator.solution_steps
     record = None
     if steps is not None:
         rest = played_out(root.evaluation.playout, context.num_legal == 0)
@@ -107,17 +106,17 @@ def search(
         now = context._replace(seed=noise.fold_in(context.seed, number), simulation=started)
 
         path = path.restart(lanes_running(started, descents))
-        if algorithm.walks_on:
-            tree, path = _walk_on(model, algorithm, tree, path, now, expand_key)
+        if algorithm.expands_in_descent:
+            tree, path = _descend_and_expand(simulator, algorithm, tree, path, now, expand_key)
         else:
             tree, path = descend(tree, path, path.running, algorithm, now)
         if tree.in_flight is not None:
-            tree = land(tree, path)
+            tree = clear_virtual_loss(tree, path)
 
         lanes = path.repeat(leaves_a_round // descents)
         lanes = lanes._replace(running=lanes_running(started, leaves_a_round))
-        lanes, leaves = model.expand(tree, lanes, expand_key)
-        if not algorithm.walks_on:
+        lanes, leaves = simulator.expand(tree, lanes, expand_key)
+        if not algorithm.expands_in_descent:
             tree = _store(tree, lanes, leaves, algorithm, now)
         is_terminal = ~leaves.legal.any(-1)
         value = jnp.where(is_terminal, 0, leaves.evaluation.value).astype(jnp.float32)
@@ -132,7 +131,7 @@ def search(
         if record is not None and steps is not None:
             rest = played_out(leaves.evaluation.playout, is_terminal)
             record = record.challenge(tree, lanes, rest, steps)
-        return model.between_rounds(tree, now, started + leaves_a_round), path, record, key
+        return simulator.between_rounds(tree, now, started + leaves_a_round), path, record, key
 
     rounds = (num_simulations + leaves_a_round - 1) // leaves_a_round
     path = Path.allocate(max_depth, tree.batch_size * descents)
@@ -148,7 +147,7 @@ def _root_visits(tree: Tree) -> Int[Array, "B A"]:
     return jnp.where(child >= 0, read(tree.visits, jnp.maximum(child, ROOT).T).T, 0)
 
 
-def _plant(tree: Tree, root: Leaves, algorithm: Algorithm, context: Context) -> Tree:
+def _initialize_root(tree: Tree, root: Leaves, algorithm: Algorithm, context: Context) -> Tree:
     """Gives each root its state and priors. A new root's evaluation is its first visit."""
     node = jnp.full(tree.batch_size, ROOT, jnp.int32)
     everywhere, is_new = jnp.ones(tree.batch_size, bool), tree.size == 0
@@ -162,16 +161,16 @@ def _plant(tree: Tree, root: Leaves, algorithm: Algorithm, context: Context) -> 
     )
     priors = trees.open_priors(root.evaluation.priors, root.legal)
     tree = trees.set_priors(tree, node, priors, everywhere)
-    return renew_offers(tree, node, everywhere, algorithm, context)
+    return update_unexpanded(tree, node, everywhere, algorithm, context)
 
 
 def _store(tree: Tree, path: Path, leaves: Leaves, algorithm: Algorithm, context: Context) -> Tree:
-    """Fills in the leaves that are bare. Of several lanes at one leaf, the first writes."""
+    """Fills in the leaves that are unevaluated. Of several lanes at one leaf, the first writes."""
     node = path.leaf
     by_tree = node.reshape(tree.batch_size, -1)
     is_first = ~jnp.tril(by_tree[:, :, None] == by_tree[:, None], -1).any(-1).ravel()
-    bare = path.running & is_first & trees.is_bare(tree, node)
-    is_new = bare & (read(tree.visits, node) == 0)
+    unevaluated = path.running & is_first & trees.is_unevaluated(tree, node)
+    is_new = unevaluated & (read(tree.visits, node) == 0)
     live = leaves.legal.any(-1)
     priors = trees.open_priors(leaves.evaluation.priors, leaves.legal)
     initial_value = jnp.where(live, algorithm.backup.value_of_new_node(), 0)
@@ -180,14 +179,23 @@ def _store(tree: Tree, path: Path, leaves: Leaves, algorithm: Algorithm, context
         reward=write(tree.reward, node, leaves.reward, is_new),
         discount=write(tree.discount, node, leaves.discount, is_new),
         value=write(tree.value, node, initial_value, is_new),
-        estimate=write(tree.estimate, node, jnp.where(live, leaves.evaluation.value, 0), bare),
-        untried=write(tree.untried, node, priors, bare),
+        estimate=write(
+            tree.estimate, node, jnp.where(live, leaves.evaluation.value, 0), unevaluated
+        ),
+        untried=write(tree.untried, node, priors, unevaluated),
     )
-    return renew_offers(tree, node, bare, algorithm, context._replace(seed=~context.seed))
+    return update_unexpanded(
+        tree, node, unevaluated, algorithm, context._replace(seed=~context.seed)
+    )
 
 
-def _walk_on(
-    model: Model, algorithm: Algorithm, tree: Tree, path: Path, context: Context, key: PRNGKeyArray
+def _descend_and_expand(
+    simulator: Simulator,
+    algorithm: Algorithm,
+    tree: Tree,
+    path: Path,
+    context: Context,
+    key: PRNGKeyArray,
 ) -> tuple[Tree, Path]:
     """Descends and expands in turn, until each lane has added its share of new states."""
     share = algorithm.new_nodes or path.max_depth
@@ -199,16 +207,16 @@ def _walk_on(
         now, size = context._replace(seed=noise.fold_in(context.seed, turn)), tree.size
         tree, path = descend(tree, path, moving, algorithm, now)
         added = tree.size > size
-        _, leaves = model.expand(tree, path, key)
+        _, leaves = simulator.expand(tree, path, key)
         # Only priors are needed yet. With the value unread, XLA drops any rollout.
         guess = jnp.full_like(leaves.reward, algorithm.backup.value_of_new_node())
         leaves = leaves._replace(evaluation=Evaluation(leaves.evaluation.priors, guess))
         tree = _store(tree, path._replace(running=added), leaves, algorithm, now)
         is_novel = added
-        if tree.twin is not None:
-            twin = model.find_twins(tree, leaves.states)
-            tree = tree.replace(twin=write(tree.twin, path.leaf, twin, added))
-            is_novel &= twin == path.leaf
+        if tree.canonical is not None:
+            first = simulator.find_transpositions(tree, leaves.states)
+            tree = tree.replace(canonical=write(tree.canonical, path.leaf, first, added))
+            is_novel &= first == path.leaf
         new_states += is_novel.astype(jnp.int32)
         moving = added & (new_states < share) & (path.depth < path.max_depth) & leaves.legal.any(-1)
         return turn + 1, tree, path, moving, new_states

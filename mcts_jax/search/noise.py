@@ -28,6 +28,8 @@ def uniform(seed: UInt[Array, ""], shape: tuple[int, ...]) -> Float[Array, "*sha
     return ((bits >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) / 2**23
 
 
-def race(weights: Float[Array, "*shape"], luck: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Scores whose argmax is drawn in proportion to `weights`, given uniform `luck`."""
-    return weights / -jnp.log(luck)
+def sampling_scores(
+    weights: Float[Array, "*shape"], noise: Float[Array, "*shape"]
+) -> Float[Array, "*shape"]:
+    """Scores whose argmax is drawn in proportion to `weights`, given uniform `noise`."""
+    return weights / -jnp.log(noise)

@@ -10,12 +10,24 @@ from mcts_jax.search.edges import Edges
 
 
 class Normalization(PyTree):
-    """Subclass this and write `__call__` to make your own."""
+    """Scales Q-values for selection. Subclass this and write `__call__` to make your own.
+
+    Attributes:
+        tracks: what `Edges.bounds` should hold the all-time range of, if anything: "returns" or
+            "estimates".
+    """
 
     tracks: ClassVar[Literal["returns", "estimates"] | None] = None
-    """What `Edges.bounds` should hold the all-time range of, if anything."""
 
     def __call__(self, edges: Edges) -> Float[Array, "S M"]:
+        """Scales the Q-values of one node in each of M lanes.
+
+        Args:
+            edges: its S slots.
+
+        Returns:
+            [S M] the values that selection adds its exploration term to.
+        """
         raise NotImplementedError
 
 
@@ -34,7 +46,12 @@ class NoNormalization(Normalization):
 
 
 class FixedBounds(Normalization):
-    """(Q − low) / (high − low), with bounds known beforehand."""
+    """(Q − low) / (high − low), with bounds known beforehand.
+
+    Attributes:
+        low: the lowest return.
+        high: the highest return.
+    """
 
     low: float = 0.0
     high: float = 1.0
@@ -48,7 +65,7 @@ class FixedBounds(Normalization):
 
 
 class MaxMin(Normalization):
-    """(Q − min Q) / (max Q − min Q) over a node's edges, and 1 if they agree (Seify, Eq. 4.3)."""
+    """(Q − min Q) / (max Q − min Q) over a node's edges, or 1 if equal (Seify 2020, Eq. 4.3)."""
 
     def __call__(self, edges: Edges) -> Float[Array, "S M"]:
         return _scale(edges.q, edges.lowest(edges.q), edges.highest(edges.q), 1.0)
@@ -77,7 +94,7 @@ class _LocalBounds(Normalization):
 
 
 class ReturnsSeen(_LocalBounds):
-    """Scales by the lowest and highest return through a node's edges (Seify, Eq. 4.2)."""
+    """Scales by the lowest and highest return through a node's edges (Seify 2020, Eq. 4.2)."""
 
     tracks = "returns"
 
@@ -89,7 +106,11 @@ class SpaceLocal(_LocalBounds):
 
 
 class ParentAndSiblings(Normalization):
-    """Scales by the node's value and its visited edges; unvisited edges get 0. mctx's default."""
+    """Scales by the node's value and its visited edges; unvisited edges get 0. mctx's default.
+
+    Attributes:
+        epsilon: the least range that is divided by.
+    """
 
     epsilon: float = 1e-8
 
@@ -108,6 +129,7 @@ class CompletedQ(Normalization):
     Attributes:
         mixed: if false, an unvisited edge gets the node's estimate alone.
         rescale: if false, the completed values are left on their own scale.
+        epsilon: the least range that is divided by.
     """
 
     mixed: bool = static(default=True)

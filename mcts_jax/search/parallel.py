@@ -3,12 +3,17 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from mcts_jax._defaults import PARALLEL_SCHEMES
 from mcts_jax._pytree import PyTree, require_range, static
 from mcts_jax.search.edges import Edges
 
 
 class Parallelism(PyTree):
-    """`leaves` descents a round share a tree. Subclass this and write `steer` to make your own."""
+    """Several descents a round share a tree. Subclass this and write `steer` to make your own.
+
+    Attributes:
+        leaves: how many are in flight on a tree, and are then evaluated in one batch.
+    """
 
     leaves: int = static(default=1)
 
@@ -26,7 +31,15 @@ class Parallelism(PyTree):
         return self.leaves // self.trees
 
     def steer(self, edges: Edges, q: Float[Array, "S M"]) -> tuple[Edges, Float[Array, "S M"]]:
-        """What selection should see instead, to keep it from the edges already in flight."""
+        """Keeps selection from the edges that are already in flight.
+
+        Args:
+            edges: S slots of one node in each of M lanes.
+            q: [S M] their normalised values.
+
+        Returns:
+            The edges and the values [S M] that selection should see instead.
+        """
         return edges, q
 
 
@@ -37,14 +50,18 @@ def _with_extra_visits(edges: Edges, extra: Float[Array, "S M"]) -> Edges:
 
 
 class UnobservedCounts(Parallelism):
-    """WU-UCT (Liu et al.): simulations in flight count as visits, and values stay as they are."""
+    """WU-UCT (Liu et al. 2020): simulations in flight count as visits, and change no value."""
 
     def steer(self, edges: Edges, q: Float[Array, "S M"]) -> tuple[Edges, Float[Array, "S M"]]:
         return _with_extra_visits(edges, edges.in_flight), q
 
 
 class RelativeVirtualLoss(Parallelism):
-    """W simulations in flight count as visits, and cost weight · W · Q (Seify, Eq. 4.4)."""
+    """W simulations in flight count as visits, and cost weight·W·Q (Seify 2020, Eq. 4.4).
+
+    Attributes:
+        weight: the share of Q that each costs.
+    """
 
     weight: float = 0.01
 
@@ -54,9 +71,13 @@ class RelativeVirtualLoss(Parallelism):
 
 
 class VirtualLoss(Parallelism):
-    """TreeP: each of O simulations in flight costs a fixed `loss`, in normalised units.
+    """TreeP: each of O simulations in flight costs a fixed loss.
 
     Q becomes Q − O·loss, or with a pseudo-count n, (N·Q − O·loss) / (N + O·n).
+
+    Attributes:
+        loss: in normalised units.
+        pseudo_count: n, the visits that each counts as; None for none.
     """
 
     loss: float = 1.0
@@ -85,3 +106,14 @@ class RootParallel(Parallelism):
     @property
     def trees(self) -> int:
         return self.leaves
+
+
+_IN_ORDER = (
+    RelativeVirtualLoss(),
+    UnobservedCounts(),
+    VirtualLoss(),
+    VirtualLoss(pseudo_count=1.0),
+    LeafParallel(),
+    RootParallel(),
+)
+SCHEMES = dict(zip(PARALLEL_SCHEMES, _IN_ORDER, strict=True))

@@ -13,15 +13,28 @@ from mcts_jax.search.tree import NO_ACTION, Tree
 
 
 class SearchResult(PyTree):
-    """One search from each of B roots. A finished game has NO_ACTION, and zeros elsewhere."""
+    """One search from each of B roots, in a game of A actions.
+
+    A finished game has NO_ACTION, and zeros elsewhere.
+
+    Attributes:
+        action: [B] the move to play.
+        policy: [B A] the target to train on: visit shares, or Gumbel's improved policy.
+        value: [B] the rewards still to come, for the player to move.
+        visits: [B A] of the root's actions.
+        q_values: [B A] the root's first estimate for unvisited actions, and 0 for illegal ones.
+        simulations: [B] run by this search.
+        solution: the best whole game seen from each root; None for two players or chance.
+        tree: the B trees.
+    """
 
     action: Int[Array, " B"]
-    policy: Float[Array, "B A"]  # the target to train on: visit shares, or Gumbel's improved policy
+    policy: Float[Array, "B A"]
     value: Float[Array, " B"]
     visits: Int[Array, "B A"]
-    q_values: Float[Array, "B A"]  # the root's first estimate for unvisited actions; 0 for illegal
-    simulations: Int[Array, " B"]  # run by this search
-    solution: Solution | None  # None for two-player and stochastic games
+    q_values: Float[Array, "B A"]
+    simulations: Int[Array, " B"]
+    solution: Solution | None
     tree: Tree
 
 
@@ -35,7 +48,7 @@ def conclude(search: Search, algorithm: Algorithm) -> SearchResult:
 
     if algorithm.commit == "value":
         # Ties fall at random: always taking the lowest action would be a strategy of its own.
-        highest = edges.among_most(jnp.where(edges.visited, edges.q, -jnp.inf), edges.luck)
+        highest = edges.among_most(jnp.where(edges.visited, edges.q, -jnp.inf), edges.noise)
         preference = jnp.where(edges.visited.any(0, keepdims=True), highest, preference)
     action = edges.best_slot(preference)
     if algorithm.commit == "solution" and solution is not None:

@@ -38,7 +38,7 @@ def play_out(
 ) -> Playout:
     """Uses the game's own rollouts where it has them, and otherwise steps it."""
     if isinstance(policy, str):
-        known = getattr(env, "rollout_policies", ("uniform",))
+        known = environment.rollout_policies(env)
         if policy not in known:
             raise ValueError(
                 f"{type(env).__name__} has no rollout policy {policy!r}: it has {', '.join(known)}"
@@ -77,7 +77,9 @@ def _step_through(
         step, legal, so_far = carry
         scores = noise.uniform(noise.fold_in(seed, step), legal.shape)
         if policy is not None:
-            scores = jnp.nan_to_num(noise.race(policy(so_far.last_states, legal), scores))
+            scores = jnp.nan_to_num(
+                noise.sampling_scores(policy(so_far.last_states, legal), scores)
+            )
         actions = jnp.argmax(jnp.where(legal, scores, -1), axis=-1).astype(jnp.int32)
         if first_actions is not None:
             actions = jnp.where(step == 0, first_actions, actions)

@@ -12,10 +12,9 @@ from mcts_jax._pytree import repeat, require_range, vary_together
 from mcts_jax.environment import Environment, States
 from mcts_jax.search import loop
 from mcts_jax.search.algorithm import Algorithm
-from mcts_jax.search.game_model import GameModel
+from mcts_jax.search.game_simulator import GameSimulator
 from mcts_jax.search.result import SearchResult, conclude
 from mcts_jax.search.tree import ROOT, Bounds, Tree, empty_tree
-from mcts_jax.search.two_networks import TwoNetworks
 
 _MOST_NODES_A_SIMULATION = 32  # when sizing a tree by default
 
@@ -30,17 +29,20 @@ def run_search(
     max_nodes: int | None = None,
     tree: Tree | None = None,
 ) -> SearchResult:
-    """Searches from each of `states`, as one XLA program.
+    """Searches from each of B states, as one XLA program.
 
     Args:
         env: the game.
-        states: its positions, with a leading batch axis.
+        states: [B ...] its positions.
         key: one key for the whole batch.
         algorithm: see `mcts_jax.algorithms`.
         num_simulations: for each root. It may be traced if `max_nodes` or `tree` is given.
         max_nodes: the size of each tree; by default, enough. A full tree stops growing, and its
             simulations go on from the leaves that it has.
         tree: what `subtree` kept of the last search, in place of an empty tree.
+
+    Returns:
+        For each root the move to play, the statistics behind it, and the best solution seen.
     """
     check_combination(env, algorithm, is_kept=tree is not None)
     check_batched(env, states)
@@ -59,30 +61,17 @@ def _run_search(
     kept: Tree | None,
 ) -> SearchResult:
     states, key = vary_together((states, key), (algorithm, kept))
-    luck_key, root_key, noise_key, search_key = jax.random.split(key, 4)
-    model, evaluator, num_trees = (
-        GameModel(env, algorithm),
-        algorithm.evaluator,
-        algorithm.parallelism.trees,
-    )
+    chance_key, root_key, noise_key, search_key = jax.random.split(key, 4)
+    simulator, num_trees = GameSimulator(env, algorithm), algorithm.parallelism.trees
     tree = kept or new_tree(env, states, algorithm, capacity)
-    states = environment.reseed_all(env, repeat(states, num_trees), luck_key)
+    states = environment.reseed_all(env, repeat(states, num_trees), chance_key)
 
-    root = model.evaluate(states, root_key)
-    priors, small_weight = root.evaluation.priors, 1.0
-    if isinstance(evaluator, TwoNetworks):
-        assert tree.large_visits is not None and tree.large_value is not None
-        priors, value, _ = evaluator.second_opinion(env, states, root.legal, priors)
-        value = jnp.where(tree.large_visits[:, ROOT] > 0, tree.large_value[:, ROOT], value)
-        tree = tree.replace(
-            large_visits=tree.large_visits.at[:, ROOT].max(1),
-            large_value=tree.large_value.at[:, ROOT].set(value),
-        )
-        small_weight = evaluator.alpha
+    root = simulator.evaluate(states, root_key)
+    tree, priors = algorithm.evaluator.refine_root(env, tree, states, root.evaluation.priors)
     priors, root_rank = algorithm.selection.prepare_root(priors, root.legal, noise_key)
 
     search = loop.search(
-        model,
+        simulator,
         algorithm,
         tree,
         root._replace(evaluation=root.evaluation._replace(priors=priors)),
@@ -91,7 +80,6 @@ def _run_search(
         num_simulations=(num_simulations + num_trees - 1) // num_trees,
         max_depth=min(algorithm.max_depth or capacity, capacity - 1, env.max_steps),
         is_kept=kept is not None,
-        small_weight=small_weight,
     )
     return conclude(search, algorithm)
 
@@ -101,7 +89,7 @@ def new_tree(env: Environment, states: States, algorithm: Algorithm, capacity: i
         repeat(states, algorithm.parallelism.trees),
         capacity=capacity,
         num_actions=env.num_actions,
-        max_children=getattr(env, "max_legal_actions", env.num_actions),
+        max_children=environment.max_legal_actions(env),
     )
     return with_optional_fields(tree, algorithm)
 
@@ -119,10 +107,9 @@ def with_optional_fields(tree: Tree, algorithm: Algorithm) -> Tree:
         tree = tree.replace(in_flight=jnp.zeros_like(tree.visits))
     if algorithm.transpositions:
         own = jnp.arange(tree.capacity, dtype=jnp.int32)
-        tree = tree.replace(twin=jnp.broadcast_to(own, tree.visits.shape))
-    if isinstance(algorithm.evaluator, TwoNetworks):
-        tree = tree.replace(large_visits=tree.visits, large_value=tree.value)
-    return tree
+        tree = tree.replace(canonical=jnp.broadcast_to(own, tree.visits.shape))
+    dtypes = algorithm.evaluator.statistics
+    return tree.replace(statistics={x: jnp.zeros_like(tree.value, dtypes[x]) for x in dtypes})
 
 
 def tree_capacity(algorithm: Algorithm, num_simulations: int | Array, max_nodes: int | None) -> int:
@@ -143,16 +130,27 @@ def check_combination(env: Environment, algorithm: Algorithm, *, is_kept: bool) 
     """Refuses the few choices that have no meaning together."""
     if not isinstance(algorithm, Algorithm):
         raise TypeError(f"expected an Algorithm, such as algorithms.mcts(), not {algorithm!r}")
-    two_networks = isinstance(algorithm.evaluator, TwoNetworks)
-    if algorithm.walks_on and (algorithm.parallelism.descents > 1 or two_networks):
-        raise ValueError(
-            "transpositions and new_nodes other than 1 need one descent at a time and one network"
-        )
-    if environment.is_stochastic(env) and (algorithm.walks_on or is_kept or two_networks):
+    revisits, evaluator = algorithm.evaluator.revisits_nodes, type(algorithm.evaluator).__name__
+    if algorithm.expands_in_descent and (algorithm.parallelism.descents > 1 or revisits):
+        obstacle = evaluator if revisits else "several descents on one tree"
+        raise ValueError(f"transpositions and new_nodes other than 1 exclude {obstacle}")
+    if not environment.is_stochastic(env):
+        return
+    if algorithm.expands_in_descent or revisits or (is_kept and not can_keep_tree(env)):
+        obstacle = evaluator if revisits else "transpositions, several new nodes or a kept tree"
         raise ValueError(
             "a stochastic game is searched open-loop, where a node has no one state: "
-            "it cannot have transpositions, several new nodes, two networks or a kept tree"
+            f"it cannot have {obstacle}"
         )
+
+
+def can_keep_tree(env: Environment) -> bool:
+    return not environment.is_stochastic(env)
+
+
+def fitted_to(env: Environment, algorithm: Algorithm) -> Algorithm:
+    """A named algorithm, without the kept tree that a game may not allow."""
+    return algorithm.replace(keep_tree=algorithm.keep_tree and can_keep_tree(env))
 
 
 @functools.lru_cache(maxsize=64)

@@ -5,23 +5,40 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from mcts_jax._pytree import PyTree, require_range
-from mcts_jax.search import noise
 from mcts_jax.search.edges import Edges
+from mcts_jax.search.noise import sampling_scores
 
 _TIE_BREAK = 1e-6
 
 
 class Selection(PyTree):
-    """Subclass this and write `score` to make your own."""
+    """Chooses an edge on the way down. Subclass this and write `score` to make your own."""
 
     def score(self, edges: Edges, q: Float[Array, "S M"]) -> Float[Array, "S M"]:
-        """The highest is followed, and of several the one tried first. `q` is normalised."""
+        """Scores the edges of one node in each of M lanes.
+
+        Args:
+            edges: its S slots.
+            q: [S M] their normalised values.
+
+        Returns:
+            [S M] scores. The highest is followed, and of several the one expanded first.
+        """
         raise NotImplementedError
 
     def prepare_root(
         self, priors: Float[Array, "B A"], legal: Bool[Array, "B A"], key: PRNGKeyArray
     ) -> tuple[Float[Array, "B A"], Float[Array, "B A"]]:
-        """The priors to search the root with, and a number for each action: its `root_rank`."""
+        """Draws any noise for B roots, once a search.
+
+        Args:
+            priors: [B A] the evaluator's.
+            legal: [B A] the legal actions.
+            key: one key for all roots.
+
+        Returns:
+            The priors [B A] to search with, and a number [B A] for each action: its `root_rank`.
+        """
         return priors, priors
 
     def rank_untried(
@@ -29,15 +46,33 @@ class Selection(PyTree):
         priors: Float[Array, "M A"],
         root_rank: Float[Array, "M A"],
         is_root: Bool[Array, "M 1"],
-        luck: Float[Array, "M A"],
+        noise: Float[Array, "M A"],
     ) -> Float[Array, "M A"]:
-        """A node offers its untried action of highest rank, and of several the lowest."""
+        """Orders the unexpanded actions of one node in each of M lanes.
+
+        Args:
+            priors: [M A] the node's.
+            root_rank: [M A] from `prepare_root`.
+            is_root: [M 1] whether the node is the root.
+            noise: [M A] uniform draws in (0, 1).
+
+        Returns:
+            [M A] ranks. The highest is expanded next, and of several the lowest action.
+        """
         return priors
 
     def conclude(
         self, edges: Edges, q: Float[Array, "A B"]
     ) -> tuple[Float[Array, "A B"], Float[Array, "A B"]]:
-        """The root's policy target, and scores whose highest is the action that it recommends."""
+        """Sums up the searches of B roots.
+
+        Args:
+            edges: the roots', with one slot for each of the A actions.
+            q: [A B] their normalised values.
+
+        Returns:
+            The policy target [A B], and scores [A B] whose highest is the action to play.
+        """
         total = edges.total(edges.visits)
         policy = jnp.where(total > 0, edges.visits / jnp.maximum(total, 1), edges.prior)
         return policy, edges.among_most(edges.visits, jnp.where(total > 0, edges.q, edges.prior))
@@ -46,17 +81,18 @@ class Selection(PyTree):
 class _UntriedFirst(Selection):
     """Tries every action once, in random order weighted by the prior, and breaks ties at random."""
 
-    def rank_untried(self, priors: Array, root_rank: Array, is_root: Array, luck: Array) -> Array:
-        return noise.race(priors, luck)
+    def rank_untried(self, priors: Array, root_rank: Array, is_root: Array, noise: Array) -> Array:
+        return sampling_scores(priors, noise)
 
     def _untried_first(self, edges: Edges, score: Float[Array, "S M"]) -> Float[Array, "S M"]:
-        return jnp.where(edges.untried, jnp.inf, score + _TIE_BREAK * edges.luck)
+        return jnp.where(edges.untried, jnp.inf, score + _TIE_BREAK * edges.noise)
 
 
 class Greedy(_UntriedFirst):
     """argmax Q, or with probability ε an action drawn from the prior.
 
     Attributes:
+        epsilon: ε.
         final_epsilon: if given, ε moves linearly to this over the search.
     """
 
@@ -70,12 +106,17 @@ class Greedy(_UntriedFirst):
     def score(self, edges: Edges, q: Float[Array, "S M"]) -> Float[Array, "S M"]:
         change = 0.0 if self.final_epsilon is None else self.final_epsilon - self.epsilon
         epsilon = self.epsilon + change * edges.simulation / jnp.maximum(edges.num_simulations, 1)
-        explore = edges.coin < epsilon
-        return self._untried_first(edges, jnp.where(explore, noise.race(edges.mass, edges.luck), q))
+        explore = edges.node_noise < epsilon
+        drawn = sampling_scores(edges.mass, edges.noise)
+        return self._untried_first(edges, jnp.where(explore, drawn, q))
 
 
 class UCB1(_UntriedFirst):
-    """argmax Q + c · sqrt(2 ln Σ N / N)."""
+    """argmax Q + c · sqrt(2 ln Σ N / N), once every action has been tried.
+
+    Attributes:
+        c: the exploration constant.
+    """
 
     c: float = 1.0
 
@@ -92,9 +133,11 @@ class PUCT(Selection):
     """argmax Q + c · prior · sqrt(N(s)) / (1 + N(s, a)).
 
     Attributes:
+        c: the exploration constant.
         c_base: if given, c grows by ln((N(s) + c_base + 1) / c_base), as in AlphaZero.
         dirichlet_alpha: if given, Dirichlet noise over the legal actions replaces
-            `dirichlet_fraction` of the root's priors.
+            a share of the root's priors.
+        dirichlet_fraction: that share.
     """
 
     c: float = 2.0

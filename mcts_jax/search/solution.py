@@ -15,14 +15,29 @@ T = TypeVar("T")
 
 
 class Solution(NamedTuple):
-    """Moves that play a game to its end."""
+    """Moves that play each of B games to its end. T is the game's `max_steps`.
 
-    actions: Int[Array, "B T"]  # padded with NO_ACTION
+    Attributes:
+        actions: [B T] padded with NO_ACTION.
+        length: [B] the number of moves.
+        score: [B] their sum of rewards; −∞ if no solution was found.
+    """
+
+    actions: Int[Array, "B T"]
     length: Int[Array, " B"]
-    score: Float[Array, " B"]  # their sum of rewards; −∞ if none was found
+    score: Float[Array, " B"]
 
     @classmethod
     def none(cls, batch: int, max_steps: int) -> Self:
+        """Stands for no solution.
+
+        Args:
+            batch: B.
+            max_steps: T.
+
+        Returns:
+            No moves, with a score of −∞.
+        """
         return cls(
             jnp.full((batch, max_steps), NO_ACTION, jnp.int32),
             jnp.zeros(batch, jnp.int32),
@@ -31,10 +46,18 @@ class Solution(NamedTuple):
 
     @property
     def found(self) -> Bool[Array, " B"]:
+        """[B] whether there is a solution."""
         return self.score > -jnp.inf
 
     def then(self, rest: Self) -> Self:
-        """These moves, followed by `rest`."""
+        """Joins two parts of each game.
+
+        Args:
+            rest: the moves that follow these.
+
+        Returns:
+            All the moves, and the sum of the scores.
+        """
         max_steps = self.actions.shape[1]
         step = jnp.arange(max_steps, dtype=jnp.int32)[None]
         length = self.length + rest.length
@@ -44,6 +67,14 @@ class Solution(NamedTuple):
         return type(self)(actions, length, self.score + rest.score)
 
     def or_better(self, other: Self) -> Self:
+        """Compares game by game.
+
+        Args:
+            other: solutions of the same B games.
+
+        Returns:
+            `other` where it scores more, and otherwise this.
+        """
         return select(other.score > self.score, other, self)
 
 
@@ -82,11 +113,11 @@ class Record(NamedTuple):
         score = jnp.where(on_path, read(tree.reward, nodes), 0).sum(0) + rest.score
         # Transpositions can join a path to a playout that counted its steps from elsewhere.
         valid = path.running & (path.depth + rest.length <= max_steps)
-        rivals = type(self)(
+        candidates = type(self)(
             nodes.T, path.depth, rest._replace(score=jnp.where(valid, score, -jnp.inf))
         )
-        rivals = best_of_each(rivals, rivals.rest.score, len(score) // tree.batch_size)
-        return select(rivals.rest.score > self.rest.score, rivals, self)
+        candidates = best_of_each(candidates, candidates.rest.score, len(score) // tree.batch_size)
+        return select(candidates.rest.score > self.rest.score, candidates, self)
 
     def solution(self, tree: Tree, max_steps: int) -> Solution:
         actions = read(tree.action, self.nodes.T).T

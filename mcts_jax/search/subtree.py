@@ -10,12 +10,17 @@ from mcts_jax.search.tree import NO_ACTION, NO_NODE, ROOT, Tree
 
 
 def subtree(tree: Tree, actions: Int[Array, " B"], *, room: Int[Array, ""] | int = 0) -> Tree:
-    """The trees below `actions`, to pass to the next search as `tree`.
+    """Keeps the part of each tree that a move leaves in play.
 
-    The youngest nodes go where fewer than `room` would be free, and their actions count as untried
-    again. Where an action was never tried, or is NO_ACTION, the tree is empty.
+    Args:
+        tree: the B trees of a search.
+        actions: [B] the moves played. Where one was never tried, or is NO_ACTION, nothing is kept.
+        room: nodes to leave free. The youngest go, and their actions count as unexpanded again.
+
+    Returns:
+        B trees of the same capacity, to pass to the next search as `tree`.
     """
-    if tree.twin is not None:
+    if tree.canonical is not None:
         raise ValueError("a tree with transpositions cannot be kept between moves")
     actions = repeat(actions, tree.batch_size // len(actions))  # a root may have several trees
     return jax.vmap(_one_subtree, (0, 0, None))(tree, actions, room)
@@ -42,10 +47,10 @@ def _one_subtree(tree: Tree, action: Int[Array, ""], room: Int[Array, ""] | int)
     size = kept.sum(dtype=jnp.int32)
 
     # Children are listed by age, so the ones cut are at the end of their parent's list.
-    bereft = jnp.where(below & ~kept, tree.parent, capacity)
+    parent_of_cut = jnp.where(below & ~kept, tree.parent, capacity)
     tree = tree.replace(
-        num_children=tree.num_children.at[bereft].add(-1, mode="drop"),
-        untried=tree.untried.at[bereft, tree.action].set(tree.prior, mode="drop"),
+        num_children=tree.num_children.at[parent_of_cut].add(-1, mode="drop"),
+        untried=tree.untried.at[parent_of_cut, tree.action].set(tree.prior, mode="drop"),
         parent=new_index[tree.parent],
         children=jnp.maximum(new_index, ROOT)[tree.children],
     )
@@ -58,18 +63,20 @@ def _one_subtree(tree: Tree, action: Int[Array, ""], room: Int[Array, ""] | int)
         low=jnp.where(used, moved.bounds.low, jnp.inf),
         high=jnp.where(used, moved.bounds.high, -jnp.inf),
     )
-    counters = ("visits", "value", "num_children", "large_visits", "large_value")
+    visits, value, num_children, statistics = jax.tree.map(
+        lambda field: jnp.where(used, field, 0),
+        (moved.visits, moved.value, moved.num_children, moved.statistics),
+    )
     return moved.replace(
         size=size,
         parent=jnp.where(has_parent, moved.parent, NO_NODE),
         action=jnp.where(has_parent, moved.action, NO_ACTION),
         children=jnp.minimum(moved.children, capacity - 1),
         untried=untried,
-        offer=trees.best_offer(untried, untried),
+        unexpanded=trees.next_unexpanded(untried, untried),
         bounds=bounds,
-        **{
-            name: jnp.where(used, getattr(moved, name), 0)
-            for name in counters
-            if getattr(moved, name) is not None
-        },
+        visits=visits,
+        value=value,
+        num_children=num_children,
+        statistics=statistics,
     )

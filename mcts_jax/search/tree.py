@@ -2,18 +2,18 @@
 
 A node holds the statistics of the edge that leads to it, so an action costs one number until it is
 tried. Every selection rule prefers untried actions in an order that their values cannot change. So
-a node offers just one of them at a time, and selection looks at its children and that offer,
+a node stores only its next unexpanded action, and selection looks at that and at the children,
 however many actions the game has.
 """
 
-import math
-from typing import Any, NamedTuple, TypeVar
+import dataclasses
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from mcts_jax._arrays import is_key
+from mcts_jax._arrays import bytes_of, is_key
 from mcts_jax._pytree import PyTree
 from mcts_jax.environment import States
 
@@ -25,8 +25,8 @@ NO_ACTION = -1
 CLOSED = -1.0  # in `Tree.untried`: the action is illegal, or has a child
 
 
-class Offer(NamedTuple):
-    """The untried action that a node would try next."""
+class Unexpanded(NamedTuple):
+    """The action that a node would expand next."""
 
     action: Int[Array, "*nodes"]  # NO_ACTION if there is none
     prior: Float[Array, "*nodes"]
@@ -43,48 +43,72 @@ class Bounds(NamedTuple):
 
 
 class Tree(PyTree):
-    """A batch of search trees. Node 0 is the root, and a parent comes before its children.
+    """B search trees of N nodes, for A actions. Node 0 is the root, and parents come first.
 
     Values count the rewards still to come, for the player to move.
+
+    Attributes:
+        size: [B] nodes in use.
+        states: [B N ...] the position of each node.
+        parent: [B N] −1 for the root.
+        action: [B N] that leads from the parent.
+        prior: [B N] of that action.
+        reward: [B N] for that action.
+        discount: [B N] on that edge; negative where the turn passes.
+        visits: [B N] simulations through each node.
+        value: [B N] what the backup has made of their returns.
+        estimate: [B N] the node's first evaluation.
+        num_children: [B N] actions expanded.
+        children: [B N K] in the order of their expansion.
+        untried: [B N A] priors of the unexpanded legal actions, and −1 for the others.
+        unexpanded: the next action to expand, its prior, and that of all unexpanded ones, each
+            [B N].
+        bounds: the ranges that a normalisation tracks, if it does.
+        in_flight: [B N] simulations started and not finished, if several descend at once.
+        canonical: [B N] the first node of the same state, if there are transpositions.
+        statistics: further [B N] arrays, which the algorithm's choices keep under their own names.
     """
 
-    size: Int[Array, " B"]  # nodes in use
-    states: States  # [B N ...]
+    size: Int[Array, " B"]
+    states: States
     parent: Int[Array, "B N"]
-    action: Int[Array, "B N"]  # from the parent
-    prior: Float[Array, "B N"]  # of that action
-    reward: Float[Array, "B N"]  # for that action
-    discount: Float[Array, "B N"]  # on that edge; negative where the turn passes
+    action: Int[Array, "B N"]
+    prior: Float[Array, "B N"]
+    reward: Float[Array, "B N"]
+    discount: Float[Array, "B N"]
     visits: Int[Array, "B N"]
     value: Float[Array, "B N"]
-    estimate: Float[Array, "B N"]  # the node's first evaluation
+    estimate: Float[Array, "B N"]
     num_children: Int[Array, "B N"]
-    children: Int[Array, "B N K"]  # in the order tried
-    untried: Float[Array, "B N A"]  # priors, or CLOSED
-    offer: Offer  # [B N]
-
-    # These exist only for the algorithms that use them.
+    children: Int[Array, "B N K"]
+    untried: Float[Array, "B N A"]
+    unexpanded: Unexpanded
     bounds: Bounds | None = None
-    in_flight: Int[Array, "B N"] | None = None  # simulations started and not finished
-    twin: Int[Array, "B N"] | None = None  # the first node of the same state
-    large_visits: Int[Array, "B N"] | None = None  # statistics of a second network
-    large_value: Float[Array, "B N"] | None = None
+    in_flight: Int[Array, "B N"] | None = None
+    canonical: Int[Array, "B N"] | None = None
+    statistics: dict[str, Array] = dataclasses.field(default_factory=dict)
+
+    _aliases: ClassVar = {"offer": "unexpanded", "twin": "canonical"}
 
     @property
     def batch_size(self) -> int:
+        """B."""
         return self.visits.shape[0]
 
     @property
     def capacity(self) -> int:
+        """N."""
         return self.visits.shape[1]
 
     @property
     def num_actions(self) -> int:
+        """A."""
         return self.untried.shape[2]
 
     @property
     def nbytes(self) -> int:
-        return sum(math.prod(x.shape) * x.dtype.itemsize for x in jax.tree.leaves(self))
+        """The memory that all B trees take."""
+        return bytes_of(self)
 
 
 def empty_tree(roots: States, *, capacity: int, num_actions: int, max_children: int) -> Tree:
@@ -110,7 +134,9 @@ def empty_tree(roots: States, *, capacity: int, num_actions: int, max_children: 
         num_children=full(0, jnp.int32),
         children=full(ROOT, jnp.int32, min(max_children, capacity)),
         untried=full(CLOSED, jnp.float32, num_actions),
-        offer=Offer(full(NO_ACTION, jnp.int32), full(0, jnp.float32), full(0, jnp.float32)),
+        unexpanded=Unexpanded(
+            full(NO_ACTION, jnp.int32), full(0, jnp.float32), full(0, jnp.float32)
+        ),
     )
 
 
@@ -175,14 +201,16 @@ def first_children(tree: Tree, nodes: Int[Array, " M"], count: int) -> Int[Array
     return flat.at[rows, :count].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def holder(tree: Tree, nodes: Int[Array, "... M"]) -> Int[Array, "... M"]:
-    """The nodes that keep the statistics and children of `nodes`: themselves, or their twins."""
-    return nodes if tree.twin is None else read(tree.twin, nodes)
+def canonical_node(tree: Tree, nodes: Int[Array, "... M"]) -> Int[Array, "... M"]:
+    """Where the statistics and children of `nodes` are: in themselves, unless they transpose."""
+    return nodes if tree.canonical is None else read(tree.canonical, nodes)
 
 
-def is_bare(tree: Tree, nodes: Int[Array, " M"]) -> Bool[Array, " M"]:
+def is_unevaluated(tree: Tree, nodes: Int[Array, " M"]) -> Bool[Array, " M"]:
     """Whether nodes have no action at all: they are terminal, or still await evaluation."""
-    return (read(tree.num_children, nodes) == 0) & (read(tree.offer.action, nodes) == NO_ACTION)
+    return (read(tree.num_children, nodes) == 0) & (
+        read(tree.unexpanded.action, nodes) == NO_ACTION
+    )
 
 
 def first_highest(scores: Float[Array, "..."], axis: int) -> Int[Array, "..."]:
@@ -192,14 +220,14 @@ def first_highest(scores: Float[Array, "..."], axis: int) -> Int[Array, "..."]:
     return jnp.where(is_highest, index, scores.shape[axis] - 1).min(axis)
 
 
-def best_offer(untried: Float[Array, "... A"], rank: Float[Array, "... A"]) -> Offer:
+def next_unexpanded(untried: Float[Array, "... A"], rank: Float[Array, "... A"]) -> Unexpanded:
     """The open action of highest `rank`; of several, the lowest."""
     is_open = untried >= 0
     action = first_highest(jnp.where(is_open, rank, -jnp.inf), axis=-1)
     prior = jnp.take_along_axis(untried, action[..., None], axis=-1, mode="promise_in_bounds")[
         ..., 0
     ]
-    return Offer(
+    return Unexpanded(
         action=jnp.where(prior >= 0, action, NO_ACTION),
         prior=jnp.maximum(prior, 0),
         mass=jnp.maximum(untried, 0).sum(-1),
@@ -233,7 +261,7 @@ def all_priors(tree: Tree, nodes: Int[Array, " B"]) -> Float[Array, "B A"]:
 def set_priors(
     tree: Tree, nodes: Int[Array, " B"], priors: Float[Array, "B A"], where: Bool[Array, " B"]
 ) -> Tree:
-    """Replaces the priors of one node a tree, whose offer is then due for renewal."""
+    """Replaces the priors of one node a tree, after which `update_unexpanded` is due."""
     child = child_by_action(tree, nodes)
     tried = child != NO_NODE
     return tree.replace(

@@ -1,14 +1,18 @@
-"""MPV-MCTS (Lan et al.): a small network grows the tree, and a large one follows its visits."""
+"""MPV-MCTS (Lan et al., 2019): a small network grows the tree, and a large one follows."""
+
+from collections.abc import Callable
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mcts_jax import environment
-from mcts_jax._pytree import require_range, while_loop
+from mcts_jax._pytree import count_loop, require_range, while_loop
 from mcts_jax.environment import Environment, States
 from mcts_jax.search import tree as trees
 from mcts_jax.search.backup import Backup
-from mcts_jax.search.evaluation import Evaluation, Evaluator, Network, consult
+from mcts_jax.search.evaluation import Evaluation, Evaluator, predict
+from mcts_jax.search.network import Network
 from mcts_jax.search.tree import NO_NODE, ROOT, Tree, read, write
 
 
@@ -16,11 +20,16 @@ class TwoNetworks(Evaluator):
     """Where both have seen a state, V = α·V_small + (1 − α)·V_large, and likewise P with β.
 
     `num_simulations` is the small network's budget. The large one takes evenly spaced turns. Each
-    evaluates the most visited node that it has not seen, among the children of those it has.
+    evaluates the most visited node that it has not seen, among the children of those it has. Its
+    statistics are the tree's `large_visits` and `large_value`.
 
     Attributes:
+        small: evaluates every leaf.
+        large: evaluates the most visited nodes.
         large_share: the large network's budget, as a share of the small one's. Both also see the
             root.
+        alpha: α, the small network's share in values.
+        beta: β, its share in priors.
     """
 
     small: Network
@@ -28,6 +37,9 @@ class TwoNetworks(Evaluator):
     large_share: float = 0.125
     alpha: float = 0.5
     beta: float = 0.0
+
+    statistics: ClassVar = {"large_visits": jnp.int32, "large_value": jnp.float32}
+    revisits_nodes: ClassVar = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -37,35 +49,75 @@ class TwoNetworks(Evaluator):
     def __call__(
         self, env: Environment, states: States, legal: Array, key: PRNGKeyArray, backup: Backup
     ) -> Evaluation:
-        return consult(self.small, env, states, legal)
+        return predict(self.small, env, states, legal)
 
-    def second_opinion(
+    def refine_root(
+        self, env: Environment, tree: Tree, states: States, priors: Array
+    ) -> tuple[Tree, Array]:
+        large = self._evaluate_large(env, states, environment.legal_masks(env, states), priors)
+        visits, means = _large_statistics(tree)
+        value = jnp.where(visits[:, ROOT] > 0, means[:, ROOT], large.value)
+        tree = _with_large(tree, visits.at[:, ROOT].max(1), means.at[:, ROOT].set(value))
+        return tree, large.priors
+
+    def between_rounds(
+        self,
+        env: Environment,
+        tree: Tree,
+        simulations: tuple[Array, Array],
+        on_new_priors: Callable[[Tree, Array, Array], Tree],
+    ) -> Tree:
+        before, after = map(self._turns_after, simulations)
+        return count_loop(
+            after - before, lambda _, tree: on_new_priors(*self._take_turn(env, tree)), tree
+        )
+
+    def node_value(self, tree: Tree, nodes: Array) -> Array:
+        small, (visits, large) = read((tree.value, _large_statistics(tree)), nodes)
+        return jnp.where(visits > 0, large + self.alpha * (small - large), small)
+
+    def _evaluate_large(
         self, env: Environment, states: States, legal: Array, small_priors: Float[Array, "B A"]
     ) -> Evaluation:
         """The blended priors, and the large network's value."""
-        large = consult(self.large, env, states, legal)
+        large = predict(self.large, env, states, legal)
         priors = large.priors + self.beta * (small_priors - large.priors)
         return Evaluation(priors, jnp.where(legal.any(-1), large.value, 0))
 
-    def turns_after(self, simulations: Int[Array, ""]) -> Int[Array, ""]:
+    def _turns_after(self, simulations: Int[Array, ""]) -> Int[Array, ""]:
         return jnp.floor(simulations * self.large_share + 1e-3).astype(jnp.int32)
 
-    def take_turn(self, env: Environment, tree: Tree) -> tuple[Tree, Array, Bool[Array, " B"]]:
+    def _take_turn(self, env: Environment, tree: Tree) -> tuple[Tree, Array, Bool[Array, " B"]]:
         """One evaluation by the large network: the tree, the nodes, and where there was one."""
-        assert tree.large_visits is not None
-        seen = tree.large_visits > 0
+        seen = _large_statistics(tree)[0] > 0
         parent_seen = jnp.take_along_axis(seen, jnp.maximum(tree.parent, ROOT), axis=1)
         priority = jnp.where(parent_seen & ~seen, tree.visits, 0)
         node, found = priority.argmax(1).astype(jnp.int32), priority.max(1) > 0
 
         states = read(tree.states, node)
         legal = environment.legal_masks(env, states)
-        opinion = self.second_opinion(env, states, legal, trees.all_priors(tree, node))
-        tree = trees.set_priors(tree, node, trees.open_priors(opinion.priors, legal), found)
-        return back_up_large(tree, jnp.where(found, node, NO_NODE), opinion.value), node, found
+        large = self._evaluate_large(env, states, legal, trees.all_priors(tree, node))
+        tree = trees.set_priors(tree, node, trees.open_priors(large.priors, legal), found)
+        return _back_up_large(tree, jnp.where(found, node, NO_NODE), large.value), node, found
+
+    # Their released names.
+    second_opinion, turns_after, take_turn = _evaluate_large, _turns_after, _take_turn
 
 
-def back_up_large(tree: Tree, node: Int[Array, " B"], value: Float[Array, " B"]) -> Tree:
+# They were released as attributes of `Tree`.
+for _name in TwoNetworks.statistics:
+    setattr(Tree, _name, property(lambda tree, name=_name: tree.statistics.get(name)))  # type: ignore[misc]
+
+
+def _large_statistics(tree: Tree) -> tuple[Int[Array, "B N"], Float[Array, "B N"]]:
+    return tree.statistics["large_visits"], tree.statistics["large_value"]
+
+
+def _with_large(tree: Tree, visits: Int[Array, "B N"], means: Float[Array, "B N"]) -> Tree:
+    return tree.replace(statistics=tree.statistics | {"large_visits": visits, "large_value": means})
+
+
+def _back_up_large(tree: Tree, node: Int[Array, " B"], value: Float[Array, " B"]) -> Tree:
     """Takes `value` into the large network's means, from `node` to the root."""
 
     def climb(carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -74,14 +126,9 @@ def back_up_large(tree: Tree, node: Int[Array, " B"], value: Float[Array, " B"])
         visits = write(visits, at, 1, going, combine="add")
         change = (value - read(means, at)) / jnp.maximum(read(visits, at), 1)
         parent, reward, discount = read((tree.parent, tree.reward, tree.discount), at)
-        return (
-            visits,
-            write(means, at, change, going, combine="add"),
-            parent,
-            reward + discount * value,
-        )
+        means = write(means, at, change, going, combine="add")
+        return visits, means, parent, reward + discount * value
 
-    assert tree.large_visits is not None and tree.large_value is not None
-    start: tuple[Array, ...] = (tree.large_visits, tree.large_value, node, value)
+    start: tuple[Array, ...] = (*_large_statistics(tree), node, value)
     visits, means, *_ = while_loop(lambda carry: (carry[2] != NO_NODE).any(), climb, start)
-    return tree.replace(large_visits=visits, large_value=means)
+    return _with_large(tree, visits, means)

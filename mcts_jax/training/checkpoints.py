@@ -9,17 +9,18 @@ from jaxtyping import Array, UInt
 
 from mcts_jax import _devices as devices
 from mcts_jax._arrays import checksum, from_stored, to_stored
-from mcts_jax.training.learner import Student
+from mcts_jax.training.learner import TrainState
 from mcts_jax.training.replay import Replay
 from mcts_jax.training.run_folder import FORMAT, RunError
 
 _KEPT = 2
+_STORED_NAMES = ("student", "replay", "key")  # of the fields of `RunState`
 
 
 class RunState(NamedTuple):
-    """The names of these fields, and of those below them, are part of the stored format."""
+    """The names of the fields below these are part of the stored format."""
 
-    student: Student
+    train_state: TrainState
     replay: Replay
     key: UInt[Array, " 2"]  # each generation folds its number into it
 
@@ -27,8 +28,9 @@ class RunState(NamedTuple):
 def _by_name(state: RunState) -> dict[str, Any]:
     """In the order of the leaves."""
     return {
-        jax.tree_util.keystr(path, simple=True, separator="."): to_stored(leaf)
-        for path, leaf in jax.tree.leaves_with_path(state)
+        jax.tree_util.keystr((name, *path), simple=True, separator="."): to_stored(leaf)
+        for name, part in zip(_STORED_NAMES, state, strict=True)
+        for path, leaf in jax.tree.leaves_with_path(part)
     }
 
 

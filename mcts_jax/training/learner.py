@@ -13,59 +13,68 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from mcts_jax import _devices as devices
 from mcts_jax import environment
-from mcts_jax._devices import AXIS, WHOLE
+from mcts_jax._devices import AXIS, REPLICATED
 from mcts_jax._pytree import take
 from mcts_jax.environment import Environment
+from mcts_jax.models.agent import Agent, Weights, trained_names, weights_of, with_weights
+from mcts_jax.recipes.recipe import Adam, Recipe
 from mcts_jax.training import losses
-from mcts_jax.training.agent import Agent, Weights, trained_names, weights_of, with_weights
-from mcts_jax.training.config import TrainingConfig
 from mcts_jax.training.replay import Queue, Replay, Samples
 from mcts_jax.training.run_folder import RunError
 
 _STEPS_QUEUED = 16  # the host then waits, shows progress and hears Ctrl-C
 
 
-class Student(NamedTuple):
+class TrainState(NamedTuple):
     weights: Weights
-    optimizer: optax.ScaleByAdamState
+    optimizer: optax.OptState
 
 
 class Learner:
     def __init__(
-        self, env: Environment, config: TrainingConfig, make_agent: Callable[[Array], Agent]
+        self, env: Environment, recipe: Recipe, make_agent: Callable[[Array], Agent]
     ) -> None:
-        self._env, self._config, self._make_agent = env, config, make_agent
-        self.blueprint = nnx.eval_shape(lambda: make_agent(jax.random.key(0)))
-        self._trained = trained_names(self.blueprint)
-        self.new_student = devices.on_each_device(self._new_student, (WHOLE,), WHOLE)
-        self.step = devices.on_each_device(self._step, (WHOLE,) * 6, WHOLE)
-        self._validate = devices.on_each_device(self._validation_losses, (WHOLE,) * 3, WHOLE)
+        self._env, self._recipe, self._make_agent = env, recipe, make_agent
+        self.abstract_agent = nnx.eval_shape(lambda: make_agent(jax.random.key(0)))
+        # Adam's rate changes by generation, so it multiplies the updates from outside.
+        is_adam = isinstance(recipe.optimizer, Adam)
+        self._optimizer = optax.with_extra_args_support(
+            optax.scale_by_adam() if is_adam else recipe.optimizer
+        )
+        self._trained = trained_names(self.abstract_agent)
+        self.new_state = devices.sharded_jit(self._new_state, (REPLICATED,), REPLICATED)
+        self.step = devices.sharded_jit(self._step, (REPLICATED,) * 6, REPLICATED)
+        self._validate = devices.sharded_jit(self._validation_losses, (REPLICATED,) * 3, REPLICATED)
         self._shuffle = jax.jit(Queue.shuffled)
 
     def fit(
         self,
-        student: Student,
+        state: TrainState,
         replay: Replay,
         key: PRNGKeyArray,
         generation: int,
         report: Callable[[str, int, int], None],
-    ) -> tuple[Student, dict[str, float]]:
-        """One generation's epochs. With early stopping, the student is that of the best."""
-        config = self._config
-        if config.fresh_weights:
-            student = self.new_student(jax.random.fold_in(key, 0))
-        weight = jnp.float32(config.value_weight) if config.value_weight else _value_weight(replay)
-        rate = config.learning_rate * 0.5 ** ((generation - 1) / (config.half_life or math.inf))
-        steps = max(int(replay.training.size) // config.batch_size, 1)
+    ) -> tuple[TrainState, dict[str, float]]:
+        """One generation's epochs. With early stopping, the state is that of the best."""
+        recipe = self._recipe
+        if recipe.fitting.fresh_weights:
+            state = self.new_state(jax.random.fold_in(key, 0))
+        weight = (
+            jnp.float32(recipe.loss.value_weight)
+            if recipe.loss.value_weight
+            else _value_weight(replay)
+        )
+        scale = self._update_scale(generation)
+        steps = max(int(replay.training.size) // recipe.fitting.batch_size, 1)
 
-        best, best_epoch, best_metrics = student, 0, dict[str, float]()
-        for epoch in range(1, config.epochs + 1):
+        best, best_epoch, best_metrics = state, 0, dict[str, float]()
+        for epoch in range(1, recipe.fitting.epochs + 1):
             order = self._shuffle(replay.training, jax.random.fold_in(key, epoch))
             step_losses = []
             # The host calls each step: inside a compiled loop, XLA's CPU backend takes about ten
             # times as long over a convolution's gradient.
             for number in range(steps):
-                student, parts = self.step(student, replay.training, order, number, weight, rate)
+                state, parts = self.step(state, replay.training, order, number, weight, scale)
                 step_losses.append(parts)
                 if number % _STEPS_QUEUED == 0:
                     parts.block_until_ready()
@@ -74,27 +83,32 @@ class Learner:
             metrics = {"loss": policy + value, "policy_loss": policy, "value_loss": value}
             if int(replay.validation.size):
                 metrics["validation_loss"] = float(
-                    self._validate(student.weights, replay.validation, weight)
+                    self._validate(state.weights, replay.validation, weight)
                 )
-            if not all(map(math.isfinite, metrics.values())) or not _is_finite(student.weights):
+            if not all(map(math.isfinite, metrics.values())) or not _is_finite(state.weights):
                 raise RunError(
                     f"the loss is not finite in generation {generation}, so it was not saved. "
                     "Lower the learning rate, or check the game's rewards and observations"
                 )
-            judged = config.patience and "validation_loss" in best_metrics
+            judged = recipe.fitting.patience and "validation_loss" in best_metrics
             if not judged or metrics["validation_loss"] < best_metrics["validation_loss"]:
-                best, best_epoch, best_metrics = student, epoch, metrics
-            elif epoch - best_epoch >= config.patience:
+                best, best_epoch, best_metrics = state, epoch, metrics
+            elif epoch - best_epoch >= recipe.fitting.patience:
                 break
         return best, best_metrics | {"epochs": epoch}
 
-    def _new_student(self, key: PRNGKeyArray) -> Student:
+    def _update_scale(self, generation: int) -> float:
+        if not isinstance(adam := self._recipe.optimizer, Adam):
+            return 1.0
+        return -adam.learning_rate * 0.5 ** ((generation - 1) / (adam.half_life or math.inf))
+
+    def _new_state(self, key: PRNGKeyArray) -> TrainState:
         weights = weights_of(self._make_agent(key))
-        return Student(weights, optax.scale_by_adam().init({x: weights[x] for x in self._trained}))
+        return TrainState(weights, self._optimizer.init({x: weights[x] for x in self._trained}))
 
     def _losses(self, agent: Agent, batch: Samples, weight: Array) -> Float[Array, "2 M"]:
         """Each sample's policy loss and weighted value loss, summed over the agent's networks."""
-        config, env = self._config, self._env
+        recipe, env = self._recipe, self._env
         observations = jax.vmap(environment.member(env, "observe", "training"))(batch.states)
         policy_loss = value_loss = jnp.zeros_like(batch.value)
         for network in (x for x in (agent.network, agent.small) if x is not None):
@@ -102,43 +116,49 @@ class Learner:
             if batch.policy is not None and logits is not None:
                 target, playable = losses.spread_policy(env, batch.states, batch.policy)
                 policy_loss += losses.policy_loss(target, playable, logits)
-            if config.learns_value:
-                value_loss += losses.value_loss(batch.value, value, config.w_under, config.w_over)
+            if recipe.method.learns_value:
+                value_loss += losses.value_loss(
+                    batch.value, value, recipe.loss.w_under, recipe.loss.w_over
+                )
         return jnp.stack([policy_loss, weight * value_loss])
 
-    def _own_places(self) -> Int[Array, " m"]:
+    def _device_rows(self) -> Int[Array, " m"]:
         """This device's places in a minibatch. The last device's may run past its end."""
-        count = devices.share(self._config.batch_size)
+        count = devices.share(self._recipe.fitting.batch_size)
         return jax.lax.axis_index(AXIS) * count + jnp.arange(count, dtype=jnp.int32)
 
     def _step(
         self,
-        student: Student,
+        state: TrainState,
         queue: Queue,
         order: Int[Array, " N"],
         number: Int[Array, ""],
         weight: Float[Array, ""],
-        rate: Float[Array, ""],
-    ) -> tuple[Student, Float[Array, " 2"]]:
-        config, places = self._config, self._own_places()
-        shares = (places < config.batch_size) / config.batch_size
-        batch = take(queue.samples, order[(number * config.batch_size + places) % queue.size])
+        scale: Float[Array, ""],
+    ) -> tuple[TrainState, Float[Array, " 2"]]:
+        recipe, places = self._recipe, self._device_rows()
+        shares = (places < recipe.fitting.batch_size) / recipe.fitting.batch_size
+        batch = take(
+            queue.samples, order[(number * recipe.fitting.batch_size + places) % queue.size]
+        )
 
         def loss(trained: Weights) -> tuple[Array, tuple[Array, Weights]]:
-            agent = with_weights(self.blueprint, student.weights | trained, training=True)
+            agent = with_weights(self.abstract_agent, state.weights | trained, training=True)
             parts = (self._losses(agent, batch, weight) * shares).sum(1, dtype=jnp.float32)
             return parts.sum(), (parts, weights_of(agent, nnx.Not(nnx.Param)))
 
-        trained = {name: student.weights[name] for name in self._trained}
+        trained = {name: state.weights[name] for name in self._trained}
         gradients, (parts, running) = jax.grad(loss, has_aux=True)(trained)
         gradients, parts = jax.lax.psum((gradients, parts), AXIS)
-        gradients = optax.tree.add_scale(gradients, 2 * config.l2, trained)
-        updates, optimizer = optax.scale_by_adam().update(gradients, student.optimizer)
-        trained = optax.tree.add_scale(trained, -rate, updates)
-        return Student(trained | jax.tree.map(_agreed, running), optimizer), parts
+        gradients = optax.tree.add_scale(gradients, 2 * recipe.loss.l2, trained)
+        updates, optimizer = self._optimizer.update(
+            gradients, state.optimizer, trained, value=parts.sum()
+        )
+        trained = optax.tree.add_scale(trained, scale, updates)
+        return TrainState(trained | jax.tree.map(_agreed, running), optimizer), parts
 
     def _validation_losses(self, weights: Weights, queue: Queue, weight: Array) -> Float[Array, ""]:
-        agent, places = with_weights(self.blueprint, weights), self._own_places()
+        agent, places = with_weights(self.abstract_agent, weights), self._device_rows()
         stride = len(places) * jax.device_count()
 
         def add_batch(number: Array, total: Array) -> Array:

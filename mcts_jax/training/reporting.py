@@ -1,44 +1,35 @@
 """What a run shows of itself: progress, metrics, a picture and TensorBoard events."""
 
-import contextlib
 import io
+from collections.abc import Callable
 from pathlib import Path
 
-from rich.console import Console
-from rich.progress import Progress
-
 from mcts_jax._files import write_whole
+from mcts_jax._progress import Progress
 from mcts_jax.plotting.curves import plot_learning_curve
+from mcts_jax.recipes.flat import TrainingConfig
 from mcts_jax.training import run_folder
-from mcts_jax.training.config import TrainingConfig
 
-_SHOWN = {"mean_score": ".2f", "evaluation_score": ".2f", "loss": ".3f", "seconds": ".1f"}
+_SHOWN = {"mean_score": ".6g", "evaluation_score": ".6g", "loss": ".3f", "seconds": ".1f"}
 
 
-class Display(contextlib.ExitStack):
-    """Two progress bars, and a line a generation."""
+class Display:
+    """Progress, and a line for each generation."""
 
-    def __init__(self, generations: int, visible: bool) -> None:
-        super().__init__()
-        self._console = Console(quiet=not visible, highlight=False, markup=False)
-        self._bars = Progress(
-            console=self._console, transient=True, disable=not self._console.is_terminal
-        )
-        self._run = self._bars.add_task("generations", total=generations)
-        self._stage = self._bars.add_task("compiling", total=None)
-        self.enter_context(self._bars)
+    def __init__(self, bar: Progress, generations: int, visible: bool) -> None:
+        self._bar, self._generations, self._visible = bar, generations, visible
 
-    def stage(self, name: str, done: int, total: int) -> None:
-        self._bars.update(self._stage, description=name, completed=done, total=total)
+    def reporter(self, generation: int) -> Callable[[str, int, int], None]:
+        def report(stage: str, done: int, total: int) -> None:
+            detail = f"{stage} {done:,}/{total:,} in generation {generation} of {self._generations}"
+            self._bar.advance((generation - 1) / self._generations, detail)
+
+        return report
 
     def generation(self, metrics: dict[str, float]) -> None:
-        self._bars.update(self._run, completed=metrics["generation"])
-        shown = [
-            f"{name} {metrics[name]:{form}}" for name, form in _SHOWN.items() if name in metrics
-        ]
-        self._console.print(
-            f"generation {metrics['generation']}: {', '.join(shown)}", soft_wrap=True
-        )
+        shown = [f"{x} {metrics[x]:{form}}" for x, form in _SHOWN.items() if x in metrics]
+        if self._visible:
+            print(f"generation {metrics['generation']}: {', '.join(shown)}", flush=True)
 
 
 def check_tensorboard(config: TrainingConfig) -> None:

@@ -1,19 +1,20 @@
 """A run's folder: its settings, its lock and its metrics."""
 
 import contextlib
-import dataclasses
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import filelock
 
 from mcts_jax._files import write_whole
-from mcts_jax.training.config import TrainingConfig
+from mcts_jax.recipes.flat import TrainingConfig
+from mcts_jax.recipes.options import flat_values
+from mcts_jax.recipes.presets import PRESETS
 
-FORMAT = 1
-MODEL_FILE = "model.safetensors"
+FORMAT = 2
+_FORMAT_1_PRESETS = Path(__file__).with_name("presets-format-1.json")  # such a run names none
 _SETTINGS_FILE = "config.json"
 _LOCK_FILE = ".lock"
 _FREE_ON_RESUME = ("generations", "tensorboard")  # these change no result
@@ -23,30 +24,52 @@ class RunError(ValueError):
     """A run cannot start or go on. Its folder keeps the last good state."""
 
 
-def describe_game(env: Any) -> dict[str, Any]:
-    """A game's class, and those of its fields that JSON can hold."""
-    description = {"name": type(env).__name__}
-    for field in dataclasses.fields(env) if dataclasses.is_dataclass(env) else ():
-        with contextlib.suppress(TypeError):
-            description[field.name] = json.loads(json.dumps(getattr(env, field.name)))
-    return description
+class Settings(NamedTuple):
+    game: dict[str, Any]
+    config: TrainingConfig
+    own: list[str]  # the parts that the caller brought, and must bring again
+    presets: dict[str, dict[str, Any]]  # the one that it began with, as it was then
+
+    @classmethod
+    def of_run(
+        cls, game: dict[str, Any], config: TrainingConfig, own: list[str], stored: Self | None
+    ) -> Self:
+        if stored:
+            return cls(game, config.replace(preset=stored.config.preset), own, stored.presets)
+        known = [config.preset] if config.preset in PRESETS else []
+        return cls(game, config, own, {name: flat_values(PRESETS[name].config) for name in known})
+
+    def reconcile(self, config: TrainingConfig) -> TrainingConfig:
+        """`config`, without what its preset has changed since this run began."""
+        if config.preset not in self.presets or config.preset not in PRESETS:
+            return config
+        then, now = TrainingConfig(**self.presets[config.preset]), PRESETS[config.preset].config
+        return config.replace(
+            **{
+                name: old
+                for name, old in flat_values(then).items()
+                if getattr(config, name) == getattr(now, name) and getattr(self.config, name) == old
+            }
+        )
 
 
-def read_settings(folder: Path) -> tuple[dict[str, Any], TrainingConfig]:
-    """The game and the configuration of the run in `folder`."""
+def read_settings(folder: Path) -> Settings:
     path = folder / _SETTINGS_FILE
     if not path.is_file():
         raise RunError(f"there is no run to resume in {folder}")
     try:
-        settings = json.loads(path.read_text(encoding="utf-8"))
-        if settings["format"] <= FORMAT:
-            return dict(settings["game"]), TrainingConfig(**settings["training"])
+        stored = json.loads(path.read_text(encoding="utf-8"))
+        if stored["format"] == 1:
+            stored |= {"own": [], "presets": json.loads(_FORMAT_1_PRESETS.read_text())}
+        if stored["format"] <= FORMAT:
+            config = TrainingConfig(**stored["training"])
+            return Settings(dict(stored["game"]), config, stored["own"], dict(stored["presets"]))
     except (ValueError, TypeError, KeyError) as error:
         raise RunError(f"{path} is damaged: {error!r}") from error
-    raise RunError(f"{path} has format {settings['format']}, which needs a newer mcts_jax")
+    raise RunError(f"{path} has format {stored['format']}, which needs a newer mcts_jax")
 
 
-def check_usable(folder: Path, game: dict[str, Any], config: TrainingConfig, resume: bool) -> None:
+def check_usable(folder: Path, settings: Settings, resume: bool) -> None:
     """Refuses to overwrite anything, or to go on with a run under other settings."""
     if not resume:
         # A start that was killed at once may have left these behind.
@@ -54,12 +77,11 @@ def check_usable(folder: Path, game: dict[str, Any], config: TrainingConfig, res
         if folder.exists() and (folder.is_file() or {x.name for x in folder.iterdir()} - leftovers):
             raise RunError(f"{folder} is not empty: resume its run, or choose another folder")
         return
-    stored_game, stored_config = read_settings(folder)
-    stored, given = stored_game | vars(stored_config), game | vars(config)
+    stored, given = map(_fixed_settings, (read_settings(folder), settings))
     conflicts = [
         f"{name} is {stored.get(name)!r}, not {value!r}"
         for name, value in given.items()
-        if stored.get(name) != value and name not in _FREE_ON_RESUME
+        if stored.get(name) != value
     ]
     if conflicts:
         raise RunError(
@@ -67,9 +89,18 @@ def check_usable(folder: Path, game: dict[str, Any], config: TrainingConfig, res
         )
 
 
-def write_settings(folder: Path, game: dict[str, Any], config: TrainingConfig) -> None:
-    settings = {"format": FORMAT, "game": game, "training": vars(config)}
-    write_whole(folder / _SETTINGS_FILE, json.dumps(settings, indent=2) + "\n")
+def _fixed_settings(settings: Settings) -> dict[str, Any]:
+    options = flat_values(settings.config)
+    for name in (*_FREE_ON_RESUME, "observation"):  # the game says which observation was used
+        del options[name]
+    own = {x: "your own" if x in settings.own else "built in" for x in ("expert", "optimizer")}
+    return {f"game's {name}": x for name, x in settings.game.items()} | options | own
+
+
+def write_settings(folder: Path, settings: Settings) -> None:
+    game, config, own, presets = settings
+    stored = {"format": FORMAT, "game": game, "training": vars(config), "own": own}
+    write_whole(folder / _SETTINGS_FILE, json.dumps(stored | {"presets": presets}, indent=2) + "\n")
 
 
 def write_metrics(folder: Path, history: list[dict[str, float]]) -> None:

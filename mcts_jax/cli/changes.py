@@ -1,0 +1,70 @@
+"""The flags that change a tree search, applied to an `Algorithm`."""
+
+import argparse
+from typing import Any
+
+import mcts_jax as mj
+from mcts_jax.cli.evaluate_flags import CHANGES, NORMALIZATIONS, SELECTIONS
+from mcts_jax.cli.flag_types import flag_of
+from mcts_jax.recipes.methods import GUIDES
+from mcts_jax.search.parallel import SCHEMES
+
+
+def changes_in(options: argparse.Namespace) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in CHANGES if getattr(options, name) is not None}
+
+
+def changed(search: mj.Algorithm, model: mj.Model | None, changes: dict[str, Any]) -> mj.Algorithm:
+    """`search` with `changes`. One that it has no use for is an error."""
+    left = dict(changes)
+
+    def taking(choice: Any, **flags_by_field: str) -> Any:
+        usable = {
+            f: flag for f, flag in flags_by_field.items() if flag in left and f in vars(choice)
+        }
+        return choice.replace(**{field: left.pop(flag) for field, flag in usable.items()})
+
+    def taking_same(choice: Any, *names: str) -> Any:
+        return taking(choice, **{name: name for name in names})
+
+    if "selection" in left:
+        search = search.replace(selection=getattr(mj, SELECTIONS[left.pop("selection")])())
+    if "normalization" in left:
+        normalization = getattr(mj, NORMALIZATIONS[left.pop("normalization")])()
+        search = search.replace(normalization=normalization)
+    if "bounds" in left and isinstance(search.normalization, mj.FixedBounds):
+        low, high = left.pop("bounds")
+        search = search.replace(normalization=mj.FixedBounds(low=low, high=high))
+    if "parallel" in left:
+        search = search.replace(parallelism=SCHEMES[left.pop("parallel")])
+    if "new_nodes" in left:
+        search = search.replace(new_nodes=left.pop("new_nodes") or None)
+    if "rollout" in left and isinstance(search.evaluator, mj.Rollouts):
+        search = search.replace(
+            evaluator=_with_rollout(search.evaluator, left.pop("rollout"), model)
+        )
+    evaluator = taking(search.evaluator, max_steps="rollout_steps")
+    search = taking_same(search, "keep_tree", "transpositions", "max_depth").replace(
+        selection=taking(
+            search.selection, c="exploration", epsilon="epsilon", final_epsilon="final_epsilon"
+        ),
+        evaluator=taking_same(evaluator, "value_weight", "large_share", "alpha", "beta"),
+        backup=taking_same(
+            search.backup, "discount", "trace_decay", "step_size", "initial_value", "playout_value"
+        ),
+        parallelism=taking(
+            search.parallelism, leaves="leaves", weight="virtual_loss", loss="virtual_loss"
+        ),
+    )
+    if left:
+        raise ValueError(f"{flag_of(next(iter(left)))} has no meaning for this search")
+    return search
+
+
+def _with_rollout(rollouts: mj.Rollouts, name: str, model: mj.Model | None) -> mj.Rollouts:
+    if name not in GUIDES:
+        return rollouts.replace(policy=name, guide=None)
+    guide = model and model._observing_networks()[GUIDES.index(name)]
+    if guide is None:
+        raise ValueError(f"--rollout {name} needs a --model that has such a network")
+    return rollouts.replace(guide=guide)

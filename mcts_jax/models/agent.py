@@ -1,0 +1,96 @@
+"""The networks that a recipe describes, and their weights by name."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+from flax import nnx
+from jaxtyping import Array
+
+from mcts_jax import environment
+from mcts_jax._arrays import from_stored, to_stored
+from mcts_jax.environment import Environment
+from mcts_jax.recipes.architectures import Architecture, Interface
+from mcts_jax.recipes.recipe import Recipe
+
+MakeNetwork: TypeAlias = Callable[..., nnx.Module]
+"""Takes an `nnx.Rngs`, and `observation_shape` and `num_actions` if it asks for them by name."""
+
+Weights: TypeAlias = dict[str, Array]
+"""Every array of an agent by its path, such as "network/stem/kernel": the form that files store."""
+
+
+class Agent(nnx.Module):
+    """A network, and for some methods a second, smaller one."""
+
+    def __init__(self, network: Any, small: Any) -> None:
+        self.network, self.small = network, small
+
+
+@functools.lru_cache(maxsize=64)
+def observation_shape(env: Environment) -> tuple[int, ...]:
+    observe = environment.member(env, "observe", "a network")
+    return jax.eval_shape(lambda: observe(env.init(jax.random.key(0)))).shape
+
+
+def agent_maker(
+    recipe: Recipe,
+    shape: tuple[int, ...],
+    num_actions: int,
+    network: MakeNetwork | None,
+    small_network: MakeNetwork | None,
+) -> Callable[[Array], Agent]:
+    """A function from a key to new networks: the caller's own, or else the recipe's."""
+    interface = Interface(shape, num_actions, recipe.method.learns_value)
+
+    def build(own: MakeNetwork | None, architecture: Architecture, rngs: nnx.Rngs) -> nnx.Module:
+        return _call(own, interface, rngs) if own else architecture._build(interface, rngs)
+
+    def make(key: Array) -> Agent:
+        rngs, small_size = nnx.Rngs(key), recipe.method._small_size
+        main = build(network, recipe.network, rngs)
+        if small_size is None:
+            return Agent(main, None)
+        return Agent(main, build(small_network, recipe.network._resized(*small_size), rngs))
+
+    return make
+
+
+def _call(make: MakeNetwork, interface: Interface, rngs: nnx.Rngs) -> nnx.Module:
+    constructor = make.__init__ if isinstance(make, type) else make  # type: ignore[misc]
+    parameters = inspect.signature(constructor).parameters
+    required = {name for name, x in parameters.items() if x.default is x.empty}
+    asked = {x: getattr(interface, x) for x in required & {"observation_shape", "num_actions"}}
+    return make(rngs=rngs, **asked) if "rngs" in parameters else make(rngs, **asked)
+
+
+def _name(path: tuple[Any, ...]) -> str:
+    return "/".join(map(str, path))
+
+
+def weights_of(agent: Agent, kind: Any = ...) -> Weights:
+    """Of one kind of variable, or else of all."""
+    arrays = nnx.to_flat_state(nnx.state(agent, kind))
+    return {_name(path): to_stored(jax.tree.leaves(variable)[0]) for path, variable in arrays}
+
+
+def trained_names(agent: Agent) -> list[str]:
+    return [_name(path) for path, _ in nnx.to_flat_state(nnx.state(agent, nnx.Param))]
+
+
+def with_weights(agent: Agent, weights: Weights, *, training: bool = False) -> Agent:
+    """A copy of `agent`, whose own arrays may be mere shapes."""
+
+    def filled(path: tuple[Any, ...], variable: Any) -> Any:
+        return jax.tree.map(lambda old: from_stored(weights[_name(path)], old), variable)
+
+    structure, state = nnx.split(agent)
+    copy = nnx.merge(structure, nnx.map_state(filled, state))
+    (copy.train if training else copy.eval)()
+    return copy
+
+
+def same_shapes(first: Weights, second: Weights) -> bool:
+    return {n: x.shape for n, x in first.items()} == {n: x.shape for n, x in second.items()}

@@ -1,0 +1,108 @@
+"""The one safetensors file that holds and describes a model."""
+
+import json
+from pathlib import Path
+
+import jax
+import safetensors
+import safetensors.numpy
+from flax import nnx
+
+from mcts_jax._arrays import checksum
+from mcts_jax._files import write_whole
+from mcts_jax.models import agent as agents
+from mcts_jax.models.agent import Agent, MakeNetwork
+from mcts_jax.models.model import Model, ModelError
+from mcts_jax.recipes.flat import TrainingConfig
+
+MODEL_FILE = "model.safetensors"  # in a run's folder
+_FORMAT = 2  # 1 lacks some training options, which then have their defaults
+_METADATA_KEY = "mcts_jax"
+_SHIPPED = Path(__file__).parent
+
+
+def save_model(model: Model, path: Path) -> None:
+    weights = jax.device_get(agents.weights_of(Agent(model.network, model.small_network)))
+    description = {
+        "format": _FORMAT,
+        "game": model.game,
+        "training": vars(model.config),
+        "generation": model.generation,
+        "observation_shape": model._observation_shape,
+        "num_actions": model._num_actions,
+        "custom_network": model._is_custom,
+        "checksum": checksum(weights),
+    }
+    write_whole(path, safetensors.numpy.save(weights, {_METADATA_KEY: json.dumps(description)}))
+
+
+def load_model(
+    source: str | Path,
+    *,
+    network: MakeNetwork | None = None,
+    small_network: MakeNetwork | None = None,
+) -> Model:
+    """Reads a model. Nothing in the file is run or imported.
+
+    Args:
+        source: a model file, a run's folder, or the name of a model that comes with the package,
+            such as "samegame-15x15".
+        network: for a model of your own Flax module, the `network` that it was trained with.
+        small_network: likewise, for its second network.
+
+    Returns:
+        The model.
+
+    Raises:
+        ModelError: if the file is missing, damaged, or does not fit the network.
+    """
+    path = _find(source)
+    try:
+        with safetensors.safe_open(path, "numpy") as file:
+            about = json.loads((file.metadata() or {})[_METADATA_KEY])
+            weights = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+        if about["format"] > _FORMAT:
+            raise ModelError(f"{path} has format {about['format']}, which needs a newer mcts_jax")
+        if about["checksum"] != checksum(weights):
+            raise ModelError(f"{path} is damaged: its weights do not match their checksum")
+        if about["custom_network"] and network is None and small_network is None:
+            raise ModelError(
+                f"{path} holds a custom network: name its class, by --network MODULE:CLASS or by "
+                "the argument `network` of load_model"
+            )
+        config, shape = TrainingConfig(**about["training"]), tuple(about["observation_shape"])
+        make = agents.agent_maker(
+            config.recipe(), shape, about["num_actions"], network, small_network
+        )
+        abstract_agent = nnx.eval_shape(lambda: make(jax.random.key(0)))
+        if not agents.same_shapes(jax.eval_shape(agents.weights_of, abstract_agent), weights):
+            raise ModelError(f"the weights in {path} do not fit the network")
+        agent = agents.with_weights(abstract_agent, jax.device_put(weights))
+        return Model(
+            network=agent.network,
+            small_network=agent.small,
+            config=config,
+            game=about["game"],
+            generation=about["generation"],
+            _observation_shape=shape,
+            _num_actions=about["num_actions"],
+            _is_custom=about["custom_network"],
+        )
+    except ModelError:
+        raise
+    except (safetensors.SafetensorError, KeyError, TypeError, ValueError) as error:
+        raise ModelError(f"{path} is cut short, or is no model of mcts_jax: {error}") from error
+
+
+def _find(source: str | Path) -> Path:
+    path = Path(source)
+    if path.is_file():
+        return path
+    if (path / MODEL_FILE).is_file():
+        return path / MODEL_FILE
+    if path.is_dir():
+        raise ModelError(f"{path} holds no {MODEL_FILE}: no generation has finished there")
+    shipped = {file.stem: file for file in sorted(_SHIPPED.glob("*.safetensors"))}
+    if str(source) not in shipped:
+        raise ModelError(f"{source} is no file or folder, nor one of {', '.join(shipped)}")
+    return shipped[str(source)]

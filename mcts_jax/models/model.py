@@ -1,0 +1,155 @@
+"""A trained model: its networks, the game that they read, and how they were trained."""
+
+import dataclasses
+import json
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from mcts_jax.environment import Environment
+from mcts_jax.models.agent import observation_shape
+from mcts_jax.models.games import WithObservation, describe_game
+from mcts_jax.recipes.flat import TrainingConfig
+from mcts_jax.recipes.recipe import search_of
+from mcts_jax.search.algorithm import Algorithm
+from mcts_jax.search.network import ObservingNetwork
+
+
+class ModelError(ValueError):
+    """A model cannot be read, or cannot play the game at hand."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Model:
+    """Trained networks. Pass it wherever a network is taken: it brings the observation it reads.
+
+    It is a pytree, so it can be an argument of your own jitted function.
+
+    Attributes:
+        network: the Flax module.
+        small_network: the second one, or None unless the method has two.
+        config: the options that it was trained with.
+        game: the class name and the fields of the game that it was trained on.
+        generation: how many generations it was trained for.
+    """
+
+    network: Any
+    small_network: Any
+    config: TrainingConfig
+    game: dict[str, Any]
+    generation: int
+    _observation_shape: tuple[int, ...]
+    _num_actions: int
+    _is_custom: bool
+
+    def __call__(self, observations: Float[Array, "M ..."]) -> tuple[Any, Float[Array, " M"]]:
+        """Applies its network.
+
+        Args:
+            observations: [M ...] of the kind that `game` names.
+
+        Returns:
+            Logits [M A], or None if it has no policy, and values [M].
+        """
+        return self.network(observations)
+
+    def algorithm(self) -> Algorithm:
+        """The tree search that it was trained for, without noise. For a beam's model, PV-MCTS.
+
+        Returns:
+            An algorithm whose networks bring their observation.
+        """
+        return search_of(self.config.recipe(), *self._observing_networks())
+
+    def check_plays(self, env: Environment) -> None:
+        """Checks that `network` can read a game just as it is, observation and all.
+
+        Args:
+            env: the game.
+
+        Raises:
+            ModelError: if it is another game, or gives another observation.
+        """
+        _check_plays(env, self.game, self.network, self._observation_shape)
+
+    def save(self, path: str | Path) -> None:
+        """Writes one safetensors file, which `load_model` reads.
+
+        Args:
+            path: the file.
+        """
+        from mcts_jax.models.files import save_model
+
+        save_model(self, Path(path))
+
+    def _view(self, env: Environment) -> Environment:
+        """`env` with this model's observation, once it is known to fit."""
+        self.check_plays(env := WithObservation(self.game.get("observation"))(env))
+        return env
+
+    def _observing_networks(self) -> tuple[Any, Any]:
+        view = WithObservation(self.game.get("observation"))
+        networks = (self.network, self.small_network)
+        main, small = (x if x is None else ObservingNetwork(network=x, view=view) for x in networks)
+        return main, small
+
+    def _as_observing_network(self) -> ObservingNetwork:
+        """Only what decides the program is static, so a model of the same kind reuses it."""
+        view = _CheckedView(tuple((x, json.dumps(self.game.get(x))) for x in _IDENTITY))
+        return ObservingNetwork(network=self.network, view=view)
+
+
+_IDENTITY = ("name", "game", "observation")  # adapters name their game in a field
+
+
+@dataclasses.dataclass(frozen=True)
+class _CheckedView:
+    identity: tuple[tuple[str, str], ...]
+
+    def __call__(self, env: Environment) -> Environment:
+        game = {name: json.loads(value) for name, value in self.identity}
+        _check_identity(env := WithObservation(game["observation"])(env), game)
+        return env
+
+
+def _check_identity(env: Environment, trained_on: dict[str, Any]) -> None:
+    game = describe_game(env)
+    if trained_on["name"] in (each.__name__ for each in type(env).__mro__):
+        game["name"] = trained_on["name"]
+    for field in _IDENTITY:
+        if (given := game.get(field)) != (trained := trained_on.get(field)):
+            raise ModelError(f"the model was trained for {trained}, not {given}")
+
+
+def _check_plays(
+    env: Environment, trained_on: dict[str, Any], network: Any, trained_shape: tuple[int, ...]
+) -> None:
+    _check_identity(env, trained_on)
+    shape = observation_shape(env)
+    try:
+        logits, _ = jax.eval_shape(network, jax.ShapeDtypeStruct((1, *shape), jnp.float32))
+        fits = logits is None or logits.shape == (1, env.num_actions)
+    except (TypeError, ValueError):
+        fits = False
+    if not fits:
+        raise ModelError(
+            f"the model takes observations of {list(trained_shape)}, "
+            f"and this game gives {list(shape)}"
+        )
+
+
+def _flatten(model: Model) -> tuple[tuple[Any, Any], tuple[Any, ...]]:
+    fields = vars(model) | {"game": json.dumps(model.game)}
+    return (fields.pop("network"), fields.pop("small_network")), tuple(fields.items())
+
+
+def _unflatten(described: tuple[Any, ...], networks: Any) -> Model:
+    fields = dict(described)
+    fields["game"] = json.loads(fields["game"])
+    return Model(network=networks[0], small_network=networks[1], **fields)
+
+
+jax.tree_util.register_pytree_node(Model, _flatten, _unflatten)

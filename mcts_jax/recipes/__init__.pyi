@@ -1,0 +1,16 @@
+from .architectures import Dense as Dense
+from .architectures import Moves as Moves
+from .architectures import Residual as Residual
+from .architectures import Thesis as Thesis
+from .architectures import ValueOnly as ValueOnly
+from .methods import MPVMCTS as MPVMCTS
+from .methods import PVMCTS as PVMCTS
+from .methods import AlphaZero as AlphaZero
+from .methods import Beam as Beam
+from .methods import Gumbel as Gumbel
+from .methods import PolicyMCTS as PolicyMCTS
+from .recipe import Adam as Adam
+from .recipe import Fitting as Fitting
+from .recipe import Loss as Loss
+from .recipe import Recipe as Recipe
+from .recipe import SelfPlay as SelfPlay

@@ -1,0 +1,214 @@
+"""The searches that a network can be trained for, each with its own options."""
+
+from typing import Any, ClassVar, Literal
+
+import mcts_jax as mj
+from mcts_jax.recipes.options import Options, option
+
+PolicyTarget = Literal["best", "visits", "improved"]
+GUIDES = ("network", "small-network")  # values of `rollout` that name a network
+
+
+def _policy_target(default: str) -> Any:
+    return option(
+        default=default,
+        meaning="what the policy learns: the move played, the visit counts, or Gumbel's improved "
+        "policy, which also makes the search select as Gumbel's does",
+    )
+
+
+def _exploration() -> Any:
+    return option(default=2.0, meaning="exploration constant C of PUCT")
+
+
+class Method(Options):
+    name: ClassVar[str]
+    plays_as: ClassVar[str]  # the method of `solve` that its models play by default
+    learns_value: ClassVar[bool] = True
+
+    leaves: int = option(default=1, meaning="leaves in flight on each tree", low=1)
+
+    @property
+    def _small_size(self) -> tuple[int, int] | None:
+        """The width and depth of its second network, if it has one."""
+        return None
+
+    def _search(self, network: Any, small: Any) -> "mj.Algorithm":
+        """All but the selection rule, which `_selecting` sets."""
+        raise NotImplementedError
+
+    def _selecting(self, search: "mj.Algorithm", noise: Any, has_policy: bool) -> "mj.Algorithm":
+        """`search` with this method's selection rule, whose root noise is scaled by `noise`."""
+        raise NotImplementedError
+
+
+class TreeMethod(Method):
+    policy_target: PolicyTarget = _policy_target("improved")
+    max_considered: int = option(
+        default=16, meaning="root actions that Gumbel search considers", low=1
+    )
+    prior_temperature: float = option(
+        default=1.0, meaning="temperature of the search's priors; above 1 flattens them", low=1e-6
+    )
+    rollout: str = option(
+        default="uniform",
+        meaning="policy of rollouts: one of the game's, or for policy-mcts 'network' or "
+        "'small-network' to sample that network",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.rollout in GUIDES and not isinstance(self, PolicyMCTS):
+            raise ValueError(f"rollout {self.rollout!r} needs the method policy-mcts")
+
+    @property
+    def _game_rollout(self) -> str:
+        return "uniform" if self.rollout in GUIDES else self.rollout
+
+    def _selects_by_gumbel(self, has_policy: bool) -> bool:
+        return True
+
+    def _selecting(self, search: "mj.Algorithm", noise: Any, has_policy: bool) -> "mj.Algorithm":
+        gumbel = mj.algorithms.gumbel(max_considered=self.max_considered, noise_scale=noise)
+        return search.replace(selection=gumbel.selection, normalization=gumbel.normalization)
+
+    def _tempered(self, network: Any) -> Any:
+        from mcts_jax.search.network import tempered
+
+        return tempered(network, self.prior_temperature)
+
+    def _most_visited(self, network: Any) -> "mj.Algorithm":
+        return mj.algorithms.pv_mcts(
+            self._tempered(network), leaves=self.leaves, commit="visits", keep_tree=False
+        )
+
+
+class Gumbel(TreeMethod):
+    """Gumbel search on the network's priors and values. It learns both."""
+
+    name: ClassVar = "gumbel"
+    plays_as: ClassVar = "gumbel"
+
+    def _search(self, network: Any, small: Any) -> "mj.Algorithm":
+        return self._most_visited(network)
+
+
+class _PUCTMethod(TreeMethod):
+    policy_target: PolicyTarget = _policy_target("best")
+    exploration: float = _exploration()
+    dirichlet_alpha: float = option(
+        default=0.75, meaning="concentration α of PUCT's Dirichlet noise at the root", low=1e-6
+    )
+    dirichlet_fraction: float = option(
+        default=0.25, meaning="share of that noise in the root's priors", high=1
+    )
+
+    def _selects_by_gumbel(self, has_policy: bool) -> bool:
+        return has_policy and self.policy_target == "improved"
+
+    def _selecting(self, search: "mj.Algorithm", noise: Any, has_policy: bool) -> "mj.Algorithm":
+        if self._selects_by_gumbel(has_policy):
+            return super()._selecting(search, noise, has_policy)
+        is_quiet = isinstance(noise, float) and noise == 0
+        selection = mj.PUCT(
+            c=self.exploration,
+            dirichlet_alpha=None if is_quiet else self.dirichlet_alpha,
+            dirichlet_fraction=noise * self.dirichlet_fraction,
+        )
+        return search.replace(selection=selection)
+
+
+class _WithSmallNetwork(_PUCTMethod):
+    small_channels: int = option(default=8, meaning="channels of the small network", low=1)
+    small_blocks: int = option(default=1, meaning="blocks of the small network")
+
+
+class PolicyMCTS(_WithSmallNetwork):
+    """PUCT on the network's priors, with rollouts. It learns a policy, from plain search at first.
+
+    There is a small network only if `rollout` is "small-network".
+    """
+
+    name: ClassVar = "policy-mcts"
+    plays_as: ClassVar = "policy-mcts"
+    learns_value: ClassVar = False
+
+    @property
+    def _small_size(self) -> tuple[int, int] | None:
+        return (self.small_channels, self.small_blocks) if self.rollout == "small-network" else None
+
+    def _search(self, network: Any, small: Any) -> "mj.Algorithm":
+        guide = dict(zip(GUIDES, (network, small), strict=True)).get(self.rollout)
+        return mj.algorithms.policy_mcts(
+            self._tempered(network), rollout=self._game_rollout, guide=guide, leaves=self.leaves
+        )
+
+
+class PVMCTS(_PUCTMethod):
+    """PUCT on the network's priors and values, which keeps its tree. It learns both."""
+
+    name: ClassVar = "pv-mcts"
+    plays_as: ClassVar = "pv-mcts"
+
+    def _search(self, network: Any, small: Any) -> "mj.Algorithm":
+        return mj.algorithms.pv_mcts(self._tempered(network), leaves=self.leaves)
+
+
+class AlphaZero(_PUCTMethod):
+    """PUCT on the network's priors and values, which plays the most visited move."""
+
+    name: ClassVar = "alphazero"
+    plays_as: ClassVar = "pv-mcts"
+
+    policy_target: PolicyTarget = _policy_target("visits")
+
+    def _search(self, network: Any, small: Any) -> "mj.Algorithm":
+        return self._most_visited(network)
+
+
+class MPVMCTS(_WithSmallNetwork):
+    """A small and a large network on one tree. Both learn from the same games."""
+
+    name: ClassVar = "mpv-mcts"
+    plays_as: ClassVar = "mpv-mcts"
+
+    policy_target: PolicyTarget = _policy_target("visits")
+    large_share: float = option(
+        default=0.125, meaning="evaluations by the large network per simulation", high=1
+    )
+
+    @property
+    def _small_size(self) -> tuple[int, int]:
+        return self.small_channels, self.small_blocks
+
+    def _search(self, network: Any, small: Any) -> "mj.Algorithm":
+        return mj.algorithms.mpv_mcts(
+            *map(self._tempered, (small, network)), large_share=self.large_share, leaves=self.leaves
+        )
+
+
+class Beam(Method):
+    """A value for beam search, learnt from the λ-returns of greedy play.
+
+    `exploration` and `leaves` serve only the PV-MCTS that can also play its model.
+    """
+
+    name: ClassVar = "beam"
+    plays_as: ClassVar = "beam"
+
+    exploration: float = _exploration()
+    trace_decay: float = option(
+        default=0.9, meaning="λ of the λ-returns that the method beam learns", high=1
+    )
+    leftover_cost: float = option(
+        default=0.0, meaning="what the method beam takes off a return per unit of `leftover`"
+    )
+
+    def _search(self, network: Any, small: Any) -> "mj.Algorithm":
+        return mj.algorithms.pv_mcts(network, leaves=self.leaves)
+
+    def _selecting(self, search: "mj.Algorithm", noise: Any, has_policy: bool) -> "mj.Algorithm":
+        return search.replace(selection=mj.PUCT(c=self.exploration))
+
+
+METHODS = {each.name: each for each in (Gumbel, PolicyMCTS, PVMCTS, AlphaZero, MPVMCTS, Beam)}

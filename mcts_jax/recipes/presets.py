@@ -1,0 +1,242 @@
+"""Named runs: the tables of Seify (2020), and runs sized for a CPU."""
+
+from typing import Any, NamedTuple
+
+from mcts_jax.recipes.flat import TrainingConfig
+
+
+class Preset(NamedTuple):
+    config: TrainingConfig
+    game: str = "samegame"
+    size: str | None = "7x7"
+
+
+_QUICK = TrainingConfig(
+    generations=20,
+    games=1024,
+    channels=24,
+    blocks=1,
+    replay_size=40_000,
+    batch_size=128,
+    learning_rate=3e-3,
+    value_scale=500.0,
+    half_life=10.0,
+)
+_POLICY = _QUICK.replace(
+    method="policy-mcts",
+    generations=1,
+    games=20_480,
+    simulations=16,
+    jump_start_simulations=300,
+    exploration=8.0,
+    rollout="network",
+    policy_target="best",
+    replay_size=300_000,
+    batch_size=256,
+    epochs=4,
+    patience=2,
+    fresh_weights=True,
+    half_life=0.0,
+    evaluate_every=0,
+)
+_PV = _QUICK.replace(
+    method="pv-mcts",
+    generations=16,
+    games=1536,
+    exploration=0.6,
+    prior_temperature=5.0,
+    dirichlet_fraction=0.1,
+    policy_target="best",
+    value_weight=1e-4,
+    w_under=4.0,
+    replay_size=60_000,
+    half_life=4.0,
+    l2=1e-5,
+    network="moves",
+    observation="moves",
+    channels=96,
+    blocks=2,
+    evaluate_every=4,
+)
+_MPV = _QUICK.replace(
+    method="mpv-mcts",
+    generations=8,
+    exploration=1.5,
+    policy_target="visits",
+    l2=1e-5,
+    channels=32,
+    blocks=2,
+    small_channels=12,
+    evaluate_every=4,
+)
+_BEAM = TrainingConfig(
+    method="beam",
+    generations=40,
+    games=2048,
+    leftover_cost=35.0,
+    w_under=2.0,
+    replay_size=250_000,
+    validation_share=0.01,
+    batch_size=512,
+    learning_rate=3e-3,
+    half_life=8.0,
+    network="value",
+    observation="outlook",
+    channels=64,
+    blocks=2,
+    value_scale=500.0,
+    evaluation_games=1024,
+    evaluate_every=10,
+)
+_ALPHAZERO = TrainingConfig(
+    method="alphazero",
+    generations=15,
+    games=512,
+    simulations=32,
+    exploration=2.5,
+    sampled_moves=6,
+    policy_target="visits",
+    value_target="return",
+    value_weight=1.0,
+    replay_size=20_000,
+    batch_size=128,
+    epochs=2,
+    l2=1e-5,
+    evaluation_games=64,
+)
+
+# The thesis's early stopping has no limit on epochs. It does not give the share of root noise, nor
+# (outside Table 5.1) how many games run at once.
+_TABLE_5_1 = TrainingConfig(
+    method="policy-mcts",
+    generations=20,
+    games=1000,
+    parallel_games=50,
+    simulations=100,
+    exploration=2.0,
+    dirichlet_alpha=0.25,
+    policy_target="best",
+    replay_size=120_000,
+    validation_share=0.1,
+    batch_size=32,
+    epochs=1000,
+    patience=2,
+    fresh_weights=True,
+    learning_rate=5e-4,
+    network="thesis",
+    observation="one-hot",
+    evaluation_games=500,
+)
+_LARGE_RUN = _TABLE_5_1.replace(
+    generations=100, parallel_games=1024, replay_size=1_500_000, batch_size=256
+)
+_TABLE_5_4 = {  # games, random and guided simulations, C, α
+    "7x7": (10_000, 1500, 100, 30.0, 0.75),
+    "10x10": (10_000, 600, 25, 4.0, 0.40),
+    "15x15": (5000, 450, 15, 2.0, 0.25),
+}
+_TABLE_6_1 = _LARGE_RUN.replace(
+    method="pv-mcts",
+    games=5000,
+    simulations=200,
+    jump_start_simulations=5000,
+    exploration=5.0,
+    dirichlet_alpha=0.75,
+    epochs=5,
+    patience=0,
+    fresh_weights=False,
+    l2=1e-4,
+)
+
+PRESETS = {
+    "smoke": Preset(
+        _QUICK.replace(
+            generations=2,
+            games=32,
+            parallel_games=16,
+            simulations=4,
+            channels=8,
+            replay_size=1000,
+            batch_size=32,
+            evaluation_games=16,
+            evaluate_every=2,
+        ),
+        size="5x5",
+    ),
+    "quick": Preset(_QUICK),
+    "policy-cpu": Preset(_POLICY),
+    "pv-cpu": Preset(_PV),
+    "mpv-cpu": Preset(_MPV),
+    "beam": Preset(_BEAM, size="15x15"),
+    "tic-tac-toe": Preset(
+        _ALPHAZERO.replace(
+            network="dense",
+            channels=128,
+            games=1024,
+            simulations=64,
+            dirichlet_alpha=1.0,
+            sampled_moves=9,
+        ),
+        game="tic-tac-toe",
+        size=None,
+    ),
+    "nogo-cpu": Preset(
+        _ALPHAZERO.replace(method="mpv-mcts", small_channels=12, epochs=1), game="nogo", size="5"
+    ),
+    "accelerator": Preset(
+        _QUICK.replace(
+            generations=300,
+            games=16_384,
+            parallel_games=4096,
+            simulations=64,
+            replay_size=3_000_000,
+            batch_size=2048,
+            learning_rate=1e-3,
+            half_life=100.0,
+            channels=128,
+            blocks=10,
+            value_scale=2000.0,
+            bfloat16=True,
+        ),
+        size="15x15",
+    ),
+    "thesis-study": Preset(_TABLE_5_1, size="15x15"),
+    **{
+        f"thesis-{size}{suffix}": Preset(
+            _LARGE_RUN.replace(
+                games=games,
+                simulations=simulations,
+                jump_start_simulations=10_000,
+                exploration=c,
+                dirichlet_alpha=alpha,
+                rollout=rollout,
+            ),
+            size=size,
+        )
+        for size, (games, random, guided, c, alpha) in _TABLE_5_4.items()
+        for suffix, simulations, rollout in (
+            ("", random, "uniform"),
+            ("-guided", guided, "network"),
+        )
+    },
+    "thesis-pv": Preset(_TABLE_6_1),
+}
+
+
+def preset(name: str, **changes: Any) -> TrainingConfig:
+    """The options of one of `train.py`'s presets, its observation among them.
+
+    Args:
+        name: such as "quick". `preset_game` gives its game.
+        **changes: other values for any fields of `TrainingConfig`.
+
+    Returns:
+        The options, for `train`.
+    """
+    return find_preset(name).config.replace(**{"preset": name} | changes)
+
+
+def find_preset(name: str) -> Preset:
+    if name not in PRESETS:
+        raise ValueError(f"there is no preset {name!r}: choose from {', '.join(PRESETS)}")
+    return PRESETS[name]

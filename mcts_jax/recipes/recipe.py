@@ -1,0 +1,170 @@
+"""A whole training run, as a few groups of options."""
+
+from typing import Any, Literal
+
+import mcts_jax as mj
+from mcts_jax.recipes.architectures import Architecture, Residual
+from mcts_jax.recipes.methods import Beam, Gumbel, Method, TreeMethod
+from mcts_jax.recipes.options import Options, option
+
+
+class SelfPlay(Options):
+    """How the games that the network learns from are played."""
+
+    games: int = option(default=1024, meaning="self-play games per generation", low=1)
+    parallel_games: int = option(
+        default=256, meaning="games under way at once, over all devices", low=1
+    )
+    simulations: int = option(default=16, meaning="simulations per move", low=1)
+    jump_start_simulations: int = option(
+        default=0, meaning="simulations per move of a first generation by plain MCTS; 0 for none"
+    )
+    sampled_moves: int = option(
+        default=0, meaning="opening moves that are sampled from the search's policy"
+    )
+    value_target: Literal["return", "best-q"] = option(
+        default="best-q",
+        meaning="what the value learns: the rest of the game's score, or the search's highest Q",
+    )
+
+
+class Loss(Options):
+    """Cross-entropy of the policy + value_weight · w · (target − value)² + l2 · Σ weight²."""
+
+    value_weight: float = option(
+        default=0.0, meaning="weight of the value loss; 0 for 16 / (largest target)²"
+    )
+    w_under: float = option(default=1.0, meaning="weight of a value that is below its target")
+    w_over: float = option(default=1.0, meaning="weight of a value that is above its target")
+    l2: float = option(default=0.0, meaning="weight of the sum of squared network weights")
+
+
+class Adam(Options):
+    """The default optimiser."""
+
+    learning_rate: float = option(default=2e-3, meaning="learning rate of Adam")
+    half_life: float = option(
+        default=0.0, meaning="generations over which the learning rate halves; 0 keeps it constant"
+    )
+
+
+class Fitting(Options):
+    """How each generation passes over the replay buffer."""
+
+    replay_size: int = option(default=100_000, meaning="positions in the replay buffer", low=1)
+    validation_share: float = option(
+        default=0.05, meaning="share of new positions that is held out for validation", high=0.5
+    )
+    batch_size: int = option(default=256, meaning="positions per step, over all devices", low=1)
+    epochs: int = option(
+        default=1, meaning="most passes over the replay buffer per generation", low=1
+    )
+    patience: int = option(
+        default=0,
+        meaning="epochs without a lower validation loss that end a generation; 0 never stops early",
+    )
+    fresh_weights: bool = option(default=False, meaning="start each generation from random weights")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.patience and not self.validation_share:
+            raise ValueError("patience needs a validation_share above 0")
+
+
+class Recipe(Options):
+    """Everything that decides a run of `training.train`.
+
+    Attributes:
+        method: the search that the network is trained for: `Gumbel`, `PolicyMCTS`, `PVMCTS`,
+            `AlphaZero`, `MPVMCTS` or `Beam`.
+        network: `Residual`, `Thesis`, `Dense`, `ValueOnly` or `Moves`.
+        self_play: how its games are played.
+        loss: what its mistakes cost.
+        optimizer: `Adam`, or any optax optimiser.
+        fitting: how it passes over the replay buffer.
+        expert: plays the training games in place of the method's own search. It is an `Algorithm`,
+            or a function that makes one from the network being trained. The model is still
+            evaluated, and later played, by its method.
+        preset: the name of the preset that it came from, if any.
+    """
+
+    method: Method = Gumbel()
+    network: Architecture = Residual()
+    self_play: SelfPlay = SelfPlay()
+    loss: Loss = Loss()
+    optimizer: Any = Adam()
+    fitting: Fitting = Fitting()
+    expert: Any = None
+    preset: str = ""
+
+    seed: int = option(
+        default=0, meaning="seed of the boards, the noise and the first weights", high=2**31 - 1
+    )
+    generations: int = option(default=20, meaning="generations in the whole run", low=1)
+    start_from: str = option(default="", meaning="a model whose weights the run starts with")
+    observation: str = option(
+        default="", meaning="which of the game's observations the network reads"
+    )
+    evaluation_games: int = option(
+        default=256, meaning="fixed boards that an evaluation plays, without noise", low=1
+    )
+    evaluate_every: int = option(default=5, meaning="generations between evaluations; 0 for none")
+    tensorboard: bool = option(default=False, meaning="also write the metrics for TensorBoard")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, group in (GROUPS | {"method": Method, "network": Architecture}).items():
+            value = getattr(self, name)
+            if not isinstance(value, group) and not (group is Adam and _is_optax(value)):
+                allowed = "Adam or an optax optimiser" if group is Adam else group.__name__
+                raise TypeError(f"{name} must be of type {allowed}, not {value!r}")
+        if not (self.expert is None or callable(self.expert) or hasattr(self.expert, "evaluator")):
+            raise TypeError(f"expert must be an Algorithm or make one, not {self.expert!r}")
+        if isinstance(self.method, Beam) and (
+            self.network.has_policy or self.self_play.jump_start_simulations
+        ):
+            raise ValueError("the method beam needs the network 'value', and has no jump start")
+        if not self.network.has_policy and self.method.name in ("policy-mcts", "mpv-mcts"):
+            raise ValueError(f"{self.method.name} needs a policy, and the network 'value' has none")
+
+
+GROUPS: dict[str, Any] = {
+    "self_play": SelfPlay,
+    "loss": Loss,
+    "optimizer": Adam,
+    "fitting": Fitting,
+}
+
+
+def _is_optax(optimizer: Any) -> bool:
+    return hasattr(optimizer, "init") and hasattr(optimizer, "update")
+
+
+def search_of(recipe: Recipe, network: Any, small: Any, noise: Any = 0.0) -> "mj.Algorithm":
+    """The method's tree search, with its root noise multiplied by `noise`."""
+    return _exploring(recipe, recipe.method._search(network, small), noise)
+
+
+def starts_by_plain_search(recipe: Recipe) -> bool:
+    """Policy-MCTS starts from the uniform policy, and any tree method may start with a jump."""
+    is_asked = recipe.self_play.jump_start_simulations or recipe.method.name == "policy-mcts"
+    return bool(is_asked) and not recipe.start_from and recipe.expert is None
+
+
+def plain_search_of(recipe: Recipe) -> "mj.Algorithm":
+    """The search of a generation that has no network yet."""
+    method = recipe.method
+    assert isinstance(method, TreeMethod)
+    plain = mj.algorithms.mcts(rollout=method._game_rollout, leaves=method.leaves)
+    return _exploring(recipe, plain, 1.0)
+
+
+def allowing_sampled_moves(recipe: Recipe, search: "mj.Algorithm") -> "mj.Algorithm":
+    """A sampled move leaves the best solution, which can then no longer be followed."""
+    follows_solution = search.commit == "solution" and recipe.self_play.sampled_moves
+    return search.replace(commit="value") if follows_solution else search
+
+
+def _exploring(recipe: Recipe, search: "mj.Algorithm", noise: Any) -> "mj.Algorithm":
+    search = allowing_sampled_moves(recipe, search)
+    return recipe.method._selecting(search, noise, recipe.network.has_policy)

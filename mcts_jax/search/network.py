@@ -1,0 +1,101 @@
+"""How a search calls a network."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from mcts_jax import environment
+from mcts_jax._pytree import PyTree, static
+from mcts_jax.environment import Environment, States
+
+Network: TypeAlias = Callable[
+    [Float[Array, "M ..."]], tuple[Float[Array, "M A"] | None, Float[Array, " M"]]
+]
+"""From observations [M ...] to logits [M A] and values [M]. None for logits means uniform priors.
+
+It is a `Model`, an NNX module, a `jax.tree_util.Partial` or a function. All but the last are
+pytrees, so their parameters can change without recompiling.
+"""
+
+
+class ObservingNetwork(PyTree):
+    """A network that says how it sees a game, whatever observation the game was given."""
+
+    network: Network
+    view: Callable[[Environment], Environment] = static()  # the game whose `observe` it reads
+
+    def __call__(self, observations: Float[Array, "M ..."]) -> tuple[Any, Float[Array, " M"]]:
+        return self.network(observations)
+
+
+def as_pytree(network: Any) -> Any:
+    """A network in a form that `jit` takes as an argument. Anything else passes through."""
+    if hasattr(network, "_as_observing_network"):
+        return network._as_observing_network()
+    is_function = callable(network) and jax.tree_util.all_leaves([network])
+    return jax.tree_util.Partial(network) if is_function else network
+
+
+def tempered(network: Network, temperature: float) -> Network:
+    """Divides the logits. A policy that learns the one best move is too sure of it to explore."""
+    if temperature == 1:
+        return network
+    if isinstance(network, ObservingNetwork):
+        return network.replace(network=tempered(network.network, temperature))
+    return jax.tree_util.Partial(_divide_logits, network, temperature)
+
+
+def _divide_logits(network: Network, temperature: float, observations: Array) -> tuple[Any, Any]:
+    logits, value = network(observations)
+    return None if logits is None else logits / temperature, value
+
+
+def apply(
+    network: Network, env: Environment, states: States
+) -> tuple[Float[Array, "M A"] | None, Float[Array, " M"]]:
+    """The network's logits and values, or an explanation of why it does not fit the game."""
+    network = as_pytree(network)
+    seen = network.view(env) if isinstance(network, ObservingNetwork) else env
+    observations = jax.vmap(environment.member(seen, "observe", "a network"))(states)
+    try:
+        logits, value = network(observations)
+    except jax.errors.JAXTypeError:
+        raise
+    except (TypeError, ValueError) as error:
+        shapes = jax.tree.map(lambda x: list(x.shape[1:]), observations)
+        kind = f"{seen.observation!r} " if hasattr(seen, "observation") else ""
+        raise ValueError(
+            f"the network fails on {type(env).__name__}'s {kind}observations, of shape {shapes}. "
+            "If it is a model's `.network`, pass the model itself, which brings the observation "
+            f"that it reads. The cause: {error}"
+        ) from error
+    wanted = (environment.batch_size(states), env.num_actions)
+    shapes = (wanted if logits is None else logits.shape, value.shape)
+    if shapes != (wanted, wanted[:1]):
+        raise ValueError(
+            f"the network must return logits {wanted} and values {wanted[:1]}, "
+            f"not {shapes[0]} and {shapes[1]}"
+        )
+    return logits, value.astype(jnp.float32)
+
+
+def legal_priors(
+    env: Environment,
+    states: States,
+    logits: Float[Array, "M A"] | None,
+    legal: Bool[Array, "M A"],
+) -> Float[Array, "M A"]:
+    """A softmax over the playable actions, each summed into the legal action that it stands for."""
+    if logits is None:
+        return jnp.where(
+            legal, 1 / jnp.maximum(legal.sum(-1, keepdims=True, dtype=jnp.float32), 1), 0
+        )
+    canonical = environment.canonical_actions(env, states)
+    playable = legal if canonical is None else canonical < env.num_actions
+    priors = jax.nn.softmax(jnp.where(playable, logits.astype(jnp.float32), -1e30))
+    if canonical is None:
+        return priors
+    return jax.vmap(lambda p, to: jnp.zeros_like(p).at[to].add(p, mode="drop"))(priors, canonical)

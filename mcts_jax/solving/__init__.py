@@ -1,0 +1,1 @@
+"""`solve`: the choice of method, the budgets of time and memory, batches and devices."""

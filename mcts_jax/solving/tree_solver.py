@@ -1,0 +1,198 @@
+"""Plays a batch by tree search, a move at a time, within a number of simulations or of seconds."""
+
+import functools
+import math
+import time
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from mcts_jax import _devices as devices
+from mcts_jax import environment, play
+from mcts_jax._arrays import bytes_of
+from mcts_jax._devices import REPLICATED, SHARDED
+from mcts_jax._pytree import cycled, take
+from mcts_jax.environment import Environment, States
+from mcts_jax.search import run
+from mcts_jax.search.algorithm import Algorithm
+from mcts_jax.search.solution import Solution
+from mcts_jax.solving import budget, record
+from mcts_jax.solving.batches import Batch, Solved, Solver
+from mcts_jax.solving.budget import Budget, Clock
+from mcts_jax.solving.record import SearchRecord, TreeOutline
+
+_TRIAL_ROUNDS = 4
+_FEWEST_ROUNDS = 8  # a move; with fewer, the leaves of a round know too little of each other
+_MOST_LEAVES = 64
+_MOST_SIMULATIONS = 1 << 22
+_WORKING_COPIES = 2  # of a tree: one more is alive while a subtree is cut out of it
+
+
+def make(
+    env: Environment, algorithm: Algorithm, limit: Budget, leaves: int | None, states: States
+) -> Solver:
+    if leaves is not None:
+        algorithm = _with_leaves(algorithm, leaves)
+    if limit.seconds is None:
+        return _by_simulations(env, algorithm, states, limit.simulations or 0)
+    is_free = leaves is None and algorithm.parallelism.leaves == 1
+    choose_leaves = is_free and not algorithm.expands_in_descent
+    return _by_seconds(env, algorithm, states, limit.seconds, choose_leaves)
+
+
+def _by_simulations(
+    env: Environment, algorithm: Algorithm, states: States, simulations: int
+) -> Solver:
+    capacity = run.tree_capacity(algorithm, simulations, None)
+    one = capacity * _node_bytes(env, algorithm, states)
+    budget.require_memory(one, "the tree of one board", budget.FEWER_SIMULATIONS)
+    fitting = max(int(budget.device_memory() / 2 / one), 1)
+    boards = budget.even_split(_boards_a_device(states), min(2 * budget.lanes(), fitting))
+    program = _Program(env, algorithm, states, boards, capacity)
+    return Solver(program.size, functools.partial(_solve, program, simulations, 0.0))
+
+
+def _by_seconds(
+    env: Environment, algorithm: Algorithm, states: States, seconds: float, choose_leaves: bool
+) -> Solver:
+    """Times a short search, and from it sizes the tree for a move's share of all the `seconds`."""
+    boards = budget.even_split(_boards_a_device(states), budget.lanes())
+    if choose_leaves:
+        algorithm = _with_leaves(algorithm, _round_down(min(budget.lanes() / boards, _MOST_LEAVES)))
+    simulations = _TRIAL_ROUNDS * algorithm.parallelism.leaves
+    trial = _Program(
+        env, algorithm, states, boards, run.tree_capacity(algorithm, simulations, None)
+    )
+    turn, key = trial.start(cycled(states, trial.size)), trial.place(jax.random.key(0))
+    began = time.perf_counter()
+    best = jax.device_get(trial.advance(turn, key, 0, simulations).turn.games.best)
+    rate = simulations / (time.perf_counter() - began)
+
+    batches = math.ceil(_boards_a_device(states) / boards)
+    a_move = budget.EARLY_WEIGHT * rate * seconds / batches / max(_game_length(env, best), 2)
+    if choose_leaves:
+        leaves = min(a_move / _FEWEST_ROUNDS, algorithm.parallelism.leaves)
+        algorithm = _with_leaves(algorithm, _round_down(leaves))
+    wanted = run.tree_capacity(algorithm, budget.power_of_two(min(a_move, _MOST_SIMULATIONS)), None)
+    fitting = int(budget.device_memory() / 3 / (boards * _node_bytes(env, algorithm, states)))
+    program = _Program(env, algorithm, states, boards, max(min(wanted, fitting), 2))
+    return Solver(
+        program.size, functools.partial(_solve, program, None, rate), gains_by_copies=True
+    )
+
+
+def _solve(
+    program: "_Program", a_move: int | None, rate: float, batch: Batch, clock: Clock
+) -> tuple[Solved, dict[int, SearchRecord]]:
+    """Runs `a_move` simulations, or else goes by the clock from a first `rate` for each board."""
+    env, parallelism = program.env, program.algorithm.parallelism
+    # A full tree still gains from more simulations, but less and less.
+    most = min(8 * program.capacity * parallelism.trees, _MOST_SIMULATIONS)
+    turn, key, records = program.start(batch.states), program.place(batch.key), {}
+    for move in range(env.max_steps):
+        finished, best = jax.device_get((turn.games.finished, turn.games.best))
+        seconds, is_answered = clock.left_until(batch.deadline), _is_answered(env, best)
+        idle_move = 2 * parallelism.leaves / rate if rate else 0.0  # a generous cost, in seconds
+        if finished.all() or (is_answered and seconds <= idle_move):
+            break
+        moves_left = max(_game_length(env, best) - move, 2)
+        batch.report(move / (move + moves_left))
+        simulations = a_move if seconds > 0 else 0
+        if simulations is None:
+            spare = seconds - (0 if is_answered else idle_move * moves_left / 2)
+            affordable = np.clip(rate * spare * budget.EARLY_WEIGHT / (moves_left + 1), 0, most)
+            simulations = int(affordable) // parallelism.leaves * parallelism.leaves
+
+        began = clock.elapsed
+        step = jax.block_until_ready(program.advance(turn, key, move, simulations))
+        turn = step.turn
+        if simulations and rate:
+            rate = simulations / (clock.elapsed - began)
+        if move == 0 and batch.recorded:
+            tree, visits, policy = jax.device_get(step[1:])
+            records = {
+                lane: record.of_tree(
+                    take(tree, lane * parallelism.trees), visits[lane], policy[lane]
+                )
+                for lane in batch.recorded
+            }
+    return Solved(*jax.device_get((turn.games.best, turn.games.simulations))), records
+
+
+def _is_answered(env: Environment, best: Solution) -> bool:
+    return environment.has_solutions(env) and bool(best.found.all())
+
+
+def _game_length(env: Environment, best: Solution) -> int:
+    """An estimate, until a whole game is known."""
+    return int(best.length.max()) if _is_answered(env, best) else env.max_steps * 2 // 3
+
+
+def _boards_a_device(states: States) -> int:
+    return math.ceil(environment.batch_size(states) / devices.local_mesh().size)
+
+
+def _round_down(count: float) -> int:
+    return 1 << int(math.log2(max(count, 1)))
+
+
+def _with_leaves(algorithm: Algorithm, leaves: int) -> Algorithm:
+    return algorithm.replace(parallelism=algorithm.parallelism.replace(leaves=leaves))
+
+
+def _node_bytes(env: Environment, algorithm: Algorithm, states: States) -> float:
+    nodes = max(env.num_actions, 2)  # enough for a node's list of children to reach its full size
+    tree = run.tree_shapes(env, cycled(states, 1), algorithm, nodes)
+    return bytes_of(tree) / nodes * _WORKING_COPIES
+
+
+class _Step(NamedTuple):
+    turn: play.Turn  # after the move
+    tree: TreeOutline  # of its search
+    visits: Int[Array, "B A"]
+    policy: Float[Array, "B A"]
+
+
+@functools.lru_cache(maxsize=16)
+def _jitted(env: Environment, capacity: int, mesh: Mesh) -> tuple[Any, Any]:
+    """Kept, so that a second call of `solve` compiles nothing."""
+
+    def start(states: States, algorithm: Algorithm) -> play.Turn:
+        return play.first_turn(env, states, algorithm, capacity)
+
+    def advance(turn: play.Turn, algorithm: Algorithm, key: Any, move: Any, count: Any) -> _Step:
+        key = jax.random.fold_in(devices.device_key(key), move)
+        turn, result = play.advance(env, turn, key, algorithm, count, capacity)
+        return _Step(turn, TreeOutline.of(result.tree), result.visits, result.policy)
+
+    jit = functools.partial(devices.sharded_jit, outputs=SHARDED, mesh=mesh)
+    return (
+        jit(start, (SHARDED, REPLICATED)),
+        jit(advance, (SHARDED, *[REPLICATED] * 4), donate_argnums=0),
+    )
+
+
+class _Program:
+    """One move of a batch, compiled for this host's devices. Each device has `boards` of them."""
+
+    def __init__(
+        self, env: Environment, algorithm: Algorithm, states: States, boards: int, capacity: int
+    ) -> None:
+        self.env, self.capacity, self._mesh = env, capacity, devices.local_mesh()
+        self.algorithm, self.size = self.place(algorithm), boards * self._mesh.size
+        self._start, self._advance = _jitted(env, capacity, self._mesh)
+        turn, key = self.start(cycled(states, self.size)), self.place(jax.random.key(0))
+        jax.block_until_ready(self.advance(turn, key, 0, 0))  # all is now compiled and warm
+
+    def place(self, arrays: Any) -> Any:
+        return devices.place(arrays, REPLICATED, self._mesh)
+
+    def start(self, states: States) -> play.Turn:
+        states = devices.place(states, SHARDED, self._mesh)
+        return jax.block_until_ready(self._start(states, self.algorithm))
+
+    def advance(self, turn: play.Turn, key: PRNGKeyArray, move: int, simulations: int) -> _Step:
+        return self._advance(turn, self.algorithm, key, move, simulations)

@@ -1,0 +1,165 @@
+"""A whole run: generation after generation, each one saved."""
+
+import contextlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from jax.experimental import multihost_utils
+
+from mcts_jax import _devices as devices
+from mcts_jax._progress import show_progress
+from mcts_jax._warnings import warn_unused
+from mcts_jax.environment import Environment
+from mcts_jax.models.agent import MakeNetwork
+from mcts_jax.models.files import MODEL_FILE
+from mcts_jax.models.games import describe_game
+from mcts_jax.models.model import Model
+from mcts_jax.recipes.flat import TrainingConfig, flattened
+from mcts_jax.recipes.recipe import Adam, Recipe
+from mcts_jax.recipes.unused import chosen_options, unused_options
+from mcts_jax.search.algorithm import Algorithm
+from mcts_jax.training import reporting, run_folder
+from mcts_jax.training.checkpoints import Checkpoints, RunState
+from mcts_jax.training.games import observed_games
+from mcts_jax.training.run_folder import RunError, Settings
+from mcts_jax.training.trainer import Trainer
+
+
+def train(
+    env: Environment,
+    config: TrainingConfig | Recipe,
+    out: str | Path,
+    *,
+    network: MakeNetwork | None = None,
+    small_network: MakeNetwork | None = None,
+    expert: Algorithm | Callable[..., Algorithm] | None = None,
+    optimizer: Any = None,
+    resume: bool = False,
+    progress: bool = True,
+) -> Model:
+    """Trains by expert iteration on all devices. An option without effect gets a warning.
+
+    Args:
+        env: any game that has `observe`.
+        config: a `preset`, a `TrainingConfig`, or a `recipes.Recipe`.
+        out: the folder that keeps the run. It must be empty, unless the run is resumed.
+        network: makes your own Flax module from an `nnx.Rngs`, in place of the configuration's. It
+            also gets `observation_shape` and `num_actions` if it has arguments of those names. The
+            module maps observations [M ...] to logits [M A] and values [M].
+        small_network: likewise, for the methods that have a second network.
+        expert: plays the training games in place of the method's own search: an `Algorithm`, or a
+            function that makes one from the network being trained.
+        optimizer: any optax optimiser, in place of Adam.
+        resume: go on from the last whole generation in `out`, up to `generations`.
+        progress: whether to show progress, and a line for each generation.
+
+    Returns:
+        The model of the last generation, which is also in `out`.
+
+    Raises:
+        RunError: if `out` holds something else, or the run cannot go on.
+    """
+    folder = Path(out)
+    stored = run_folder.read_settings(folder) if resume else None
+    config, recipe = _resolve(config, expert, optimizer)
+    _warn_of_unused(config, recipe, network, small_network)
+    if stored:
+        config, recipe = _resolve(stored.reconcile(config), *_own_parts(recipe).values())
+    games = observed_games(env, recipe)
+    if stored:
+        games = [x for x in games if describe_game(x) == stored.game][:1] or games[:1]
+
+    def settings_for(env: Environment) -> Settings:
+        own = [name for name, part in _own_parts(recipe).items() if part is not None]
+        return Settings.of_run(describe_game(env), config, own, stored)
+
+    run_folder.check_usable(folder, settings_for(games[0]), resume)
+    reporting.check_tensorboard(config)
+    with show_progress(progress and devices.is_first_host()) as bar:
+        bar.stage(f"compiling {config.method}")
+        trainer, state = _first_that_fits(
+            games, lambda env: Trainer(env, recipe, network, small_network), warm=not resume
+        )
+        display = reporting.Display(bar, config.generations, progress and devices.is_first_host())
+        return _run(trainer, state, folder, settings_for(trainer.env), resume, display)
+
+
+def _resolve(
+    config: TrainingConfig | Recipe, expert: Any, optimizer: Any
+) -> tuple[TrainingConfig, Recipe]:
+    """The options as they are stored, and as they are used."""
+    if not isinstance(config, TrainingConfig | Recipe):
+        raise TypeError(f'expected options such as preset("quick"), not {config!r}')
+    recipe = config if isinstance(config, Recipe) else config.recipe()
+    given = {"expert": expert, "optimizer": optimizer}
+    recipe = recipe.replace(**{name: x for name, x in given.items() if x is not None})
+    is_flat = isinstance(config, TrainingConfig) and not isinstance(optimizer, Adam)
+    return config if is_flat else flattened(recipe), recipe  # type: ignore[return-value]
+
+
+def _own_parts(recipe: Recipe) -> dict[str, Any]:
+    optimizer = None if isinstance(recipe.optimizer, Adam) else recipe.optimizer
+    return {"expert": recipe.expert, "optimizer": optimizer}
+
+
+def _warn_of_unused(config: TrainingConfig, recipe: Recipe, network: Any, small: Any) -> None:
+    unused = unused_options(recipe, has_own_network=network is not None)
+    for name in chosen_options(config, recipe):
+        if name in unused:
+            warn_unused(name, unused[name], stacklevel=4)
+    if small is not None and not config.has_small_network:
+        warn_unused("small_network", "the method has only one network", stacklevel=4)
+
+
+def _first_that_fits(
+    games: list[Environment], make: Callable[[Environment], Trainer], *, warm: bool
+) -> tuple[Trainer, RunState]:
+    errors = []
+    for env in games:
+        try:
+            return (trainer := make(env)), trainer.first_state(warm=warm)
+        except ValueError as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def _run(
+    trainer: Trainer,
+    state: RunState,
+    folder: Path,
+    settings: Settings,
+    resume: bool,
+    display: reporting.Display,
+) -> Model:
+    config, is_writer = settings.config, devices.is_first_host()
+    multihost_utils.sync_global_devices("checked")  # before the first host fills the folder
+
+    def publish(state: RunState, history: list[dict[str, float]]) -> None:
+        if is_writer and history:
+            trainer.model(state, config, len(history)).save(folder / MODEL_FILE)
+            reporting.write_reports(folder, config, history)
+
+    with contextlib.ExitStack() as stack:
+        if is_writer:
+            stack.enter_context(run_folder.locked(folder))
+            run_folder.check_usable(folder, settings, resume)  # another may have come between
+        if is_writer and not resume:
+            run_folder.write_settings(folder, settings)
+        checkpoints = stack.enter_context(contextlib.closing(Checkpoints(folder)))
+        state, history = checkpoints.restore(state)
+        if len(history) > config.generations:
+            raise RunError(f"the run has {len(history)} generations, over {config.generations}")
+        if resume and not history:
+            state = trainer.first_state(warm=True)
+        if is_writer and resume:
+            run_folder.write_settings(folder, settings)
+        publish(state, history)
+
+        for generation in range(len(history) + 1, config.generations + 1):
+            state, metrics = trainer.run_generation(state, generation, display.reporter(generation))
+            history.append(metrics)
+            checkpoints.save(state, history)
+            publish(state, history)
+            display.generation(metrics)
+    return trainer.model(state, config, len(history))

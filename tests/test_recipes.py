@@ -1,0 +1,152 @@
+"""Training options: their groups, the flat front, presets, and those without effect."""
+
+import dataclasses
+import itertools
+import json
+
+import jax
+import numpy as np
+import optax
+import pytest
+
+import mcts_jax as mj
+from envs import SameGame
+from mcts_jax import recipes
+from mcts_jax.models.games import describe_game
+from mcts_jax.recipes.flat import flattened
+from mcts_jax.recipes.methods import METHODS
+from mcts_jax.recipes.options import options_of
+from mcts_jax.recipes.presets import PRESETS
+from mcts_jax.recipes.recipe import search_of
+from mcts_jax.recipes.unused import unused_options
+from mcts_jax.training import RunError, TrainingConfig, preset, preset_game, train
+from tests import commands
+from tests.toy_games import Maze
+
+TINY = recipes.Recipe(
+    method=recipes.PVMCTS(),
+    network=recipes.Dense(units=8, layers=1),
+    self_play=recipes.SelfPlay(games=32, parallel_games=16, simulations=4),
+    fitting=recipes.Fitting(replay_size=200, batch_size=32),
+    generations=1,
+    evaluate_every=0,
+)
+
+
+@pytest.fixture
+def trained(monkeypatch):
+    """What `train` would have run, without running it."""
+    runs = []
+
+    def run(trainer, state, folder, settings, *_):
+        runs.append((describe_game(trainer.env), settings.config))
+
+    monkeypatch.setattr("mcts_jax.training.run._run", run)
+    monkeypatch.setattr("mcts_jax.training.trainer.Trainer.first_state", lambda *_, **__: None)
+    return runs
+
+
+@pytest.mark.parametrize("name", PRESETS)
+def test_a_preset_means_the_same_in_python_and_on_the_command_line(
+    name, command, trained, tmp_path
+):
+    assert command("train", "--preset", name, "--out", tmp_path)[::2] == (
+        0,
+        "compiling " + preset(name).method + "\n",
+    )
+    env = preset_game(name)
+    plain = dataclasses.replace(env, observation="symmetric") if isinstance(env, SameGame) else env
+    for game, options in (
+        (env, preset(name)),
+        (plain, preset(name)),
+        (plain, preset(name).recipe()),
+    ):
+        train(game, options, tmp_path, progress=False)
+    assert all(game == trained[0][0] for game, _ in trained) and trained[0] == trained[1]
+    assert flattened(preset(name).recipe()).recipe() == preset(name).recipe()
+
+
+def test_a_presets_observation_gives_way_to_the_game_and_to_the_network(trained, tmp_path):
+    train(SameGame(observation="one-hot"), preset("beam"), tmp_path)
+    train(SameGame(5, 5), preset("beam", network="residual", method="gumbel"), tmp_path)
+    train(SameGame(observation="one-hot"), preset("beam", observation="symmetric"), tmp_path)
+    assert [game["observation"] for game, _ in trained] == ["one-hot", "symmetric", "symmetric"]
+
+
+def test_options_without_effect_are_named(command, trained, tmp_path):
+    flags = "--preset smoke --exploration 50 --large-share 0.9 --rollout nonsense --simulations 5"
+    code, _, errors = command("train", *flags.split(), "--out", tmp_path)
+    warned = {line.split()[1] for line in errors.splitlines() if line.startswith("warning:")}
+    assert code == 0 and warned == {"--exploration", "--large-share", "--rollout"}
+
+    with pytest.warns(UserWarning) as caught:
+        train(Maze(), preset("beam", simulations=9, games=7), tmp_path, progress=False)
+    assert [str(x.message).split()[0] for x in caught] == ["simulations"]
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize(
+    ("method", "target"), itertools.product(sorted(set(METHODS) - {"beam"}), ["best", "improved"])
+)
+def test_an_option_of_a_search_is_called_unused_just_when_it_changes_nothing(method, target):
+    def network(observations):
+        return observations, observations
+
+    def search(config):
+        algorithm = search_of(config.recipe(), network, network, noise=1.0)
+        return jax.tree.flatten(algorithm)
+
+    config = TrainingConfig(method=method, policy_target=target)
+    unused = unused_options(config.recipe(), has_own_network=False)
+    changes = {"leaves": 2, "exploration": 9.0, "max_considered": 3, "prior_temperature": 2.0}
+    changes |= {"dirichlet_alpha": 0.1, "dirichlet_fraction": 0.5, "large_share": 0.5}
+    for name, value in (changes | {"rollout": "tabu", "trace_decay": 0.1}).items():
+        assert (search(config.replace(**{name: value})) == search(config)) == (name in unused), name
+
+
+@pytest.mark.parametrize(
+    ("flags", "warned"),
+    [
+        (
+            "--opponent uct --opening-moves 2 --zero-is-empty",
+            "opponent opening-moves zero-is-empty",
+        ),
+        ("--parallel wu-uct --max-depth 99 --network a:B", "parallel max-depth network"),
+        ("--parallel wu-uct --leaves 2 --max-depth 2", ""),
+    ],
+)
+def test_evaluate_names_its_flags_without_effect(command, monkeypatch, flags, warned):
+    def stop(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("mcts_jax.solve", stop)
+    errors = command("evaluate", "--random", 1, "--simulations", 5, *flags.split())[2]
+    found = {line.split()[1][2:] for line in errors.splitlines() if line.startswith("warning:")}
+    assert found == set(warned.split())
+
+
+def test_each_method_has_only_its_own_options():
+    assert "large_share" in options_of(recipes.MPVMCTS)
+    with pytest.raises(TypeError, match="large_share"):
+        recipes.PVMCTS(large_share=0.5)
+    with pytest.raises(TypeError, match="method must be"):
+        recipes.Recipe(method="gumbel")
+
+
+def test_any_algorithm_teaches_and_any_optimiser_fits(tmp_path):
+    teacher = mj.algorithms.mcts(c=30.0)
+    recipe = TINY.replace(self_play=TINY.self_play.replace(simulations=400))
+    frozen = optax.chain(optax.trace(0.9), optax.scale(0.0))
+    first = train(Maze(max_steps=3), recipe, tmp_path, expert=teacher, optimizer=frozen)
+
+    key = jax.random.fold_in(jax.random.split(jax.random.key(0))[0], 1)
+    keys = (jax.random.fold_in(jax.random.split(key, 4)[0], game) for game in range(32))
+    optima = [Maze(max_steps=3).optimum(int(Maze().init(key).code)) for key in keys]
+    assert commands.results(tmp_path)[0]["mean_score"] == pytest.approx(np.mean(optima))
+
+    recipe = recipe.replace(generations=2, expert=teacher)
+    with pytest.raises(RunError, match="optimizer is 'your own'"):
+        train(Maze(max_steps=3), recipe, tmp_path, resume=True)
+    second = train(Maze(max_steps=3), recipe.replace(optimizer=frozen), tmp_path, resume=True)
+    jax.tree.map(np.testing.assert_array_equal, first.network, second.network)
+    assert json.loads((tmp_path / "config.json").read_text())["training"]["channels"] == 8
