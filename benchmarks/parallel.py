@@ -46,7 +46,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("game", choices=("samegame", "minatar"))
     if parser.parse_args().game == "samegame":
-        # With fewer colours, the luck of clearing a board would swamp the comparison.
+        # With fewer colours, whether a board is cleared would swamp the comparison.
         samegame = SameGame(10, 10, colors=7, penalty="none")
         compare("SameGame 10×10, 7 colours", samegame, mj.algorithms.mcts(c=4.0), 128)
     else:

@@ -137,5 +137,5 @@ def test_a_shipped_network_guides_a_beam_far_better_than_the_score_alone(side):
     env = SameGame(10, 10, observation="outlook")
     states, model = mj.initial_states(env, KEY, 16), load_model(f"samegame-{side}x{side}")
     assert model.game["width"] == side
-    guided, bare = (mj.beam_search(env, states, x, width=8) for x in (model.network, None))
-    assert guided.best.score.mean() > bare.best.score.mean() + 300
+    guided, blind = (mj.beam_search(env, states, x, width=8) for x in (model.network, None))
+    assert guided.best.score.mean() > blind.best.score.mean() + 300

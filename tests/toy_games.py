@@ -88,7 +88,7 @@ class Hashed(Evaluator):
         return Evaluation(priors, value_of(states.code))
 
 
-class Luck(NamedTuple):
+class Ticket(NamedTuple):
     key: jax.Array
     is_over: jax.Array
 
@@ -101,7 +101,7 @@ class Lottery:
     max_steps: int = 1
 
     def init(self, key):
-        return Luck(key, jnp.array(False))
+        return Ticket(key, jnp.array(False))
 
     def reseed(self, state, key):
         return state._replace(key=key)
