@@ -1,5 +1,6 @@
 """Lets `jax.vmap` and `shard_map` reach code that is written for a batch on the last axis."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,13 +9,15 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 
 
-def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
+@functools.lru_cache(maxsize=256)
+def batch_last(function: Callable[..., Any], **constants: Any) -> Callable[..., Any]:
     """Wraps a function of arrays that all share any number of trailing batch axes.
 
     `vmap` then hands it the whole batch, moved last. Its own rule would put the batch first, where
     a board's short rows waste the vector units, and give each board a loop condition of its own.
     """
-    wrapped = custom_vmap(function)
+    # The inner `jit` traces each shape once, however many programs and loops call it.
+    wrapped = custom_vmap(jax.jit(functools.partial(function, **constants), inline=True))
 
     @wrapped.def_vmap
     def whole_batch(size: int, batched: list[bool], *arrays: jax.Array) -> tuple[Any, Any]:
@@ -32,6 +35,7 @@ def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
     return wrapped
 
 
+@functools.partial(jax.jit, inline=True)  # so that equal shapes are traced once
 def computed_once(arrays: Any) -> Any:
     """Makes a CPU store `arrays` before they are read.
 

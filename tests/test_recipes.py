@@ -86,7 +86,8 @@ def test_options_without_effect_are_named(command, trained, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("method", "target"), itertools.product(sorted(set(METHODS) - {"beam"}), ["best", "improved"])
+    ("method", "target"),
+    list(itertools.product(sorted(set(METHODS) - {"beam"}), ["best", "improved"])),
 )
 def test_an_option_of_a_search_is_called_unused_just_when_it_changes_nothing(method, target):
     def network(observations):

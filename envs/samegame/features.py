@@ -1,7 +1,5 @@
 """What a network sees of a SameGame board, cell by cell."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -25,7 +23,7 @@ def symmetric(board: bits.Board, height: int, colors: int) -> Float[Array, "W H 
     The first five are the colours by their rank in frequency. The rest tell of groups, and of the
     blocks that are at risk of being left alone.
     """
-    survey = batch_last(functools.partial(_survey, height=height, colors=colors))
+    survey = batch_last(_survey, height=height, colors=colors)
     flags, size, count = (field[..., None] for field in computed_once(survey(board)))
     plane = jnp.arange(16, dtype=flags.dtype)[None, None]
     rest = jnp.where(plane == _COUNT_PLANE, count, (flags >> plane & 1).astype(jnp.float32))

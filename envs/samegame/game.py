@@ -1,7 +1,6 @@
 """The rules of SameGame."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self, get_args
@@ -100,7 +99,7 @@ class SameGame:
 
     def canonical_actions(self, state: SameGameState) -> Int[Array, " A"]:
         """For each cell, its group's first cell, or `num_actions` if it is in no group."""
-        label = batch_last(functools.partial(groups.first_cells, height=self.height))
+        label = batch_last(groups.first_cells, height=self.height)
         return label(state.board).reshape(-1).astype(jnp.int32)
 
     def step(
@@ -237,7 +236,7 @@ class SameGame:
         return pictures.draw(self, axes, state, **marks)
 
     def _outlook(self, state: SameGameState) -> Float[Array, " F"]:
-        return batch_last(functools.partial(outlook.outlook, colors=self.colors))(state.board)
+        return batch_last(outlook.outlook, colors=self.colors)(state.board)
 
     def _outlook_by_move(self, state: SameGameState) -> Float[Array, "K 2+F+A"]:
         """Random boards have far fewer groups than a third of their cells. Any more go unseen."""

@@ -1,12 +1,15 @@
 """Sets JAX up for a command: devices, other hosts, and the compilation cache."""
 
 import argparse
+import gc
 import tempfile
 
 import platformdirs
 
 from mcts_jax._defaults import MOST_CPU_DEVICES
 from mcts_jax.cli.flag_types import count_flag, flag, switch, warn_of_flag
+
+_OBJECTS_BETWEEN_COLLECTIONS = 500_000
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -23,6 +26,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def start(options: argparse.Namespace) -> None:
+    # Importing and tracing make many objects and little garbage, which is then slow to look for.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     import jax
 
     from mcts_jax import _devices as devices

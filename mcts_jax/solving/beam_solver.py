@@ -30,7 +30,7 @@ from mcts_jax.solving.budget import Budget, Clock
 from mcts_jax.solving.record import BeamLevel, SearchRecord
 
 _TRIAL_BOARDS = 16
-_TRIAL_LEVELS = 5
+_TRIAL_LEVELS = 6
 _CANDIDATE_BYTES = 64  # with its share of the table that finds duplicates
 _MOST_WIDTH = 1 << 20
 _ROOM_TO_WIDEN = 1.5  # late positions have fewer moves, so the same time goes further
@@ -78,15 +78,16 @@ def _by_seconds(
 ) -> Solver:
     """Times a narrow beam, and from it sizes one for a board's share of all the `seconds`."""
     some = cycled(states, min(batch_size(states), _TRIAL_BOARDS))
-    width = max(_slots() // 8 // batch_size(some), 1)
-    narrow = _Program(env, network, some, batch_size(some), width)
-    _, trial = narrow.play(some, lambda levels: UNLIMITED if len(levels) < _TRIAL_LEVELS else 0)
+    width = max(_slots() // 4 // batch_size(some), 1)
+    narrow = program = _Program(env, network, some, batch_size(some), width)
+    _, trial = narrow.play(some, _trial_moves)
     rate, length = max(max(x.moves, 1) / x.seconds for x in trial), len(trial)
     a_game = sum(x.moves / max(x.positions, 1) + _SLOT_COST for x in trial)
-    wanted = budget.power_of_two(_ROOM_TO_WIDEN * rate * seconds / batch_size(states) / a_game)
-    fitting = int(budget.device_memory() / 2 / _slot_bytes(env, states))
-    width = max(min(wanted, fitting, _MOST_WIDTH), 1)
-    program = _Program(env, network, states, _boards_a_batch(states, width), width)
+    wanted = _ROOM_TO_WIDEN * rate * seconds / batch_size(states) / a_game
+    if not width / 3 <= wanted <= 1.5 * width:  # for a short search, one program is enough
+        fitting = int(budget.device_memory() / 2 / _slot_bytes(env, states))
+        width = max(min(budget.power_of_two(wanted), fitting, _MOST_WIDTH), 1)
+        program = _Program(env, network, states, _boards_a_batch(states, width), width)
 
     def solve(batch: Batch, clock: Clock) -> _Result:
         nonlocal length
@@ -98,6 +99,11 @@ def _by_seconds(
         return result
 
     return Solver(program.boards, solve)
+
+
+def _trial_moves(levels: list[_Level]) -> float:
+    """A few levels large enough to time, and then greedy play, to learn a game's length."""
+    return _slots() if len(levels) < _TRIAL_LEVELS else 0
 
 
 def _levels_left(levels: list[_Level], length: int) -> float:
