@@ -22,6 +22,8 @@ from .play import Games as Games
 from .play import play_games as play_games
 from .search.algorithm import Algorithm as Algorithm
 from .search.backup import Backup as Backup
+from .search.backup import MaxBackup as MaxBackup
+from .search.backup import MixedBackup as MixedBackup
 from .search.backup import TemporalDifference as TemporalDifference
 from .search.edges import Edges as Edges
 from .search.evaluation import Evaluation as Evaluation
@@ -29,6 +31,7 @@ from .search.evaluation import Evaluator as Evaluator
 from .search.evaluation import Rollouts as Rollouts
 from .search.evaluation import ValueNetwork as ValueNetwork
 from .search.gumbel import Gumbel as Gumbel
+from .search.look_ahead import LookAhead as LookAhead
 from .search.normalization import CompletedQ as CompletedQ
 from .search.normalization import FixedBounds as FixedBounds
 from .search.normalization import GlobalBounds as GlobalBounds
@@ -50,6 +53,7 @@ from .search.selection import PUCT as PUCT
 from .search.selection import UCB1 as UCB1
 from .search.selection import Greedy as Greedy
 from .search.selection import Selection as Selection
+from .search.selection import SinglePlayerUCB as SinglePlayerUCB
 from .search.solution import Solution as Solution
 from .search.subtree import subtree as subtree
 from .search.tree import NO_ACTION as NO_ACTION

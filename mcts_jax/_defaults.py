@@ -13,6 +13,8 @@ METHODS = (
     "pv-mcts",
     "mpv-mcts",
     "sarsa-uct",
+    "sp-mcts",
 )
+WITHOUT_NETWORK = ("mcts", "tabu-mcts", "uct", "sarsa-uct", "sp-mcts")
 PARALLEL_SCHEMES = ("relative-loss", "wu-uct", "tree", "tree-counts", "leaf", "root")
 MOST_CPU_DEVICES = 16  # in training, each holds a copy of the replay

@@ -9,10 +9,10 @@ from mcts_jax.search.gumbel import Gumbel
 from mcts_jax.search.network import Network
 from mcts_jax.search.normalization import CompletedQ, GlobalBounds, MaxMin, SpaceLocal
 from mcts_jax.search.parallel import RelativeVirtualLoss
-from mcts_jax.search.selection import PUCT, UCB1
+from mcts_jax.search.selection import PUCT, UCB1, SinglePlayerUCB
 from mcts_jax.search.two_networks import TwoNetworks
 
-__all__ = ["gumbel", "mcts", "mpv_mcts", "policy_mcts", "pv_mcts", "sarsa_uct", "uct"]
+__all__ = ["gumbel", "mcts", "mpv_mcts", "policy_mcts", "pv_mcts", "sarsa_uct", "sp_mcts", "uct"]
 
 
 def mcts(
@@ -164,6 +164,33 @@ def uct(
         parallelism=RelativeVirtualLoss(leaves=leaves),
         commit="value",
     ).replace(**overrides)
+
+
+def sp_mcts(
+    *,
+    c: float = 0.1,
+    d: float = 0.01,
+    max_weight: float = 0.02,
+    rollout: str = "uniform",
+    leaves: int = 1,
+    **overrides: Any,
+) -> Algorithm:
+    """SP-MCTS (Schadd et al. 2012): `uct` that also values a move's best return and its spread.
+
+    Args:
+        c: the exploration constant.
+        d: the variance that a move of one visit is taken to have. Returns are scaled to 0 to 1.
+        max_weight: the share of a move's highest return that is added to its mean.
+        rollout: "uniform", or another of the game's `rollout_policies`.
+        leaves: in flight on each tree.
+        **overrides: any fields of `Algorithm`.
+
+    Returns:
+        The algorithm.
+    """
+    selection = SinglePlayerUCB(c=c, d=d, max_weight=max_weight)
+    plain = uct(rollout=rollout, leaves=leaves, selection=selection, commit="solution")
+    return plain.replace(**overrides)
 
 
 def sarsa_uct(

@@ -37,6 +37,8 @@ def check_environment(env: Environment, *, games: int = 16, seed: int = 0) -> No
         _check_play(env, states, key)
         if hasattr(env, "rollout"):
             _check_rollouts(env, states, key)
+        if hasattr(env, "sample_actions"):
+            _check_samples(env, states, key)
 
 
 def check_signatures(env: Environment) -> None:
@@ -180,3 +182,17 @@ def _check_rollouts(env: Any, states: States, key: jax.Array) -> None:
                 agree = np.allclose(np.where(live, reward, 0), rewards[:, t])
                 _require(agree, f"the rewards of {name} differ from those of `step`")
                 now = select(jnp.asarray(live), after, now)
+
+
+def _check_samples(env: Any, states: States, key: jax.Array) -> None:
+    legal, count = np.asarray(environment.legal_masks(env, states)), 3
+    for policy in environment.rollout_policies(env):
+        actions = np.asarray(env.sample_actions(states, key, policy=policy, count=count))
+        _require_array("`sample_actions`", actions, jnp.integer, (len(legal), count))
+        is_move = actions >= 0
+        is_legal = np.take_along_axis(legal, np.maximum(actions, 0), axis=1)
+        _require((is_legal | ~is_move).all(), "`sample_actions` draws an illegal move")
+        in_order = (is_move[:, 0] == legal.any(1)).all() and (
+            is_move[:, 1:] <= is_move[:, :-1]
+        ).all()
+        _require(in_order, "`sample_actions` must give moves first, and −1 only when none is left")

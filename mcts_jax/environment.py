@@ -47,6 +47,12 @@ class Environment(Protocol):
       Batched playouts that are faster or better than stepping at random, for a one-player game.
       It returns `actions [B T]`, `rewards [B T]`, `lengths [B]` and the last states. `policy`
       is one of the names in the member `rollout_policies`, which includes "uniform".
+    - `sample_actions(states, key, *, policy, count)`:
+      A few legal actions `[B count]` of each position, and then −1 where it has no more, if that is
+      quicker or better than drawing among `legal_actions`. `LookAhead` takes its candidates so.
+    - `embed(game, state) -> State`:
+      A position of a copy of this dataclass with a smaller `width` and `height` (or `size`), or
+      fewer `colors`, as a position of this one. Training's curriculum needs it.
     - `observation: str`:
       As a field of a dataclass, it chooses among several kinds of `observe`. A model or a preset
       then sets it to the kind that its network reads.

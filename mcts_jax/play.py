@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mcts_jax import environment
-from mcts_jax._pytree import PyTree, select, while_loop
+from mcts_jax._pytree import PyTree, count_loop, select, while_loop
 from mcts_jax.environment import Environment, States
 from mcts_jax.search import run
 from mcts_jax.search.algorithm import Algorithm
@@ -69,12 +69,37 @@ def play_games(
     """
     run.check_combination(env, algorithm, is_kept=algorithm.keep_tree)
     run.check_batched(env, states)
-    capacity = run.tree_capacity(algorithm, num_simulations, max_nodes)
+    capacity = run.game_capacity(env, algorithm, num_simulations, max_nodes)
     return _play_games(env, states, key, algorithm, num_simulations, capacity)
 
 
 @functools.partial(jax.jit, static_argnames=("env", "capacity"))
 def _play_games(
+    env: Environment,
+    states: States,
+    key: PRNGKeyArray,
+    algorithm: Algorithm,
+    num_simulations: Int[Array, ""],
+    capacity: int,
+) -> Games:
+    def play_once(key: PRNGKeyArray) -> Games:
+        return _play_once(env, states, key, algorithm, num_simulations, capacity)
+
+    def restart(number: Array, games: Games) -> Games:
+        return better_games(games, play_once(jax.random.fold_in(key, env.max_steps + number)))
+
+    if not algorithm.restarts:
+        return play_once(key)
+    return count_loop(algorithm.restarts + 1, restart, start_games(env, states), like=key)
+
+
+def better_games(first: Games, second: Games) -> Games:
+    """Of two plays of the same games, each one's better, with the simulations of both."""
+    better = select(second.best.score > first.best.score, second, first)
+    return better.replace(simulations=first.simulations + second.simulations)
+
+
+def _play_once(
     env: Environment,
     states: States,
     key: PRNGKeyArray,
@@ -145,6 +170,7 @@ def search_move(
         num_simulations=num_simulations,
         max_nodes=capacity,
         tree=turn.tree,
+        solution=_rest_of_best(games) if algorithm.add_best_solution else None,
     )
     games = games.replace(simulations=games.simulations + result.simulations)
     if result.solution is None:
@@ -161,10 +187,24 @@ def search_move(
     return games.replace(best=best), result
 
 
+def _rest_of_best(games: Games) -> Solution:
+    """What is left of the best solution, where the game has not left it."""
+    best, played = games.best, games.played
+    step = jnp.arange(best.actions.shape[1], dtype=jnp.int32)[None]
+    agrees = (best.actions == played.actions) | (step >= played.length[:, None])
+    actions = jnp.take_along_axis(
+        best.actions, step + played.length[:, None], axis=1, mode="fill", fill_value=NO_ACTION
+    )
+    rest = Solution(actions, best.length - played.length, best.score - played.score)
+    return select(agrees.all(1) & best.found, rest, Solution.none(*actions.shape))
+
+
 def keep(result: SearchResult, algorithm: Algorithm, num_simulations: Array | int) -> Tree | None:
     if not algorithm.keep_tree:
         return None
     room = -(-num_simulations // algorithm.parallelism.trees) * (algorithm.new_nodes or 1)
+    if algorithm.add_best_solution and result.solution is not None:
+        room += result.solution.actions.shape[1]
     return subtree(result.tree, result.action, room=room)
 
 

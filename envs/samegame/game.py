@@ -150,8 +150,6 @@ class SameGame:
         Returns:
             Actions [B T], rewards [B T], lengths [B], and the last states [B ...].
         """
-        if policy not in self.rollout_policies:
-            raise ValueError(f"no rollout policy {policy!r}: choose from {self.rollout_policies}")
         board = jnp.moveaxis(states.board, 0, -1)
         first = jnp.full(board.shape[-1], -1, jnp.int32)
         if first_actions is not None:
@@ -161,7 +159,7 @@ class SameGame:
             key,
             first_x=first // self.height,
             first_y=first % self.height,
-            spared_color=self._color_counts(board).argmax(0) if policy == "tabu" else None,
+            spared_color=self._spared_color(board, policy),
             max_steps=self.max_steps if max_steps is None else max_steps,
         )
         step = jnp.arange(games.sizes.shape[1], dtype=jnp.int32)
@@ -170,6 +168,25 @@ class SameGame:
         rewards = _group_score(games.sizes) + jnp.where(is_last, ending[:, None], 0)
         last_states = SameGameState(jnp.moveaxis(games.board, -1, 0))
         return games.x * self.height + games.y, rewards, games.lengths, last_states
+
+    def sample_actions(
+        self, states: SameGameState, key: PRNGKeyArray, *, policy: str, count: int
+    ) -> Int[Array, "B count"]:
+        """Draws a few moves of each of B boards, without finding all of them.
+
+        Args:
+            states: [B ...] the boards.
+            key: one key for all of them.
+            policy: as for `rollout`. "tabu" draws the most frequent colour last.
+            count: how many moves.
+
+        Returns:
+            [B count] legal actions, and then −1 if there are no more. One may come twice.
+        """
+        board = computed_once(jnp.moveaxis(states.board, 0, -1))
+        spared_color = self._spared_color(board, policy)
+        x, y = rollout.draw_groups(board, key, spared_color=spared_color, count=count)
+        return jnp.where(x < 0, -1, x * self.height + y).T
 
     def from_grids(self, grids: Sequence[Int[np.ndarray, "h w"]]) -> SameGameState:
         """Makes a batch of states.
@@ -213,6 +230,19 @@ class SameGame:
         colors = max(int(np.max(grid)) for grid in grids) + 1
         return dataclasses.replace(self, width=width, height=height, colors=colors)
 
+    def embed(self, game: "SameGame", state: SameGameState) -> SameGameState:
+        """Puts a board of a smaller game into this one's bottom left corner.
+
+        Args:
+            game: no larger than this one, and with no more colours.
+            state: one of its positions.
+
+        Returns:
+            The same position in this game.
+        """
+        margins = ((0, self.width - game.width), (0, self.height - game.height))
+        return self._pack(jnp.pad(game._unpack(state), margins, constant_values=-1))
+
     def action_at(self, x: int, y: int) -> int:
         """The action that plays a cell.
 
@@ -234,6 +264,11 @@ class SameGame:
         from . import pictures  # Matplotlib takes long to import
 
         return pictures.draw(self, axes, state, **marks)
+
+    def _spared_color(self, board: bits.Board, policy: str) -> Int[Array, " B"] | None:
+        if policy not in self.rollout_policies:
+            raise ValueError(f"no rollout policy {policy!r}: choose from {self.rollout_policies}")
+        return self._color_counts(board).argmax(0) if policy == "tabu" else None
 
     def _outlook(self, state: SameGameState) -> Float[Array, " F"]:
         return batch_last(outlook.outlook, colors=self.colors)(state.board)

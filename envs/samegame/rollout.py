@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, UInt
 
-from .._batching import vary_like
+from .._batching import computed_once, vary_like
 from . import bits
 
 _SPREADS_PER_ROUND = 4  # the last only confirms; enough for nine groups in ten
@@ -74,6 +74,42 @@ def _random_cell(mask: bits.Mask, random: UInt[Array, " B"]) -> UInt[Array, " B"
 
 def _coordinates(cell: Array) -> tuple[Array, Array]:
     return cell >> _Y_BITS, cell & (1 << _Y_BITS) - 1
+
+
+def draw_groups(
+    board: UInt[Array, "P W B"],
+    key: PRNGKeyArray,
+    *,
+    spared_color: Int[Array, " B"] | None,
+    count: int,
+) -> tuple[Int[Array, "count B"], Int[Array, "count B"]]:
+    """x and y of the first cells of `count` groups a board, and then a negative x for none.
+
+    Corners are drawn without replacement, so a group that has several may come more than once.
+    Those of `spared_color` come last.
+    """
+    links = computed_once(bits.find_links(board))
+    corners = bits.corners(links)
+    allowed = corners
+    if spared_color is not None:
+        allowed &= ~bits.blocks_of_color(board, spared_color)
+
+    def draw(left: bits.Mask, random: UInt[Array, " B"]) -> tuple[bits.Mask, bits.Mask]:
+        choices = computed_once(
+            jnp.where(bits.is_empty(left & allowed)[None], left, left & allowed)
+        )
+        seed = bits.single_cell(*_coordinates(computed_once(_random_cell(choices, random))), left)
+        return left & ~seed, seed
+
+    randoms = jax.random.bits(key, (count, board.shape[-1]), jnp.uint32)
+    seeds = jnp.concatenate(list(lax.scan(draw, corners, randoms)[1]), axis=-1)
+    links = computed_once(bits.Links(*(jnp.tile(mask, count) for mask in links)))
+    groups = bits.flood(seeds, links)
+    below = lax.population_count(~groups & groups - 1)
+    cells = jnp.where(groups != 0, bits.column_numbers(groups) << _Y_BITS | below, _NO_CELL)
+    first = computed_once(cells).min(0).astype(jnp.int32).reshape(count, -1)
+    x, y = _coordinates(first)
+    return jnp.where(first == _NO_CELL, -1, x), y
 
 
 def play_out(

@@ -1,19 +1,16 @@
 """Tries every move of the positions in a beam, and keeps each one's best few."""
 
-import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt
 
 from mcts_jax import environment
-from mcts_jax._arrays import to_stored
-from mcts_jax._pytree import count_loop, take, while_loop
+from mcts_jax._pytree import take, while_loop
 from mcts_jax.environment import Environment, States, max_legal_actions
-from mcts_jax.search import noise
-from mcts_jax.search.network import Network, apply
+from mcts_jax.search.network import Network
+from mcts_jax.search.successors import batch_lanes, list_actions, try_actions
 
 UNLIMITED = 2**31 - 1
 
@@ -44,7 +41,7 @@ def expand(
 
     The work grows with the moves tried, not with the number of slots.
     """
-    slots, size = len(alive), min(_lanes(), len(alive))
+    slots, size = len(alive), min(batch_lanes(), len(alive))
     slot = jnp.arange(slots, dtype=jnp.int32)
     end = jnp.where(alive, slot + 1, 0).max()
 
@@ -69,11 +66,6 @@ def expand(
     return while_loop(going, one_pass, start, like=(states, alive, network))[2]
 
 
-def _lanes() -> int:
-    """Positions at once: a CPU wants them in its cache, and an accelerator wants many."""
-    return 512 if jax.default_backend() == "cpu" else 1 << 16
-
-
 def _no_moves(*shape: int) -> Moves:
     zeros = jnp.zeros(shape, jnp.int32)
     return Moves(jnp.full(shape, -jnp.inf, jnp.float32), zeros, zeros.astype(jnp.uint32))
@@ -82,78 +74,11 @@ def _no_moves(*shape: int) -> Moves:
 def _try_moves(
     env: Environment, network: Network | None, states: States, legal: Bool[Array, "S A"], keep: int
 ) -> Expansion:
-    """Lists the legal moves of all positions end to end, so that no lane idles."""
-    most, lanes = max_legal_actions(env), min(_lanes(), 8 * len(legal))
-    counts = legal.sum(1, dtype=jnp.int32)
-    firsts, total = jnp.cumsum(counts) - counts, counts.sum(dtype=jnp.int32)
-    room = len(legal) * most + lanes
-    listed = _true_places(legal, firsts, counts.max(), room)
-
-    def try_some(number: Array, found: tuple[Moves, Array]) -> tuple[Moves, Array]:
-        first = number * lanes
-        parent, action = jnp.divmod(lax.dynamic_slice_in_dim(listed, first, lanes), env.num_actions)
-        live = first + jnp.arange(lanes, dtype=jnp.int32) < total
-        after, reward, _ = environment.step_all(env, take(states, parent), action, live)
-        is_over = environment.are_over(env, after)
-        q = reward + jnp.where(is_over, 0, _value(env, network, after))
-        new = (Moves(q, action, _hash(after)), is_over)
-        return jax.tree.map(lambda x, y: lax.dynamic_update_slice(x, y, (first,)), found, new)
-
-    start = (_no_moves(room), jnp.zeros(room, bool))
-    moves, is_over = count_loop(-(-total // lanes), try_some, start, like=(states, network))
-
-    def by_position(field: Array) -> Array:
-        return jax.vmap(lambda first: lax.dynamic_slice_in_dim(field, first, most))(firsts)
+    moves = try_actions(env, network, states, list_actions(legal, max_legal_actions(env)))
 
     def best(wanted: Bool[Array, "S most"], count: int) -> Moves:
-        wanted &= jnp.arange(most, dtype=jnp.int32)[None] < counts[:, None]
-        q, rank = lax.top_k(jnp.where(wanted, by_position(moves.q), -jnp.inf), count)
-        return take(moves, firsts[:, None] + rank)._replace(q=q)
+        found = moves.only(wanted).best(count)
+        return Moves(found.q, found.action, found.state_hash)
 
-    ends = by_position(is_over)
-    return Expansion(best(~ends, keep), best(ends, 1), counts)
-
-
-def _true_places(
-    flags: Bool[Array, "S A"], firsts: Int[Array, " S"], longest: Int[Array, ""], room: int
-) -> Int[Array, " room"]:
-    """As `jnp.flatnonzero`, but at a cost that grows with the true flags of a row, not with A."""
-    rows, columns = flags.shape
-    padded = jnp.pad(flags, ((0, 0), (0, -columns % 32))).reshape(rows, -1, 32).astype(jnp.uint32)
-    words = (padded << jnp.arange(32, dtype=jnp.uint32)[None, None]).sum(2, dtype=jnp.uint32).T
-    word = lax.broadcasted_iota(jnp.int32, words.shape, 0)
-
-    def take_lowest(rank: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        words, places = carry
-        below = lax.population_count(~words & words - 1).astype(jnp.int32)
-        column = jnp.where(words != 0, 32 * word + below, columns).min(0)
-        place = jnp.arange(rows, dtype=jnp.int32) * columns + column
-        places = places.at[jnp.where(column < columns, firsts + rank, room)].set(place, mode="drop")
-        return jnp.where(word == column[None] >> 5, words & words - 1, words), places
-
-    return count_loop(longest, take_lowest, (words, jnp.zeros(room, jnp.int32)))[1]
-
-
-def _value(env: Environment, network: Network | None, states: States) -> Float[Array, "*M"]:
-    """The rewards still to come. It is finite whatever the network says, so no move is lost."""
-    if network is None:
-        return jnp.float32(0)
-    _, value = apply(network, env, states)
-    return jnp.nan_to_num(value, nan=-1e30, neginf=-1e30, posinf=1e30)
-
-
-def _hash(states: States) -> UInt[Array, " M"]:
-    """Equal for equal states. Others agree once in 2³², which costs the beam one candidate."""
-    total = jnp.uint32(0)
-    for number, leaf in enumerate(map(to_stored, jax.tree.leaves(states))):
-        if jnp.issubdtype(leaf.dtype, jnp.floating):
-            leaf = lax.bitcast_convert_type(leaf.astype(jnp.float32), jnp.uint32)
-        words = jnp.moveaxis(leaf, 0, -1).astype(jnp.uint32)
-        place = jnp.arange(math.prod(words.shape[:-1]), dtype=jnp.uint32)
-        factor = noise.scramble(place.reshape(*words.shape[:-1], 1) + (number + 1 << 20)) | 1
-        mixed = (words + 1) * factor
-        mixed ^= mixed >> 15
-        while mixed.ndim > 1:  # axis by axis, which XLA vectorises
-            mixed = mixed.sum(0, dtype=jnp.uint32)
-        total += mixed
-    return total
+    counts = legal.sum(1, dtype=jnp.int32)
+    return Expansion(best(~moves.is_over, keep), best(moves.is_over, 1), counts)

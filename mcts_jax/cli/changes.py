@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 import mcts_jax as mj
-from mcts_jax.cli.evaluate_flags import CHANGES, NORMALIZATIONS, SELECTIONS
+from mcts_jax.cli.evaluate_flags import BACKUPS, CHANGES, NORMALIZATIONS, SELECTIONS
 from mcts_jax.cli.flag_types import flag_of
 from mcts_jax.recipes.methods import GUIDES
 from mcts_jax.search.parallel import SCHEMES
@@ -35,6 +35,10 @@ def changed(search: mj.Algorithm, model: mj.Model | None, changes: dict[str, Any
     if "bounds" in left and isinstance(search.normalization, mj.FixedBounds):
         low, high = left.pop("bounds")
         search = search.replace(normalization=mj.FixedBounds(low=low, high=high))
+    if "backup" in left:
+        search = search.replace(backup=getattr(mj, BACKUPS[left.pop("backup")])())
+    if left.get("transpositions"):  # which is another way to deal with them
+        search = search.replace(drop_duplicates=False)
     if "parallel" in left:
         search = search.replace(parallelism=SCHEMES[left.pop("parallel")])
     if "new_nodes" in left:
@@ -44,6 +48,17 @@ def changed(search: mj.Algorithm, model: mj.Model | None, changes: dict[str, Any
             evaluator=_with_rollout(search.evaluator, left.pop("rollout"), model)
         )
     evaluator = taking(search.evaluator, max_steps="rollout_steps")
+    if "candidates" in left and isinstance(getattr(evaluator, "guide", None), mj.LookAhead):
+        count = left.pop("candidates") or None
+        policy = evaluator.guide.policy if count else "uniform"
+        evaluator = evaluator.replace(
+            guide=evaluator.guide.replace(candidates=count, policy=policy)
+        )
+    search = taking_same(search, "drop_duplicates", "add_best_solution", "restarts")
+    search = search.replace(backup=taking_same(search.backup, "max_weight"))
+    search = search.replace(
+        selection=taking(search.selection, d="initial_variance", max_weight="max_weight")
+    )
     search = taking_same(search, "keep_tree", "transpositions", "max_depth").replace(
         selection=taking(
             search.selection, c="exploration", epsilon="epsilon", final_epsilon="final_epsilon"
@@ -65,6 +80,9 @@ def _with_rollout(rollouts: mj.Rollouts, name: str, model: mj.Model | None) -> m
     if name not in GUIDES:
         return rollouts.replace(policy=name, guide=None)
     guide = model and model._observing_networks()[GUIDES.index(name)]
-    if guide is None:
+    if model is None or guide is None:
         raise ValueError(f"--rollout {name} needs a --model that has such a network")
+    if not model.config.learns_policy:
+        own = rollouts.guide
+        guide = own.replace(network=guide) if isinstance(own, mj.LookAhead) else guide
     return rollouts.replace(guide=guide)

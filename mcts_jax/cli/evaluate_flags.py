@@ -20,7 +20,8 @@ USAGE = """mcts-jax evaluate (--boards FILE | --random N [--size WxH] [--colors 
                 [--simulations N | --seconds S] [--model PATH] [--seed N] [--json OUT] [...]"""
 
 # The classes go by name, since importing them would import JAX.
-SELECTIONS = {"greedy": "Greedy", "ucb1": "UCB1", "puct": "PUCT"}
+SELECTIONS = {"greedy": "Greedy", "ucb1": "UCB1", "puct": "PUCT", "sp-mcts": "SinglePlayerUCB"}
+BACKUPS = {"mean": "Backup", "mixed": "MixedBackup", "max": "MaxBackup"}
 NORMALIZATIONS = {
     "none": "NoNormalization",
     "fixed": "FixedBounds",
@@ -34,7 +35,9 @@ _METHODS_OWN = "the method's"
 
 CHANGES = {
     "selection": flag("selection rule", _METHODS_OWN, choices=SELECTIONS),
-    "exploration": number_flag("exploration constant C of PUCT or UCB1", "the method's or game's"),
+    "exploration": number_flag(
+        "exploration constant C of the selection rule", "the method's or game's"
+    ),
     "epsilon": number_flag("chance ε that greedy selection moves at random", 0),
     "final_epsilon": number_flag("value that ε falls to during a search", "ε stays"),
     "normalization": flag("how Q-values are scaled", _METHODS_OWN, choices=NORMALIZATIONS),
@@ -44,6 +47,9 @@ CHANGES = {
     ),
     "rollout_steps": count_flag(
         "moves after which the network values a rollout's rest", "no limit"
+    ),
+    "candidates": count_flag(
+        "moves that a rollout by look-ahead tries at a step; 0 for all", "the model's", low=0
     ),
     "value_weight": number_flag("share of the network's value in a rollout's result", 0),
     "leaves": count_flag(
@@ -57,6 +63,11 @@ CHANGES = {
     "virtual_loss": number_flag(
         "weight or size of the virtual loss", "0.01 if relative, or else 1"
     ),
+    "backup": flag("how returns make a node's value", _METHODS_OWN, choices=BACKUPS),
+    "max_weight": number_flag(
+        "weight of the highest return, in a mixed backup or in sp-mcts", "0.5, or 0.02 in sp-mcts"
+    ),
+    "initial_variance": number_flag("variance D that sp-mcts adds for a move of few visits", 0.01),
     "discount": number_flag("discount factor γ", 1),
     "trace_decay": number_flag("trace decay λ of sarsa-uct", 0.9),
     "step_size": number_flag("step size α of sarsa-uct", "1 / visits"),
@@ -66,6 +77,13 @@ CHANGES = {
     ),
     "new_nodes": count_flag("nodes that a simulation adds; 0 for all that it passes", 1, low=0),
     "transpositions": switch("let equal states share a node"),
+    "drop_duplicates": flag(
+        "leave out moves to positions that the tree has",
+        _METHODS_OWN,
+        action=argparse.BooleanOptionalAction,
+    ),
+    "add_best_solution": switch("put the best solution so far into each move's tree"),
+    "restarts": count_flag("further games from the start, for the best", "as time allows", low=0),
     "keep_tree": flag(
         "reuse the subtree at the next move", _METHODS_OWN, action=argparse.BooleanOptionalAction
     ),

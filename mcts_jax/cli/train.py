@@ -2,6 +2,7 @@
 
 import argparse
 import warnings
+from typing import Any
 
 from mcts_jax import _devices as devices
 from mcts_jax import training
@@ -9,13 +10,15 @@ from mcts_jax._files import check_writable
 from mcts_jax._warnings import UnusedOptionWarning
 from mcts_jax.cli import games, own_code
 from mcts_jax.cli.flag_types import warn_of_flag
-from mcts_jax.cli.train_flags import DEFAULT_PRESET
+from mcts_jax.cli.train_flags import DEFAULT_PRESET, GENERAL_PRESET
 from mcts_jax.models import catalog
-from mcts_jax.models.files import MODEL_FILE
+from mcts_jax.models.files import MODEL_FILE, load_model
 from mcts_jax.recipes.options import options_of
 from mcts_jax.recipes.presets import PRESETS
 from mcts_jax.recipes.unused import unused_options
 from mcts_jax.training import run_folder
+
+_DECIDING = ("method", "observation")
 
 
 def run(options: argparse.Namespace) -> int:
@@ -25,8 +28,8 @@ def run(options: argparse.Namespace) -> int:
     has_own_network = own_code.names_own_code(options.network)
     network = own_code.load_network(flags.pop("network") if has_own_network else None)
 
-    preset = PRESETS[options.preset or DEFAULT_PRESET]
-    config = training.preset(options.preset or DEFAULT_PRESET)
+    preset_name = options.preset or (GENERAL_PRESET if stored else _default_preset(options, flags))
+    preset, config = PRESETS[preset_name], training.preset(preset_name)
     game = stored.game if stored else catalog.describe(preset.game, preset.size)
     if stored:
         config = stored.reconcile(config) if options.preset else stored.config
@@ -53,3 +56,21 @@ def run(options: argparse.Namespace) -> int:
             model.save(options.export)
         print(f"The model is in {options.export or options.out / MODEL_FILE}")
     return 0
+
+
+def _default_preset(options: argparse.Namespace, flags: dict[str, Any]) -> str:
+    """The one that is tuned for SameGame, unless the flags ask for something that it is not."""
+    default = training.preset(DEFAULT_PRESET)
+    is_other = options.network not in (None, default.network) or options.game not in (
+        None,
+        "samegame",
+    )
+    if is_other or any(flags.get(x, getattr(default, x)) != getattr(default, x) for x in _DECIDING):
+        return GENERAL_PRESET
+    if flags.get("start_from") and load_model(flags["start_from"]).config.method != default.method:
+        return GENERAL_PRESET
+    unused, unused_otherwise = (
+        unused_options(training.preset(name).recipe(), has_own_network=False).keys() & flags.keys()
+        for name in (DEFAULT_PRESET, GENERAL_PRESET)
+    )
+    return GENERAL_PRESET if unused_otherwise < unused else DEFAULT_PRESET

@@ -14,7 +14,8 @@ from mcts_jax.recipes.presets import PRESETS
 
 SUMMARY = "Train a network by self-play."
 USAGE = "mcts-jax train [--preset NAME] --out DIR [--generations N] [--seed N] [--resume] [...]"
-DEFAULT_PRESET = "quick"
+DEFAULT_PRESET = "look-ahead"
+GENERAL_PRESET = "quick"  # for any other game, method or network
 
 
 def add_to(parser: argparse.ArgumentParser) -> None:
@@ -24,7 +25,8 @@ def add_to(parser: argparse.ArgumentParser) -> None:
         "--preset",
         choices=PRESETS,
         metavar="NAME",
-        help=f"game and options to start from: {', '.join(PRESETS)} (default: {DEFAULT_PRESET})",
+        help=f"game and options to start from: {', '.join(PRESETS)} (default: {DEFAULT_PRESET}, "
+        f"or {GENERAL_PRESET} for another game, method or network)",
     )
     add("--out", type=Path, required=True, metavar="DIR", help="folder of the run (required)")
     add(

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
+import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array
 
@@ -18,6 +19,8 @@ from mcts_jax.recipes.recipe import Recipe
 MakeNetwork: TypeAlias = Callable[..., nnx.Module]
 """Takes an `nnx.Rngs`, and `observation_shape` and `num_actions` if it asks for them by name."""
 
+SCALE = "value_scale"  # among the weights of an agent that learns it
+
 Weights: TypeAlias = dict[str, Array]
 """Every array of an agent by its path, such as "network/stem/kernel": the form that files store."""
 
@@ -25,8 +28,43 @@ Weights: TypeAlias = dict[str, Array]
 class Agent(nnx.Module):
     """A network, and for some methods a second, smaller one."""
 
-    def __init__(self, network: Any, small: Any) -> None:
+    def __init__(self, network: Any, small: Any, learns_scale: bool = False) -> None:
         self.network, self.small = network, small
+        # Until rewards have been seen, all values are 0, and no search is misled by them.
+        self.value_scale = nnx.Variable(jnp.float32(0)) if learns_scale else None
+
+    def scaled(self) -> tuple[Any, Any]:
+        """Both networks, with values on the scale of the rewards."""
+        if self.value_scale is None:
+            return self.network, self.small
+        scale = self.value_scale[...]
+        small = None if self.small is None else ScaledValue(self.small, scale)
+        return ScaledValue(self.network, scale), small
+
+
+class ScaledValue(nnx.Module):
+    """A network whose values are multiplied by a number."""
+
+    def __init__(self, network: Any, scale: Array | float) -> None:
+        self.network, self.scale = network, scale
+
+    def __call__(self, observations: Array) -> tuple[Any, Array]:
+        logits, value = self.network(observations)
+        return logits, self.scale * value.astype(jnp.float32)
+
+
+def with_fixed_scale(network: Any, scale: float, *, is_own: bool) -> Any:
+    """A trained network that needs nothing beside it. It keeps its class wherever it can."""
+    if network is None or scale == 1:
+        return network
+    if is_own:
+        return ScaledValue(network, scale)
+    network.value_scale = scale
+    return network
+
+
+def without_scale(network: Any) -> Any:
+    return network.network if isinstance(network, ScaledValue) else network
 
 
 @functools.lru_cache(maxsize=64)
@@ -41,6 +79,7 @@ def agent_maker(
     num_actions: int,
     network: MakeNetwork | None,
     small_network: MakeNetwork | None,
+    learns_scale: bool = False,
 ) -> Callable[[Array], Agent]:
     """A function from a key to new networks: the caller's own, or else the recipe's."""
     interface = Interface(shape, num_actions, recipe.method.learns_value)
@@ -52,8 +91,9 @@ def agent_maker(
         rngs, small_size = nnx.Rngs(key), recipe.method._small_size
         main = build(network, recipe.network, rngs)
         if small_size is None:
-            return Agent(main, None)
-        return Agent(main, build(small_network, recipe.network._resized(*small_size), rngs))
+            return Agent(main, None, learns_scale)
+        small = build(small_network, recipe.network._resized(*small_size), rngs)
+        return Agent(main, small, learns_scale)
 
     return make
 

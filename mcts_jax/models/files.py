@@ -11,7 +11,7 @@ from flax import nnx
 from mcts_jax._arrays import checksum
 from mcts_jax._files import write_whole
 from mcts_jax.models import agent as agents
-from mcts_jax.models.agent import Agent, MakeNetwork
+from mcts_jax.models.agent import MakeNetwork
 from mcts_jax.models.model import Model, ModelError
 from mcts_jax.recipes.flat import TrainingConfig
 
@@ -22,7 +22,7 @@ _SHIPPED = Path(__file__).parent
 
 
 def save_model(model: Model, path: Path) -> None:
-    weights = jax.device_get(agents.weights_of(Agent(model.network, model.small_network)))
+    weights = jax.device_get(model._weights())
     description = {
         "format": _FORMAT,
         "game": model.game,
@@ -31,6 +31,7 @@ def save_model(model: Model, path: Path) -> None:
         "observation_shape": model._observation_shape,
         "num_actions": model._num_actions,
         "custom_network": model._is_custom,
+        "learnt_scale": model._learnt_scale,
         "checksum": checksum(weights),
     }
     write_whole(path, safetensors.numpy.save(weights, {_METADATA_KEY: json.dumps(description)}))
@@ -78,9 +79,13 @@ def load_model(
         if not agents.same_shapes(jax.eval_shape(agents.weights_of, abstract_agent), weights):
             raise ModelError(f"the weights in {path} do not fit the network")
         agent = agents.with_weights(abstract_agent, jax.device_put(weights))
+        scale = about.get("learnt_scale", 1.0)
         return Model(
-            network=agent.network,
-            small_network=agent.small,
+            network=agents.with_fixed_scale(agent.network, scale, is_own=network is not None),
+            small_network=agents.with_fixed_scale(
+                agent.small, scale, is_own=small_network is not None
+            ),
+            _learnt_scale=scale,
             config=config,
             game=about["game"],
             generation=about["generation"],

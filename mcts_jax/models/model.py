@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mcts_jax.environment import Environment
-from mcts_jax.models.agent import observation_shape
+from mcts_jax.models.agent import Agent, Weights, observation_shape, weights_of, without_scale
 from mcts_jax.models.games import WithObservation, describe_game
 from mcts_jax.recipes.flat import TrainingConfig
 from mcts_jax.recipes.recipe import search_of
@@ -44,6 +44,7 @@ class Model:
     _observation_shape: tuple[int, ...]
     _num_actions: int
     _is_custom: bool
+    _learnt_scale: float = 1.0  # of its values; its networks have it already
 
     def __call__(self, observations: Float[Array, "M ..."]) -> tuple[Any, Float[Array, " M"]]:
         """Applies its network.
@@ -84,6 +85,9 @@ class Model:
         from mcts_jax.models.files import save_model
 
         save_model(self, Path(path))
+
+    def _weights(self) -> Weights:
+        return weights_of(Agent(*map(without_scale, (self.network, self.small_network))))
 
     def _view(self, env: Environment) -> Environment:
         """`env` with this model's observation, once it is known to fit."""

@@ -8,6 +8,7 @@ from .methods import PVMCTS as PVMCTS
 from .methods import AlphaZero as AlphaZero
 from .methods import Beam as Beam
 from .methods import Gumbel as Gumbel
+from .methods import LookAhead as LookAhead
 from .methods import PolicyMCTS as PolicyMCTS
 from .recipe import Adam as Adam
 from .recipe import Fitting as Fitting

@@ -19,7 +19,7 @@ class Architecture(Options):
     has_policy: ClassVar[bool] = True
 
     value_scale: float = option(
-        default=1.0, meaning="factor on the value head: the size of a large value", low=1e-9
+        default=0.0, meaning="factor on the value head: the size of a large value; 0 learns it"
     )
     bfloat16: bool = option(
         default=False, meaning="compute in bfloat16, while the weights stay in 32 bits"
@@ -34,7 +34,7 @@ class Architecture(Options):
         return Residual(channels=width, blocks=depth, **shared)
 
     def _keywords(self, rngs: Any) -> dict[str, Any]:
-        keywords = vars(self) | {"rngs": rngs}
+        keywords = vars(self) | {"rngs": rngs, "value_scale": self.value_scale or 1.0}
         return keywords | {"dtype": "bfloat16" if keywords.pop("bfloat16") else "float32"}
 
 

@@ -41,6 +41,26 @@ class Method(Options):
         """`search` with this method's selection rule, whose root noise is scaled by `noise`."""
         raise NotImplementedError
 
+    def _other_search(self, name: str, network: Any, small: Any) -> "mj.Algorithm | None":
+        """Its own settings for a method of `solve` other than `plays_as`, if it has any."""
+        return None
+
+
+def _rollout() -> Any:
+    return option(
+        default="uniform",
+        meaning="policy of rollouts or of candidates: one of the game's, or for policy-mcts "
+        "'network' or 'small-network' to sample that network",
+    )
+
+
+def _small_channels() -> Any:
+    return option(default=8, meaning="channels of the small network", low=1)
+
+
+def _small_blocks() -> Any:
+    return option(default=1, meaning="blocks of the small network")
+
 
 class TreeMethod(Method):
     policy_target: PolicyTarget = _policy_target("improved")
@@ -50,11 +70,7 @@ class TreeMethod(Method):
     prior_temperature: float = option(
         default=1.0, meaning="temperature of the search's priors; above 1 flattens them", low=1e-6
     )
-    rollout: str = option(
-        default="uniform",
-        meaning="policy of rollouts: one of the game's, or for policy-mcts 'network' or "
-        "'small-network' to sample that network",
-    )
+    rollout: str = _rollout()
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -119,8 +135,8 @@ class _PUCTMethod(TreeMethod):
 
 
 class _WithSmallNetwork(_PUCTMethod):
-    small_channels: int = option(default=8, meaning="channels of the small network", low=1)
-    small_blocks: int = option(default=1, meaning="blocks of the small network")
+    small_channels: int = _small_channels()
+    small_blocks: int = _small_blocks()
 
 
 class PolicyMCTS(_WithSmallNetwork):
@@ -187,7 +203,19 @@ class MPVMCTS(_WithSmallNetwork):
         )
 
 
-class Beam(Method):
+class GreedyMethod(Method):
+    exploration: float = _exploration()
+    trace_decay: float = option(default=0.9, meaning="λ of the λ-returns of greedy play", high=1)
+    leftover_cost: float = option(
+        default=0.0, meaning="what a return of greedy play loses per unit of `leftover`"
+    )
+
+    def _player(self, network: Any) -> "mj.LookAhead":
+        """What chooses the moves of its training games."""
+        return mj.LookAhead(network=network, temperature=0.0)
+
+
+class Beam(GreedyMethod):
     """A value for beam search, learnt from the λ-returns of greedy play.
 
     `exploration` and `leaves` serve only the PV-MCTS that can also play its model.
@@ -196,14 +224,6 @@ class Beam(Method):
     name: ClassVar = "beam"
     plays_as: ClassVar = "beam"
 
-    exploration: float = _exploration()
-    trace_decay: float = option(
-        default=0.9, meaning="λ of the λ-returns that the method beam learns", high=1
-    )
-    leftover_cost: float = option(
-        default=0.0, meaning="what the method beam takes off a return per unit of `leftover`"
-    )
-
     def _search(self, network: Any, small: Any) -> "mj.Algorithm":
         return mj.algorithms.pv_mcts(network, leaves=self.leaves)
 
@@ -211,4 +231,71 @@ class Beam(Method):
         return search.replace(selection=mj.PUCT(c=self.exploration))
 
 
-METHODS = {each.name: each for each in (Gumbel, PolicyMCTS, PVMCTS, AlphaZero, MPVMCTS, Beam)}
+class LookAhead(GreedyMethod):
+    """A value that is also a policy, by `mcts_jax.LookAhead`. It learns from its own greedy play.
+
+    Its model plays Policy-MCTS, and also PV-MCTS, Gumbel search, MPV-MCTS and beam search. A
+    network that has a policy head also learns the moves played.
+    """
+
+    name: ClassVar = "look-ahead"
+    plays_as: ClassVar = "policy-mcts"
+
+    candidates: int = option(
+        default=0, meaning="moves that greedy play and rollouts draw and try at a step; 0 for all"
+    )
+    rollout: str = _rollout()
+    two_networks: bool = option(default=False, meaning="also train a small network, for mpv-mcts")
+    small_channels: int = _small_channels()
+    small_blocks: int = _small_blocks()
+
+    @property
+    def _small_size(self) -> tuple[int, int] | None:
+        return (self.small_channels, self.small_blocks) if self.two_networks else None
+
+    def _player(self, network: Any, temperature: float = 0.0) -> "mj.LookAhead":
+        policy = self.rollout if self.candidates else "uniform"
+        return mj.LookAhead(
+            network=network,
+            temperature=temperature,
+            candidates=self.candidates or None,
+            policy=policy,
+        )
+
+    def _search(self, network: Any, small: Any) -> "mj.Algorithm":
+        return mj.algorithms.policy_mcts(
+            mj.LookAhead(network=network, temperature=_PRIOR_TEMPERATURE),
+            guide=self._player(network, _ROLLOUT_TEMPERATURE),
+            c=self.exploration,
+            leaves=self.leaves,
+            keep_tree=True,
+        )
+
+    def _selecting(self, search: "mj.Algorithm", noise: Any, has_policy: bool) -> "mj.Algorithm":
+        return search
+
+    def _other_search(self, name: str, network: Any, small: Any) -> "mj.Algorithm | None":
+        def pruned(network: Any) -> "mj.LookAhead":
+            return mj.LookAhead(network=network, temperature=_FLAT_TEMPERATURE, keep=_MOVES_KEPT)
+
+        by_values: dict[str, Any] = {"c": _VALUE_EXPLORATION, "leaves": self.leaves}
+        by_values |= {"backup": mj.MaxBackup(), "drop_duplicates": True}
+        if name == "pv-mcts":
+            return mj.algorithms.pv_mcts(pruned(network), **by_values)
+        if name == "mpv-mcts" and small is not None:
+            return mj.algorithms.mpv_mcts(
+                pruned(small), pruned(network), keep_tree=True, **by_values
+            )
+        if name == "gumbel":
+            rollouts = self._search(network, small).evaluator
+            return mj.algorithms.gumbel(evaluator=rollouts, leaves=self.leaves, commit="solution")
+        return None
+
+
+# Tuned on random SameGame boards. A tree of values wants flatter priors than one of rollouts.
+_PRIOR_TEMPERATURE, _FLAT_TEMPERATURE, _ROLLOUT_TEMPERATURE = 0.3, 1.0, 0.1
+_MOVES_KEPT, _VALUE_EXPLORATION = 8, 2.0
+
+METHODS = {
+    each.name: each for each in (Gumbel, PolicyMCTS, PVMCTS, AlphaZero, MPVMCTS, Beam, LookAhead)
+}

@@ -19,7 +19,6 @@ _QUICK = TrainingConfig(
     replay_size=40_000,
     batch_size=128,
     learning_rate=3e-3,
-    value_scale=500.0,
     half_life=10.0,
 )
 _POLICY = _QUICK.replace(
@@ -48,6 +47,7 @@ _PV = _QUICK.replace(
     dirichlet_fraction=0.1,
     policy_target="best",
     value_weight=1e-4,
+    value_scale=500.0,
     w_under=4.0,
     replay_size=60_000,
     half_life=4.0,
@@ -88,6 +88,26 @@ _BEAM = TrainingConfig(
     evaluation_games=1024,
     evaluate_every=10,
 )
+_LOOK_AHEAD = TrainingConfig(
+    method="look-ahead",
+    generations=30,
+    games=32_768,
+    candidates=5,
+    rollout="tabu",
+    exploration=1.0,
+    w_under=16.0,
+    replay_size=600_000,
+    validation_share=0.01,
+    batch_size=1024,
+    learning_rate=3e-3,
+    half_life=6.0,
+    network="value",
+    observation="outlook",
+    channels=128,
+    two_networks=True,
+    evaluation_games=512,
+    evaluate_every=10,
+)
 _ALPHAZERO = TrainingConfig(
     method="alphazero",
     generations=15,
@@ -98,6 +118,7 @@ _ALPHAZERO = TrainingConfig(
     policy_target="visits",
     value_target="return",
     value_weight=1.0,
+    value_scale=1.0,
     replay_size=20_000,
     batch_size=128,
     epochs=2,
@@ -163,6 +184,7 @@ PRESETS = {
         ),
         size="5x5",
     ),
+    "look-ahead": Preset(_LOOK_AHEAD),
     "quick": Preset(_QUICK),
     "policy-cpu": Preset(_POLICY),
     "pv-cpu": Preset(_PV),

@@ -3,6 +3,7 @@
 from typing import Any, Literal
 
 import mcts_jax as mj
+from mcts_jax._defaults import METHODS
 from mcts_jax.recipes.architectures import Architecture, Residual
 from mcts_jax.recipes.methods import Beam, Gumbel, Method, TreeMethod
 from mcts_jax.recipes.options import Options, option
@@ -26,6 +27,26 @@ class SelfPlay(Options):
         default="best-q",
         meaning="what the value learns: the rest of the game's score, or the search's highest Q",
     )
+    expert: str = option(
+        default="",
+        meaning="a method of evaluate.py that plays the training games instead",
+    )
+    expert_model: str = option(
+        default="", meaning="a model that this expert plays, in place of the network being trained"
+    )
+    curriculum: str = option(
+        default="",
+        meaning="boards to train on in turn, as SIZE or SIZE/COLORS, with + for a mix; the last "
+        "stay: 7x7/4,10x10,15x15/4+15x15/5",
+    )
+    stage_generations: int = option(
+        default=5, meaning="generations of each stage of the curriculum", low=1
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.expert not in ("", *METHODS):
+            raise ValueError(f"expert must be one of {', '.join(METHODS)}: {self.expert!r}")
 
 
 class Loss(Options):
@@ -76,7 +97,7 @@ class Recipe(Options):
 
     Attributes:
         method: the search that the network is trained for: `Gumbel`, `PolicyMCTS`, `PVMCTS`,
-            `AlphaZero`, `MPVMCTS` or `Beam`.
+            `AlphaZero`, `MPVMCTS`, `Beam` or `LookAhead`.
         network: `Residual`, `Thesis`, `Dense`, `ValueOnly` or `Moves`.
         self_play: how its games are played.
         loss: what its mistakes cost.
@@ -84,7 +105,7 @@ class Recipe(Options):
         fitting: how it passes over the replay buffer.
         expert: plays the training games in place of the method's own search. It is an `Algorithm`,
             or a function that makes one from the network being trained. The model is still
-            evaluated, and later played, by its method.
+            evaluated, and later played, by its method. `SelfPlay` takes an expert by name.
         preset: the name of the preset that it came from, if any.
     """
 
@@ -120,6 +141,8 @@ class Recipe(Options):
                 raise TypeError(f"{name} must be of type {allowed}, not {value!r}")
         if not (self.expert is None or callable(self.expert) or hasattr(self.expert, "evaluator")):
             raise TypeError(f"expert must be an Algorithm or make one, not {self.expert!r}")
+        if self.expert is not None and self.self_play.expert:
+            raise ValueError("there are two experts: one of your own, and one by name")
         if isinstance(self.method, Beam) and (
             self.network.has_policy or self.self_play.jump_start_simulations
         ):
@@ -145,10 +168,15 @@ def search_of(recipe: Recipe, network: Any, small: Any, noise: Any = 0.0) -> "mj
     return _exploring(recipe, recipe.method._search(network, small), noise)
 
 
+def has_expert(recipe: Recipe) -> bool:
+    return recipe.expert is not None or bool(recipe.self_play.expert)
+
+
 def starts_by_plain_search(recipe: Recipe) -> bool:
     """Policy-MCTS starts from the uniform policy, and any tree method may start with a jump."""
     is_asked = recipe.self_play.jump_start_simulations or recipe.method.name == "policy-mcts"
-    return bool(is_asked) and not recipe.start_from and recipe.expert is None
+    is_free = not recipe.start_from and not has_expert(recipe)
+    return bool(is_asked) and is_free and isinstance(recipe.method, TreeMethod)
 
 
 def plain_search_of(recipe: Recipe) -> "mj.Algorithm":

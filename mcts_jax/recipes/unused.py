@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 
+from mcts_jax._defaults import WITHOUT_NETWORK
 from mcts_jax.recipes.architectures import ARCHITECTURES, Thesis
 from mcts_jax.recipes.flat import TrainingConfig, flattened, values_of
-from mcts_jax.recipes.methods import Beam, PolicyMCTS, TreeMethod
+from mcts_jax.recipes.methods import Beam, GreedyMethod, LookAhead, PolicyMCTS, TreeMethod
 from mcts_jax.recipes.options import Options, options_of
 from mcts_jax.recipes.presets import PRESETS
-from mcts_jax.recipes.recipe import Adam, Recipe, SelfPlay, starts_by_plain_search
+from mcts_jax.recipes.recipe import Adam, Recipe, has_expert, starts_by_plain_search
 
 _NOISE = ("dirichlet_alpha", "dirichlet_fraction")
 
@@ -35,12 +36,14 @@ def chosen_options(config: TrainingConfig, recipe: Recipe) -> list[str]:
 
 def _rules(recipe: Recipe, has_own_network: bool) -> Iterator[tuple[tuple[str, ...], str]]:
     method, network = recipe.method, recipe.network
-    if isinstance(method, Beam):
-        yield ("exploration", "leaves"), "the method beam trains with no tree search"
-        if recipe.expert is None:
-            yield tuple(options_of(SelfPlay).keys() - {"games"}), "the method beam plays greedily"
-        else:
-            yield ("trace_decay", "leftover_cost"), "the expert gives the targets"
+    if isinstance(method, GreedyMethod):
+        yield from _greedy_rules(recipe, method)
+    if recipe.self_play.expert == "beam":
+        yield ("sampled_moves", "value_target", "policy_target"), "a beam teaches its best game"
+    if recipe.self_play.expert in ("", *WITHOUT_NETWORK):
+        yield ("expert_model",), "there is no expert that plays a model"
+    if "," not in recipe.self_play.curriculum:
+        yield ("stage_generations",), "there is no curriculum of several stages"
     if isinstance(method, TreeMethod):
         yield from _search_rules(recipe, method)
     if not method.learns_value:
@@ -61,6 +64,26 @@ def _rules(recipe: Recipe, has_own_network: bool) -> Iterator[tuple[tuple[str, .
         yield ("evaluation_games",), "there are no evaluations"
 
 
+def _greedy_rules(recipe: Recipe, method: GreedyMethod) -> Iterator[tuple[tuple[str, ...], str]]:
+    greedy = f"the method {method.name} plays greedily"
+    yield ("jump_start_simulations",), greedy
+    if has_expert(recipe):
+        yield ("trace_decay", "leftover_cost"), "the expert gives the targets"
+    else:
+        yield ("value_target",), greedy
+    if isinstance(method, Beam):
+        yield ("exploration", "leaves"), "the method beam trains with no tree search"
+        if not has_expert(recipe):
+            yield ("simulations", "parallel_games", "sampled_moves"), greedy
+    if isinstance(method, LookAhead):
+        if not method.candidates:
+            yield ("rollout",), "every move is tried"
+        if not method.two_networks:
+            yield ("small_channels", "small_blocks"), "there is no small network"
+        if not has_expert(recipe) and not recipe.evaluate_every:
+            yield ("simulations", "parallel_games"), f"{greedy}, and there are no evaluations"
+
+
 def _search_rules(recipe: Recipe, method: TreeMethod) -> Iterator[tuple[tuple[str, ...], str]]:
     if not method._selects_by_gumbel(recipe.network.has_policy):
         yield ("max_considered",), "the search selects by PUCT"
@@ -68,7 +91,7 @@ def _search_rules(recipe: Recipe, method: TreeMethod) -> Iterator[tuple[tuple[st
         yield ("exploration", *_NOISE), "the policy target 'improved' makes it a Gumbel search"
     if getattr(method, "dirichlet_fraction", None) == 0:
         yield ("dirichlet_alpha",), "the share of noise is 0"
-    if recipe.expert is not None:
+    if has_expert(recipe):
         yield (*_NOISE, "jump_start_simulations"), "the expert plays the training games"
     if recipe.start_from:
         yield ("jump_start_simulations",), "the run starts from a model"

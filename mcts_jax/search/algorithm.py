@@ -2,12 +2,15 @@
 
 from typing import Literal, get_args
 
+from jaxtyping import Array, Float, Int
+
 from mcts_jax._pytree import PyTree, require_range, static
 from mcts_jax.search.backup import Backup
 from mcts_jax.search.evaluation import Evaluator, Rollouts
 from mcts_jax.search.normalization import MaxMin, Normalization
 from mcts_jax.search.parallel import Parallelism
 from mcts_jax.search.selection import PUCT, Selection
+from mcts_jax.search.tree import Tree
 
 Commit = Literal["visits", "value", "solution"]
 
@@ -28,6 +31,12 @@ class Algorithm(PyTree):
         max_depth: a descent stops here, and its node is evaluated again.
         new_nodes: how many nodes a simulation may add, or None for all until the game ends.
         transpositions: whether equal states share their statistics and children.
+        drop_duplicates: whether a move is left out if the tree already reaches its position with at
+            least its score. Where moves commute, the search otherwise spends itself on their
+            orders. It needs priors from a `LookAhead`.
+        add_best_solution: whether `play_games` puts the best solution so far into each tree, a node
+            for each of its moves.
+        restarts: how many more times `play_games` plays each game from its start, for the best.
     """
 
     selection: Selection = PUCT()
@@ -40,6 +49,9 @@ class Algorithm(PyTree):
     max_depth: int | None = static(default=None)
     new_nodes: int | None = static(default=1)
     transpositions: bool = static(default=False)
+    drop_duplicates: bool = static(default=False)
+    add_best_solution: bool = static(default=False)
+    restarts: int = static(default=0)
 
     def __post_init__(self) -> None:
         if self.commit not in get_args(Commit):
@@ -48,6 +60,19 @@ class Algorithm(PyTree):
         require_range("new_nodes", self.new_nodes, 1)
         if self.keep_tree and self.transpositions:
             raise ValueError("keep_tree cannot be combined with transpositions")
+        require_range("restarts", self.restarts, 0)
+
+    def node_value(self, tree: Tree, nodes: Int[Array, "... M"]) -> Float[Array, "... M"]:
+        """The values that selection sees.
+
+        Args:
+            tree: B trees.
+            nodes: [... M] node numbers, with the lanes of each tree side by side on the last axis.
+
+        Returns:
+            [... M] their values, as the evaluator and the backup mix them.
+        """
+        return self.backup.node_value(tree, nodes, self.evaluator.node_value(tree, nodes))
 
     @property
     def expands_in_descent(self) -> bool:

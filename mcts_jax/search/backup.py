@@ -1,14 +1,16 @@
 """Carries a leaf's value back along its path."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from mcts_jax._pytree import PyTree, count_loop, require_range
+from mcts_jax.search import returns
 from mcts_jax.search import tree as trees
+from mcts_jax.search.edges import SOLVED, Context, Edges, with_edges
 from mcts_jax.search.path import Path
-from mcts_jax.search.tree import Tree, read, write
+from mcts_jax.search.tree import NO_ACTION, Tree, read, write
 
 
 class Backup(PyTree):
@@ -16,9 +18,12 @@ class Backup(PyTree):
 
     Attributes:
         discount: γ. The best solution is still judged by its plain sum of rewards.
+        statistics: as for `Evaluator`.
     """
 
     discount: float = 1.0
+
+    statistics: ClassVar[dict[str, Any]] = {}
 
     def __post_init__(self) -> None:
         require_range("discount", self.discount, 0, 1)
@@ -63,6 +68,84 @@ class Backup(PyTree):
         """
         return 1 / visits
 
+    def revise(
+        self, tree: Tree, nodes: Int[Array, " M"], where: Bool[Array, " M"], context: Context
+    ) -> Tree:
+        """Any further work on the nodes of one level, after their update.
+
+        Args:
+            tree: B trees.
+            nodes: [M] one of each lane. All deeper ones are up to date.
+            where: [M] the lanes that passed through theirs.
+            context: what `Edges` are made with.
+
+        Returns:
+            The trees.
+        """
+        return tree
+
+    def node_value(
+        self, tree: Tree, nodes: Int[Array, "... M"], value: Float[Array, "... M"]
+    ) -> Float[Array, "... M"]:
+        """The values that selection sees.
+
+        Args:
+            tree: B trees.
+            nodes: [... M] node numbers, with the lanes of each tree side by side on the last axis.
+            value: [... M] what `Evaluator.node_value` gave for them.
+
+        Returns:
+            [... M] by default, `value`.
+        """
+        return value
+
+
+class MixedBackup(Backup):
+    """λ · the highest return + (1 − λ) · the mean (Seify 2020, Eq. 3.8 to 3.10).
+
+    It suits rollouts in a game for one player without chance, where any return can be had again.
+
+    Attributes:
+        max_weight: λ.
+    """
+
+    max_weight: float = 0.5
+
+    statistics: ClassVar = {returns.HIGHEST: jnp.float32}
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_range("max_weight", self.max_weight, 0, 1)
+
+    def node_value(self, tree: Tree, nodes: Array, value: Array) -> Array:
+        return value + self.max_weight * (returns.highest(tree, nodes) - value)
+
+
+class MaxBackup(Backup):
+    """A node's value is the highest Q among its edges, so trying a poor move costs it nothing.
+
+    It suits a value network, whose overestimates then give way to what lies below them. A subtree
+    that has been searched to its ends is not entered again, unless from the root.
+    """
+
+    statistics: ClassVar = {SOLVED: jnp.bool}
+
+    def revise(self, tree: Tree, nodes: Array, where: Array, context: Context) -> Tree:
+        def summarize(edges: Edges) -> tuple[Array, Array, Array]:
+            assert edges.solved is not None
+            unsolved = (edges.available & ~edges.solved).any(0)
+            return edges.highest(edges.q)[0], edges.visited.any(0), unsolved
+
+        # Its own values, whatever an evaluator mixes into those that selection sees.
+        context = context._replace(node_value=lambda tree, nodes: read(tree.value, nodes))
+        highest, is_inner, unsolved = with_edges(summarize, tree, context, nodes, where)
+        unsolved |= read(tree.unexpanded.action, nodes) != NO_ACTION  # which a full tree hides
+        solved = write(tree.statistics[SOLVED], nodes, ~unsolved, where)
+        return tree.replace(
+            value=write(tree.value, nodes, highest, where & is_inner),
+            statistics=tree.statistics | {SOLVED: solved},
+        )
+
 
 class TemporalDifference(Backup):
     """Sarsa(λ) (Vodopivec): targets are λ-returns, G = r + γ·((1 − λ)·V′ + λ·G′).
@@ -103,6 +186,7 @@ def back_up(
     path: Path,
     leaf_value: Float[Array, " M"],
     backup: Backup,
+    context: Context,
     *,
     tracks: str | None,
     sampled: tuple[Float[Array, "D+1 M"], Float[Array, "D+1 M"]] | None = None,
@@ -130,6 +214,7 @@ def back_up(
         tree = tree.replace(
             visits=visits, value=write(tree.value, node, change, counts, combine="add")
         )
+        tree = backup.revise(returns.record(tree, node, target, counts), node, counts, context)
 
         reward, discount = means = read((tree.reward, tree.discount), edge)
         if sampled is not None:

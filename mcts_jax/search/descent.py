@@ -1,22 +1,19 @@
 """Selection: from the root down to a leaf, with one loop condition for the whole batch."""
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from mcts_jax._pytree import repeat, while_loop
 from mcts_jax.search import noise
 from mcts_jax.search import tree as trees
 from mcts_jax.search.algorithm import Algorithm
-from mcts_jax.search.edges import Context, edges_in_order_tried
+from mcts_jax.search.edges import Context, Edges, with_edges
 from mcts_jax.search.path import Path
 from mcts_jax.search.tree import NO_NODE, ROOT, Tree, read, write
 
-_NARROW_WIDTHS = (6, 20, 56)  # most nodes have few children, and a CPU pays for every empty slot
 _EXPAND = NO_NODE
 _STAY = -2
 
@@ -41,7 +38,7 @@ def descend(
     start = (jnp.int32(0), path, moving, jnp.zeros_like(moving))
     _, path, _, expanding = while_loop(lambda carry: carry[2].any(), advance, start)
     parent = trees.canonical_node(tree, path.leaf)
-    tree, new, added = _add_children(tree, parent, expanding, algorithm, context)
+    tree, new, added = add_children(tree, parent, expanding, algorithm, context)
     return tree, path.extend(new, added)
 
 
@@ -78,7 +75,7 @@ def _descend_together(
         here = context._replace(seed=noise.fold_in(context.seed, now.tick))
         child = _choose(now.tree, node, going, algorithm, here)
         expanding, following = going & (child == _EXPAND), going & (child >= 0)
-        tree, new, added = _add_children(now.tree, node, expanding, algorithm, here)
+        tree, new, added = add_children(now.tree, node, expanding, algorithm, here)
         child, arrived = jnp.where(added, new, child), following | added
         path = now.path.extend_lanes(lane, child, arrived)
         following |= expanding & ~added  # the tree has just filled up: choose again
@@ -106,28 +103,21 @@ def _choose(
 ) -> Int[Array, " M"]:
     """A child, _EXPAND or _STAY for each lane."""
 
-    def among(slots: int) -> Int[Array, " M"]:
-        edges = edges_in_order_tried(tree, context, node, slots)
+    def choose(edges: Edges) -> Int[Array, " M"]:
         q = algorithm.normalization(edges)
         if tree.in_flight is not None:
             edges, q = algorithm.parallelism.steer(edges, q)
-        slot = edges.best_slot(algorithm.selection.score(edges, q))
+        scores = algorithm.selection.score(edges, q)
+        if edges.solved is not None:  # at the root, a rule may have a schedule to keep
+            scores = jnp.where(edges.solved & ~edges.is_root, -jnp.inf, scores)
+        slot = edges.best_slot(scores)
         child = jnp.take_along_axis(edges.child, slot[None], axis=0, mode="promise_in_bounds")[0]
         return jnp.where(edges.available.any(0), child, _STAY)
 
-    most = tree.children.shape[2]
-    widths = [width for width in _NARROW_WIDTHS if width < most]
-
-    def narrowest() -> Int[Array, " M"]:
-        most_children = jnp.where(going, read(tree.num_children, node), 0).max()
-        tier = sum((most_children >= width).astype(jnp.int32) for width in widths)
-        return lax.switch(tier, [functools.partial(among, width) for width in (*widths, most)])
-
-    # On an accelerator, a branch costs more than the empty slots do.
-    return lax.platform_dependent(cpu=narrowest, default=lambda: among(most))
+    return with_edges(choose, tree, context, node, going)
 
 
-def _add_children(
+def add_children(
     tree: Tree,
     parent: Int[Array, " M"],
     wanted: Bool[Array, " M"],
@@ -149,6 +139,11 @@ def _add_children(
         num_children=num_children,
         untried=write(tree.untried, parent, trees.CLOSED, added, column=edge.action),
     )
+    if tree.moves is not None:
+        q = trees.first_q(tree, parent, edge.action[None])[0]
+        reward, discount = write((tree.reward, tree.discount), node, (q, 0), added)
+        tree = tree.replace(reward=reward, discount=discount)
+        added &= q != -jnp.inf  # always so, but it orders later writes after this read
     # Equal to `added`, but it orders the next write after the read above, so XLA need not copy.
     taken = added & (read(tree.prior, jnp.where(added, node, ROOT)) >= 0)
     return update_unexpanded(tree, parent, taken, algorithm, context), node, added

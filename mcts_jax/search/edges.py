@@ -1,15 +1,22 @@
 """A node's edges, as selection and normalisation see them."""
 
+import functools
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypeVar
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt
 
 from mcts_jax._pytree import PyTree, static
-from mcts_jax.search import noise
+from mcts_jax.search import noise, returns
 from mcts_jax.search import tree as trees
 from mcts_jax.search.tree import NO_ACTION, NO_NODE, ROOT, Tree, read
+
+SOLVED = "solved"  # a name in `Tree.statistics`
+_NARROW_WIDTHS = (6, 20, 56)  # most nodes have few children, and a CPU pays for every empty slot
+
+T = TypeVar("T")
 
 
 class Context(NamedTuple):
@@ -21,7 +28,7 @@ class Context(NamedTuple):
     num_legal: Int[Array, " B"]  # at the root
     root_rank: Float[Array, "B A"]  # a number for each root action, from `Selection.prepare_root`
     kept_visits: Int[Array, "B A"] | None  # the root's visits from earlier searches
-    node_value: Callable[[Tree, Array], Array]  # `Evaluator.node_value`
+    node_value: Callable[[Tree, Array], Array]  # `Algorithm.node_value`
 
 
 class Edges(PyTree):
@@ -33,7 +40,8 @@ class Edges(PyTree):
     Attributes:
         available: [S M] whether the slot can be chosen. The others hold nothing of meaning.
         child: [S M] its node, or −1 if it is unexpanded.
-        q: [S M] reward + discount · value; the node's estimate while unvisited.
+        q: [S M] reward + discount · value; while unvisited, its look-ahead or else the node's
+            estimate.
         visits: [S M] N(s, a).
         in_flight: [S M] simulations started and not finished.
         new_visits: [S M] at the root: simulations that this search has started.
@@ -52,6 +60,9 @@ class Edges(PyTree):
         simulation: how many simulations were started before this round.
         num_simulations: the search's budget.
         num_actions: of the game.
+        q_max: [S M] the highest return, if a choice has `highest_excess` among its `statistics`.
+        variance: [S M] of the returns, if one has `squared_excess`.
+        solved: [S M] whether all below has been searched, under `MaxBackup`.
     """
 
     available: Bool[Array, "S M"]
@@ -76,6 +87,10 @@ class Edges(PyTree):
     simulation: Int[Array, ""]
     num_simulations: Int[Array, ""]
     num_actions: int = static()
+
+    q_max: Float[Array, "S M"] | None = None
+    variance: Float[Array, "S M"] | None = None
+    solved: Bool[Array, "S M"] | None = None
 
     _aliases: ClassVar = {"luck": "noise", "coin": "node_noise"}
 
@@ -150,6 +165,30 @@ class Edges(PyTree):
 _HUGE = 1e37  # finite, so that the empty lanes of finished games make no NaN
 
 
+def with_edges(
+    function: Callable[[Edges], T],
+    tree: Tree,
+    context: Context,
+    nodes: Int[Array, " M"],
+    where: Bool[Array, " M"],
+) -> T:
+    """`function` of the nodes' edges, in no more slots than the lanes in `where` need."""
+
+    def among(slots: int) -> T:
+        return function(edges_in_order_tried(tree, context, nodes, slots))
+
+    most = tree.children.shape[2]
+    widths = [width for width in _NARROW_WIDTHS if 2 * width <= most]
+
+    def narrowest() -> T:
+        most_children = jnp.where(where, read(tree.num_children, nodes), 0).max()
+        tier = sum((most_children >= width).astype(jnp.int32) for width in widths)
+        return lax.switch(tier, [functools.partial(among, width) for width in (*widths, most)])
+
+    # On an accelerator, a branch costs more than the empty slots do.
+    return lax.platform_dependent(cpu=narrowest, default=lambda: among(most))
+
+
 def edges_in_order_tried(
     tree: Tree, context: Context, nodes: Int[Array, " M"], slots: int
 ) -> Edges:
@@ -193,9 +232,23 @@ def _gather(
 
     visits, in_flight = counts(tree.visits), counts(tree.in_flight)
     estimate = read(tree.estimate, nodes)[None]
-    q = read(tree.reward, edge) + read(tree.discount, edge) * context.node_value(tree, target)
+    reward, discount = read((tree.reward, tree.discount), edge)
+    q = reward + discount * context.node_value(tree, target)
     prior = read(tree.prior, edge)
     action = jnp.maximum(jnp.where(is_child, read(tree.action, edge), untried.action), 0)
+    if tree.moves is None:
+        q = jnp.where(visits > 0, q, estimate)
+    else:  # a child holds its first Q until it is evaluated
+        q = jnp.where(is_child, q, trees.first_q(tree, nodes, untried.action))
+    further = {}
+    if returns.HIGHEST in tree.statistics:
+        highest = reward + discount * returns.highest(tree, target)
+        further["q_max"] = jnp.where(visits > 0, highest, q)
+    if returns.SQUARES in tree.statistics:
+        variance = jnp.square(discount) * returns.variance(tree, target)
+        further["variance"] = jnp.where(visits > 0, variance, 0)
+    if SOLVED in tree.statistics:
+        further["solved"] = is_child & read(tree.statistics[SOLVED], target)
     kept_visits = 0 if context.kept_visits is None else read(context.kept_visits, action)
     bounds = tree.bounds and trees.Bounds(
         low=read(tree.bounds.low, nodes)[None],
@@ -207,7 +260,7 @@ def _gather(
         # A learned model can rule out, at a kept root, an action that already has a child.
         available=available & ~(is_child & (prior == trees.CLOSED)),
         child=child,
-        q=jnp.where(visits > 0, q, estimate),
+        q=q,
         visits=visits,
         in_flight=in_flight,
         new_visits=visits + in_flight - jnp.asarray(kept_visits, jnp.float32),
@@ -225,4 +278,5 @@ def _gather(
         simulation=context.simulation,
         num_simulations=context.num_simulations,
         num_actions=tree.num_actions,
+        **further,
     )

@@ -3,14 +3,17 @@
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mcts_jax._pytree import PyTree, require_range, static
 from mcts_jax.environment import Environment, States
 from mcts_jax.search.backup import Backup
+from mcts_jax.search.look_ahead import LookAhead, best_q, judge_moves, move_priors
 from mcts_jax.search.network import Network, apply, as_pytree, legal_priors
 from mcts_jax.search.rollout import Playout, play_out, playout_return
+from mcts_jax.search.successors import Successors
 from mcts_jax.search.tree import Tree, read
 
 
@@ -68,8 +71,18 @@ class Evaluator(PyTree):
         """
         raise NotImplementedError
 
+    @property
+    def look_ahead(self) -> LookAhead | None:
+        """What gives the priors, if that is a `LookAhead`. Trees then keep its Q-values."""
+        return None
+
     def refine_root(
-        self, env: Environment, tree: Tree, states: States, priors: Float[Array, "B A"]
+        self,
+        env: Environment,
+        tree: Tree,
+        states: States,
+        priors: Float[Array, "B A"],
+        backup: Backup,
     ) -> tuple[Tree, Float[Array, "B A"]]:
         """Any further work on the roots, before the first simulation.
 
@@ -78,6 +91,7 @@ class Evaluator(PyTree):
             tree: B trees, empty or kept.
             states: [B ...] the roots.
             priors: [B A] what `__call__` gave them.
+            backup: the search's own.
 
         Returns:
             The trees, and the priors [B A] to search with.
@@ -90,6 +104,7 @@ class Evaluator(PyTree):
         tree: Tree,
         simulations: tuple[Int[Array, ""], Int[Array, ""]],
         on_new_priors: Callable[[Tree, Int[Array, " B"], Bool[Array, " B"]], Tree],
+        backup: Backup,
     ) -> Tree:
         """Any further work on the trees, after each round of simulations.
 
@@ -99,6 +114,7 @@ class Evaluator(PyTree):
             simulations: how many were done before this round, and after it.
             on_new_priors: to be called with the trees, a node of each [B], and a mask [B] of those
                 whose priors were changed. It returns the trees.
+            backup: the search's own.
 
         Returns:
             The trees.
@@ -118,9 +134,28 @@ class Evaluator(PyTree):
         return read(tree.value, nodes)
 
 
+class JudgedMoves(NamedTuple):
+    """An `Evaluation` that looked ahead. Only its `moves` are then searched."""
+
+    priors: Float[Array, "M A"]
+    value: Float[Array, " M"]
+    playout: Playout | None
+    moves: Successors
+
+
 def predict(
-    network: Network, env: Environment, states: States, legal: Bool[Array, "M A"]
-) -> Evaluation:
+    network: Network | LookAhead,
+    env: Environment,
+    states: States,
+    legal: Bool[Array, "M A"],
+    key: PRNGKeyArray,
+    backup: Backup,
+) -> Any:
+    """An `Evaluation`, or `JudgedMoves`."""
+    if isinstance(network, LookAhead):
+        moves = judge_moves(network, env, states, legal.any(-1), key, backup.discount, legal)
+        priors = move_priors(moves, network.temperature, env.num_actions)
+        return JudgedMoves(priors, best_q(moves), None, moves)
     logits, value = apply(network, env, states)
     return Evaluation(legal_priors(env, states, logits, legal), value)
 
@@ -129,15 +164,19 @@ class ValueNetwork(Evaluator):
     """Priors and value from one network.
 
     Attributes:
-        network: a `Model`, or any network.
+        network: a `Model`, any network, or a `LookAhead`.
     """
 
-    network: Network
+    network: Network | LookAhead
+
+    @property
+    def look_ahead(self) -> LookAhead | None:
+        return self.network if isinstance(self.network, LookAhead) else None
 
     def __call__(
         self, env: Environment, states: States, legal: Array, key: PRNGKeyArray, backup: Backup
     ) -> Evaluation:
-        return predict(self.network, env, states, legal)
+        return predict(self.network, env, states, legal, key, backup)
 
 
 class Rollouts(Evaluator):
@@ -145,16 +184,16 @@ class Rollouts(Evaluator):
 
     Attributes:
         policy: "uniform", or another of the game's `rollout_policies`.
-        guide: a network whose policy is sampled instead of `policy`.
-        network: gives the priors, which are otherwise uniform. The rollout starts with its
-            most probable move.
+        guide: a network or `LookAhead` whose policy is sampled instead of `policy`.
+        network: a network or `LookAhead` that gives the priors, which are otherwise uniform. The
+            rollout starts with its most probable move.
         value_weight: if given, the share of `network`'s value at the leaf in the result.
         max_steps: cuts rollouts short. `network`'s value, or else 0, stands for the rest.
     """
 
     policy: str = static(default="uniform")
-    guide: Network | None = None
-    network: Network | None = None
+    guide: Network | LookAhead | None = None
+    network: Network | LookAhead | None = None
     value_weight: float | None = None
     max_steps: int | None = static(default=None)
 
@@ -165,33 +204,45 @@ class Rollouts(Evaluator):
         if isinstance(self.value_weight, int | float) and self.network is None:
             raise ValueError("value_weight needs a network")
 
+    @property
+    def look_ahead(self) -> LookAhead | None:
+        return self.network if isinstance(self.network, LookAhead) else None
+
     def __call__(
         self, env: Environment, states: States, legal: Array, key: PRNGKeyArray, backup: Backup
     ) -> Evaluation:
         network, guide = self.network, self.guide
         no_value = jnp.zeros(len(legal), jnp.float32)
+        leaf: Any
         if network is None:
             leaf = Evaluation(legal_priors(env, states, None, legal), no_value)
             first_actions = None
         else:
-            leaf = predict(network, env, states, legal)
+            leaf = predict(network, env, states, legal, jax.random.fold_in(key, 1), backup)
             preference = jnp.where(legal, jnp.nan_to_num(leaf.priors), -1)
             first_actions = jnp.argmax(preference, axis=-1).astype(jnp.int32)
 
         max_steps = min(self.max_steps or env.max_steps, env.max_steps)
+
+        def follow_guide(states: States, legal: Array) -> Array:
+            assert guide is not None
+            return predict(guide, env, states, legal, key, backup).priors
+
+        policy = self.policy if guide is None else follow_guide
         playout = play_out(
             env,
             states,
             legal,
             key,
-            policy=self.policy if guide is None else lambda *at: predict(guide, env, *at).priors,
+            policy=guide if isinstance(guide, LookAhead) else policy,
             first_actions=first_actions,
             max_steps=max_steps,
         )
         last_value = no_value
         if network is not None and max_steps < env.max_steps:
-            last_value = predict(network, env, playout.last_states, legal).value
+            valuer = network.network if isinstance(network, LookAhead) else network
+            last_value = apply(valuer, env, playout.last_states)[1]
         value = playout_return(playout, last_value, backup)
         if self.value_weight is not None:
             value += self.value_weight * (leaf.value - value)
-        return Evaluation(leaf.priors, value, playout)
+        return leaf._replace(value=value, playout=playout)

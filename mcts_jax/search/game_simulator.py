@@ -31,7 +31,10 @@ class GameSimulator(Simulator):
         legal = environment.legal_masks(self.env, states)
         evaluation = self.algorithm.evaluator(self.env, states, legal, key, self.algorithm.backup)
         zeros = jnp.zeros(len(legal), jnp.float32)
-        return Leaves(states, zeros, zeros, legal, evaluation)
+        leaves = Leaves(states, zeros, zeros, legal, evaluation)
+        most = environment.max_legal_actions(self.env)
+        is_pruned = leaves.moves is not None and leaves.moves.q.shape[1] < most
+        return leaves.narrowed_to(leaves.moves) if is_pruned else leaves
 
     def expand(self, tree: Tree, path: Path, key: PRNGKeyArray) -> tuple[Path, Leaves]:
         if environment.is_stochastic(self.env):
@@ -85,4 +88,6 @@ class GameSimulator(Simulator):
             return update_unexpanded(tree, nodes, where, self.algorithm, context)
 
         done = (context.simulation, jnp.minimum(started, context.num_simulations))
-        return self.algorithm.evaluator.between_rounds(self.env, tree, done, on_new_priors)
+        return self.algorithm.evaluator.between_rounds(
+            self.env, tree, done, on_new_priors, self.algorithm.backup
+        )

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +10,17 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mcts_jax._pytree import count_loop, vary_together, while_loop
 from mcts_jax.environment import States
-from mcts_jax.search import noise
+from mcts_jax.search import duplicates, noise
 from mcts_jax.search import tree as trees
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.backup import back_up, clear_virtual_loss
-from mcts_jax.search.descent import descend, update_unexpanded
+from mcts_jax.search.descent import add_children, descend, update_unexpanded
 from mcts_jax.search.edges import Context
 from mcts_jax.search.evaluation import Evaluation
+from mcts_jax.search.look_ahead import best_q, by_action
 from mcts_jax.search.path import Path
 from mcts_jax.search.solution import Record, Solution, played_out
+from mcts_jax.search.successors import Successors
 from mcts_jax.search.tree import ROOT, Tree, read, write
 
 
@@ -31,6 +33,21 @@ class Leaves(NamedTuple):
     legal: Bool[Array, "M A"]
     evaluation: Evaluation
     sampled: tuple[Float[Array, "D+1 M"], Float[Array, "D+1 M"]] | None = None  # see `back_up`
+
+    @property
+    def moves(self) -> Any:
+        """The `Successors` that are searched, if the evaluator looked ahead."""
+        return getattr(self.evaluation, "moves", None)
+
+    def narrowed_to(self, moves: Successors) -> Self:
+        """With no other moves than these. A value that was the highest Q stays so."""
+        evaluation: Any = self.evaluation
+        legal = self.legal & by_action(moves, moves.action >= 0, self.legal.shape[1])
+        priors = jnp.where(legal, evaluation.priors, 0)
+        priors /= jnp.maximum(priors.sum(1, keepdims=True), jnp.finfo(jnp.float32).tiny)
+        value = jnp.where(evaluation.value == best_q(self.moves), best_q(moves), evaluation.value)
+        narrowed = evaluation._replace(priors=priors, value=value, moves=moves)
+        return self._replace(legal=legal, evaluation=narrowed)
 
 
 class Simulator:
@@ -71,9 +88,13 @@ def search(
     num_simulations: Int[Array, ""] | int,
     max_depth: int,
     is_kept: bool,
+    known: Solution | None = None,
     loop_fn: Callable[..., Any] | None = None,
 ) -> Search:
-    """Puts `root` into `tree`, which is empty unless `is_kept`, and runs the simulations."""
+    """Puts `root` into `tree`, which is empty unless `is_kept`, and runs the simulations.
+
+    The moves of a `known` solution become nodes first.
+    """
     context = Context(
         seed=noise.seed_from(key),
         simulation=jnp.int32(0),
@@ -81,7 +102,7 @@ def search(
         num_legal=root.legal.sum(-1, dtype=jnp.int32),
         root_rank=root_rank,
         kept_visits=_root_visits(tree) if is_kept else None,
-        node_value=algorithm.evaluator.node_value,
+        node_value=algorithm.node_value,
     )
     tree = _initialize_root(vary_together(tree, (root, key)), root, algorithm, context)
     steps = simulator.solution_steps
@@ -117,7 +138,7 @@ def search(
         lanes = lanes._replace(running=lanes_running(started, leaves_a_round))
         lanes, leaves = simulator.expand(tree, lanes, expand_key)
         if not algorithm.expands_in_descent:
-            tree = _store(tree, lanes, leaves, algorithm, now)
+            tree, leaves = _store(tree, lanes, leaves, algorithm, now)
         is_terminal = ~leaves.legal.any(-1)
         value = jnp.where(is_terminal, 0, leaves.evaluation.value).astype(jnp.float32)
         tree = back_up(
@@ -125,6 +146,7 @@ def search(
             lanes,
             value,
             algorithm.backup,
+            now,
             tracks=algorithm.normalization.tracks,
             sampled=leaves.sampled,
         )
@@ -134,6 +156,8 @@ def search(
         return simulator.between_rounds(tree, now, started + leaves_a_round), path, record, key
 
     rounds = (num_simulations + leaves_a_round - 1) // leaves_a_round
+    if known is not None:
+        tree = _add_solution(simulator, algorithm, tree, known, max_depth, context, key)
     path = Path.allocate(max_depth, tree.batch_size * descents)
     repeat_rounds = count_loop if loop_fn is None else functools.partial(loop_fn, 0)
     tree, _, record, _ = repeat_rounds(rounds, run_round, (tree, path, record, key))
@@ -160,11 +184,15 @@ def _initialize_root(tree: Tree, root: Leaves, algorithm: Algorithm, context: Co
         estimate=write(tree.estimate, node, value, is_new),
     )
     priors = trees.open_priors(root.evaluation.priors, root.legal)
-    tree = trees.set_priors(tree, node, priors, everywhere)
+    tree = _keep_moves(trees.set_priors(tree, node, priors, everywhere), node, root, everywhere)
+    if algorithm.drop_duplicates:
+        tree = duplicates.start_search(tree, root.moves)
     return update_unexpanded(tree, node, everywhere, algorithm, context)
 
 
-def _store(tree: Tree, path: Path, leaves: Leaves, algorithm: Algorithm, context: Context) -> Tree:
+def _store(
+    tree: Tree, path: Path, leaves: Leaves, algorithm: Algorithm, context: Context
+) -> tuple[Tree, Leaves]:
     """Fills in the leaves that are unevaluated. Of several lanes at one leaf, the first writes."""
     node = path.leaf
     by_tree = node.reshape(tree.batch_size, -1)
@@ -172,6 +200,10 @@ def _store(tree: Tree, path: Path, leaves: Leaves, algorithm: Algorithm, context
     unevaluated = path.running & is_first & trees.is_unevaluated(tree, node)
     is_new = unevaluated & (read(tree.visits, node) == 0)
     live = leaves.legal.any(-1)
+    if algorithm.drop_duplicates:
+        tree, moves = duplicates.drop(tree, node, leaves.reward, leaves.moves, is_new)
+        leaves = leaves.narrowed_to(moves)
+    tree = _keep_moves(tree, node, leaves, unevaluated)
     priors = trees.open_priors(leaves.evaluation.priors, leaves.legal)
     initial_value = jnp.where(live, algorithm.backup.value_of_new_node(), 0)
     tree = tree.replace(
@@ -184,9 +216,56 @@ def _store(tree: Tree, path: Path, leaves: Leaves, algorithm: Algorithm, context
         ),
         untried=write(tree.untried, node, priors, unevaluated),
     )
-    return update_unexpanded(
-        tree, node, unevaluated, algorithm, context._replace(seed=~context.seed)
-    )
+    context = context._replace(seed=~context.seed)
+    return update_unexpanded(tree, node, unevaluated, algorithm, context), leaves
+
+
+def _keep_moves(
+    tree: Tree, nodes: Int[Array, " M"], leaves: Leaves, where: Bool[Array, " M"]
+) -> Tree:
+    if tree.moves is None or leaves.moves is None:
+        return tree
+    moves = trees.KeptMoves(leaves.moves.action, leaves.moves.q)
+    return tree.replace(moves=write(tree.moves, nodes, moves, where))
+
+
+def _add_solution(
+    simulator: Simulator,
+    algorithm: Algorithm,
+    tree: Tree,
+    known: Solution,
+    max_depth: int,
+    context: Context,
+    key: PRNGKeyArray,
+) -> Tree:
+    """One simulation that follows `known` and adds every node on its way, while there is room."""
+
+    def follow(carry: tuple[Array, Tree, Path, Array, Array]) -> tuple:
+        step, tree, path, moving, to_come = carry
+        parent, action = path.leaf, jnp.maximum(known.actions[:, step], 0)
+        child = jnp.take_along_axis(trees.child_by_action(tree, parent), action[:, None], 1)[:, 0]
+        has_slot = read(tree.num_children, parent) < tree.children.shape[2]
+        wanted = moving & (child == trees.NO_NODE) & has_slot & (tree.size < tree.capacity)
+        prior = jnp.take_along_axis(read(tree.untried, parent), action[:, None], 1)[:, 0]
+        forced = trees.Unexpanded(action, jnp.maximum(prior, 0), jnp.maximum(prior, 0))
+        tree = tree.replace(unexpanded=write(tree.unexpanded, parent, forced, wanted))
+        tree, new, added = add_children(tree, parent, wanted, algorithm, context)
+        moving &= added | (child != trees.NO_NODE)
+        path = path.extend(jnp.where(added, new, child), moving)
+
+        _, leaves = simulator.expand(tree, path, jax.random.fold_in(key, step))
+        to_come -= jnp.where(moving, leaves.reward, 0)
+        # With the evaluator's value unread, XLA drops any rollout.
+        leaves = leaves._replace(evaluation=leaves.evaluation._replace(value=to_come, playout=None))
+        tree, _ = _store(tree, path._replace(running=added), leaves, algorithm, context)
+        return step + 1, tree, path, moving & (step + 1 < length), to_come
+
+    length = jnp.where(known.found, jnp.minimum(known.length, max_depth), 0)
+    path = Path.allocate(max_depth, tree.batch_size).restart(length > 0)
+    start = (jnp.int32(0), tree, path, path.running, jnp.where(known.found, known.score, 0))
+    _, tree, path, _, to_come = while_loop(lambda carry: carry[3].any(), follow, start)
+    tracks = algorithm.normalization.tracks
+    return back_up(tree, path, to_come, algorithm.backup, context, tracks=tracks)
 
 
 def _descend_and_expand(
@@ -210,8 +289,8 @@ def _descend_and_expand(
         _, leaves = simulator.expand(tree, path, key)
         # Only priors are needed yet. With the value unread, XLA drops any rollout.
         guess = jnp.full_like(leaves.reward, algorithm.backup.value_of_new_node())
-        leaves = leaves._replace(evaluation=Evaluation(leaves.evaluation.priors, guess))
-        tree = _store(tree, path._replace(running=added), leaves, algorithm, now)
+        leaves = leaves._replace(evaluation=leaves.evaluation._replace(value=guess, playout=None))
+        tree, _ = _store(tree, path._replace(running=added), leaves, algorithm, now)
         is_novel = added
         if tree.canonical is not None:
             first = simulator.find_transpositions(tree, leaves.states)

@@ -38,12 +38,14 @@ class SearchResult(PyTree):
     tree: Tree
 
 
-def conclude(search: Search, algorithm: Algorithm) -> SearchResult:
+def conclude(search: Search, algorithm: Algorithm, known: Solution | None = None) -> SearchResult:
     edges = root_edges_by_action(search.tree, search.context)
     solution, num_trees = search.solution, algorithm.parallelism.trees
     if num_trees > 1:
         edges = _pool(edges, num_trees)
         solution = solution and best_of_each(solution, solution.score, num_trees)
+    if solution is not None and known is not None:
+        solution = known.or_better(solution)
     policy, preference = algorithm.selection.conclude(edges, algorithm.normalization(edges))
 
     if algorithm.commit == "value":

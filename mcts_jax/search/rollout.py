@@ -12,6 +12,7 @@ from mcts_jax._pytree import count_loop, select, while_loop
 from mcts_jax.environment import Environment, States
 from mcts_jax.search import noise
 from mcts_jax.search.backup import Backup
+from mcts_jax.search.look_ahead import LookAhead, draw_move, judge_moves
 
 Policy: TypeAlias = Callable[[States, Bool[Array, "M A"]], Float[Array, "M A"]]
 """From states and their legal actions to probabilities."""
@@ -32,7 +33,7 @@ def play_out(
     legal: Bool[Array, "M A"],
     key: PRNGKeyArray,
     *,
-    policy: str | Policy,
+    policy: str | Policy | LookAhead,
     first_actions: Int[Array, " M"] | None,
     max_steps: int,
 ) -> Playout:
@@ -67,25 +68,35 @@ def _step_through(
     states: States,
     legal: Bool[Array, "M A"],
     key: PRNGKeyArray,
-    policy: Policy | None,
+    policy: Policy | LookAhead | None,
     first_actions: Int[Array, " M"] | None,
     max_steps: int,
 ) -> Playout:
     seed = noise.seed_from(key)
 
-    def move(carry: tuple[Array, Array, Playout]) -> tuple[Array, Array, Playout]:
-        step, legal, so_far = carry
+    def choose(step: Array, states: States, legal: Array, live: Array) -> Int[Array, " M"]:
+        if isinstance(policy, LookAhead):
+            candidates_key, draw_key = jax.random.split(jax.random.fold_in(key, step))
+            moves = judge_moves(policy, env, states, live, candidates_key)
+            place = draw_move(moves, policy.temperature, draw_key)
+            return jnp.take_along_axis(moves.action, place[:, None], axis=1)[:, 0]
         scores = noise.uniform(noise.fold_in(seed, step), legal.shape)
         if policy is not None:
-            scores = jnp.nan_to_num(
-                noise.sampling_scores(policy(so_far.last_states, legal), scores)
-            )
-        actions = jnp.argmax(jnp.where(legal, scores, -1), axis=-1).astype(jnp.int32)
+            scores = jnp.nan_to_num(noise.sampling_scores(policy(states, legal), scores))
+        return jnp.argmax(jnp.where(legal, scores, -1), axis=-1).astype(jnp.int32)
+
+    def move(carry: tuple[Array, Array, Playout]) -> tuple[Array, Array, Playout]:
+        step, legal, so_far = carry
+        live = ~so_far.finished
+        actions = choose(step, so_far.last_states, legal, live)
         if first_actions is not None:
             actions = jnp.where(step == 0, first_actions, actions)
-        live = ~so_far.finished
         states, rewards, signs = environment.step_all(env, so_far.last_states, actions, live)
-        legal = environment.legal_masks(env, states) & live[:, None]
+        if isinstance(policy, LookAhead):  # which may have no need of all the legal actions
+            finished = environment.are_over(env, states) | ~live
+        else:
+            legal = environment.legal_masks(env, states) & live[:, None]
+            finished = ~legal.any(-1)
         return (
             step + 1,
             legal,
@@ -95,7 +106,7 @@ def _step_through(
                 signs=so_far.signs.at[step].set(signs),
                 length=so_far.length + live.astype(jnp.int32),
                 last_states=select(live, states, so_far.last_states),
-                finished=~legal.any(-1),
+                finished=finished,
             ),
         )
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Hashable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +11,15 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from mcts_jax import environment
 from mcts_jax._pytree import repeat, require_range, vary_together
 from mcts_jax.environment import Environment, States
-from mcts_jax.search import loop
+from mcts_jax.search import duplicates, loop, returns
 from mcts_jax.search.algorithm import Algorithm
+from mcts_jax.search.backup import Backup, MaxBackup
+from mcts_jax.search.edges import SOLVED
 from mcts_jax.search.game_simulator import GameSimulator
+from mcts_jax.search.look_ahead import moves_kept
 from mcts_jax.search.result import SearchResult, conclude
-from mcts_jax.search.tree import ROOT, Bounds, Tree, empty_tree
+from mcts_jax.search.solution import Solution
+from mcts_jax.search.tree import NO_ACTION, ROOT, Bounds, KeptMoves, Tree, empty_tree
 
 _MOST_NODES_A_SIMULATION = 32  # when sizing a tree by default
 
@@ -28,6 +33,7 @@ def run_search(
     num_simulations: int | Int[Array, ""],
     max_nodes: int | None = None,
     tree: Tree | None = None,
+    solution: Solution | None = None,
 ) -> SearchResult:
     """Searches from each of B states, as one XLA program.
 
@@ -40,14 +46,18 @@ def run_search(
         max_nodes: the size of each tree; by default, enough. A full tree stops growing, and its
             simulations go on from the leaves that it has.
         tree: what `subtree` kept of the last search, in place of an empty tree.
+        solution: a known game from each root. Its moves become nodes before the search begins.
 
     Returns:
         For each root the move to play, the statistics behind it, and the best solution seen.
     """
     check_combination(env, algorithm, is_kept=tree is not None)
     check_batched(env, states)
-    capacity = tree.capacity if tree else tree_capacity(algorithm, num_simulations, max_nodes)
-    return _run_search(env, states, key, algorithm, num_simulations, capacity, tree)
+    if solution is not None:
+        algorithm = algorithm.replace(add_best_solution=True)
+        check_combination(env, algorithm, is_kept=False)
+    capacity = tree.capacity if tree else game_capacity(env, algorithm, num_simulations, max_nodes)
+    return _run_search(env, states, key, algorithm, num_simulations, capacity, tree, solution)
 
 
 @functools.partial(jax.jit, static_argnames=("env", "capacity"))
@@ -59,15 +69,18 @@ def _run_search(
     num_simulations: Int[Array, ""],
     capacity: int,
     kept: Tree | None,
+    known: Solution | None,
 ) -> SearchResult:
-    states, key = vary_together((states, key), (algorithm, kept))
+    states, key = vary_together((states, key), (algorithm, kept, known))
     chance_key, root_key, noise_key, search_key = jax.random.split(key, 4)
     simulator, num_trees = GameSimulator(env, algorithm), algorithm.parallelism.trees
     tree = kept or new_tree(env, states, algorithm, capacity)
     states = environment.reseed_all(env, repeat(states, num_trees), chance_key)
 
     root = simulator.evaluate(states, root_key)
-    tree, priors = algorithm.evaluator.refine_root(env, tree, states, root.evaluation.priors)
+    tree, priors = algorithm.evaluator.refine_root(
+        env, tree, states, root.evaluation.priors, algorithm.backup
+    )
     priors, root_rank = algorithm.selection.prepare_root(priors, root.legal, noise_key)
 
     search = loop.search(
@@ -79,18 +92,28 @@ def _run_search(
         search_key,
         num_simulations=(num_simulations + num_trees - 1) // num_trees,
         max_depth=min(algorithm.max_depth or capacity, capacity - 1, env.max_steps),
-        is_kept=kept is not None,
+        is_kept=kept is not None or known is not None,
+        known=known and repeat(known, num_trees),
     )
-    return conclude(search, algorithm)
+    return conclude(search, algorithm, known)
 
 
 def new_tree(env: Environment, states: States, algorithm: Algorithm, capacity: int) -> Tree:
+    most, look = environment.max_legal_actions(env), algorithm.evaluator.look_ahead
+    # A kept root is evaluated again, and candidates would then be others.
+    is_pruned = look is not None and look.keep is not None and look.candidates is None
+    if is_pruned and look is not None and not environment.is_stochastic(env):
+        most = min(moves_kept(look, env) + algorithm.add_best_solution, most)
     tree = empty_tree(
         repeat(states, algorithm.parallelism.trees),
         capacity=capacity,
         num_actions=env.num_actions,
-        max_children=environment.max_legal_actions(env),
+        max_children=most,
     )
+    if look is not None:
+        shape = (*tree.value.shape, moves_kept(look, env))
+        moves = KeptMoves(jnp.full(shape, NO_ACTION, jnp.int32), jnp.zeros(shape, jnp.float32))
+        tree = tree.replace(moves=moves)
     return with_optional_fields(tree, algorithm)
 
 
@@ -108,8 +131,25 @@ def with_optional_fields(tree: Tree, algorithm: Algorithm) -> Tree:
     if algorithm.transpositions:
         own = jnp.arange(tree.capacity, dtype=jnp.int32)
         tree = tree.replace(canonical=jnp.broadcast_to(own, tree.visits.shape))
-    dtypes = algorithm.evaluator.statistics
-    return tree.replace(statistics={x: jnp.zeros_like(tree.value, dtypes[x]) for x in dtypes})
+    statistics = {
+        x: jnp.zeros_like(tree.value, dtype) for x, dtype in _statistics(algorithm).items()
+    }
+    if algorithm.drop_duplicates:
+        statistics |= duplicates.empty_statistics(tree)
+    return tree.replace(statistics=statistics)
+
+
+def _statistics(algorithm: Algorithm) -> dict[str, Any]:
+    choices = (algorithm.selection, algorithm.evaluator, algorithm.backup)
+    return {name: dtype for choice in choices for name, dtype in choice.statistics.items()}
+
+
+def game_capacity(
+    env: Environment, algorithm: Algorithm, num_simulations: int | Array, max_nodes: int | None
+) -> int:
+    """`tree_capacity`, and by default room for a solution that is added."""
+    capacity = tree_capacity(algorithm, num_simulations, max_nodes)
+    return capacity + env.max_steps * (algorithm.add_best_solution and max_nodes is None)
 
 
 def tree_capacity(algorithm: Algorithm, num_simulations: int | Array, max_nodes: int | None) -> int:
@@ -134,8 +174,23 @@ def check_combination(env: Environment, algorithm: Algorithm, *, is_kept: bool) 
     if algorithm.expands_in_descent and (algorithm.parallelism.descents > 1 or revisits):
         obstacle = evaluator if revisits else "several descents on one tree"
         raise ValueError(f"transpositions and new_nodes other than 1 exclude {obstacle}")
+    if algorithm.drop_duplicates and algorithm.evaluator.look_ahead is None:
+        raise ValueError("drop_duplicates needs an evaluator whose network is a LookAhead")
+    if algorithm.transpositions and (algorithm.drop_duplicates or algorithm.add_best_solution):
+        raise ValueError("transpositions exclude drop_duplicates and add_best_solution")
+    for_solutions = {
+        "drop_duplicates": algorithm.drop_duplicates,
+        "add_best_solution": algorithm.add_best_solution,
+        "restarts": algorithm.restarts,
+        "a rule that reads the highest return": returns.HIGHEST in _statistics(algorithm),
+    }
+    for name, is_on in for_solutions.items():
+        if is_on and not environment.has_solutions(env):
+            raise ValueError(f"{name} needs a game for one player, without chance")
     if not environment.is_stochastic(env):
         return
+    if SOLVED in _statistics(algorithm):
+        raise ValueError("MaxBackup needs a game without chance")
     if algorithm.expands_in_descent or revisits or (is_kept and not can_keep_tree(env)):
         obstacle = evaluator if revisits else "transpositions, several new nodes or a kept tree"
         raise ValueError(
@@ -149,7 +204,11 @@ def can_keep_tree(env: Environment) -> bool:
 
 
 def fitted_to(env: Environment, algorithm: Algorithm) -> Algorithm:
-    """A named algorithm, without the kept tree that a game may not allow."""
+    """A named algorithm, without what a game does not allow."""
+    if not environment.has_solutions(env):
+        algorithm = algorithm.replace(drop_duplicates=False)
+    if environment.is_stochastic(env) and isinstance(algorithm.backup, MaxBackup):
+        algorithm = algorithm.replace(backup=Backup(discount=algorithm.backup.discount))
     return algorithm.replace(keep_tree=algorithm.keep_tree and can_keep_tree(env))
 
 

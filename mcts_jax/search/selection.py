@@ -1,10 +1,13 @@
 """Rules for choosing an edge on the way down."""
 
+from typing import Any, ClassVar
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from mcts_jax._pytree import PyTree, require_range
+from mcts_jax.search import returns
 from mcts_jax.search.edges import Edges
 from mcts_jax.search.noise import sampling_scores
 
@@ -12,7 +15,13 @@ _TIE_BREAK = 1e-6
 
 
 class Selection(PyTree):
-    """Chooses an edge on the way down. Subclass this and write `score` to make your own."""
+    """Chooses an edge on the way down. Subclass this and write `score` to make your own.
+
+    Attributes:
+        statistics: as for `Evaluator`.
+    """
+
+    statistics: ClassVar[dict[str, Any]] = {}
 
     def score(self, edges: Edges, q: Float[Array, "S M"]) -> Float[Array, "S M"]:
         """Scores the edges of one node in each of M lanes.
@@ -127,6 +136,43 @@ class UCB1(_UntriedFirst):
         log_total = jnp.log(jnp.maximum(edges.total(edges.visits), 1))
         bonus = self.c * jnp.sqrt(2 * log_total / jnp.maximum(edges.visits, 1))
         return self._untried_first(edges, q + bonus)
+
+
+class SinglePlayerUCB(_UntriedFirst):
+    """SP-MCTS (Schadd et al. 2012; Seify 2020, Eq. 3.5 to 3.7), once every action has been tried.
+
+    argmax Q + W · Q_max + c · sqrt(ln N(s) / N) + sqrt(variance + D / N).
+
+    Under `NoNormalization` all is in the game's points, as published. Under a normalisation that
+    tracks bounds, Q_max and the variance are scaled by the tree's range of returns.
+
+    Attributes:
+        c: the exploration constant.
+        d: D, the variance that keeps a move of few visits in the running.
+        max_weight: W.
+    """
+
+    c: float = 0.1
+    d: float = 0.01
+    max_weight: float = 0.02
+
+    statistics: ClassVar = {returns.HIGHEST: jnp.float32, returns.SQUARES: jnp.float32}
+
+    def __post_init__(self) -> None:
+        for name in ("c", "d", "max_weight"):
+            require_range(name, getattr(self, name), 0)
+
+    def score(self, edges: Edges, q: Float[Array, "S M"]) -> Float[Array, "S M"]:
+        assert edges.q_max is not None and edges.variance is not None
+        unit: Array | float = 1.0
+        if edges.bounds is not None:
+            span = edges.bounds.tree_high - edges.bounds.tree_low
+            unit = jnp.where(span > 0, span, 1)
+        visits = jnp.maximum(edges.visits, 1)
+        bonus = self.c * jnp.sqrt(jnp.log(jnp.maximum(edges.node_visits, 1)) / visits)
+        deviation = jnp.sqrt(edges.variance / unit / unit + self.d / visits)
+        q_max = (edges.q_max - edges.highest(edges.q_max)) / unit
+        return self._untried_first(edges, q + self.max_weight * q_max + bonus + deviation)
 
 
 class PUCT(Selection):

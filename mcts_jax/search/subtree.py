@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from mcts_jax._pytree import repeat
+from mcts_jax._pytree import repeat, select
 from mcts_jax.search import tree as trees
 from mcts_jax.search.tree import NO_ACTION, NO_NODE, ROOT, Tree
 
@@ -64,7 +64,7 @@ def _one_subtree(tree: Tree, action: Int[Array, ""], room: Int[Array, ""] | int)
         high=jnp.where(used, moved.bounds.high, -jnp.inf),
     )
     visits, value, num_children, statistics = jax.tree.map(
-        lambda field: jnp.where(used, field, 0),
+        lambda field: select(used, field, jnp.zeros_like(field)),
         (moved.visits, moved.value, moved.num_children, moved.statistics),
     )
     return moved.replace(

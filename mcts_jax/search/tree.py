@@ -42,6 +42,13 @@ class Bounds(NamedTuple):
     tree_high: Float[Array, " B"]
 
 
+class KeptMoves(NamedTuple):
+    """What a look-ahead saw from each node."""
+
+    action: Int[Array, "B N K"]  # NO_ACTION for no move
+    q: Float[Array, "B N K"]
+
+
 class Tree(PyTree):
     """B search trees of N nodes, for A actions. Node 0 is the root, and parents come first.
 
@@ -66,7 +73,8 @@ class Tree(PyTree):
         bounds: the ranges that a normalisation tracks, if it does.
         in_flight: [B N] simulations started and not finished, if several descend at once.
         canonical: [B N] the first node of the same state, if there are transpositions.
-        statistics: further [B N] arrays, which the algorithm's choices keep under their own names.
+        moves: the `action` and `q` [B N K] that a `LookAhead` gave each node, if there is one.
+        statistics: further [B N ...] arrays, which the algorithm's choices keep by name.
     """
 
     size: Int[Array, " B"]
@@ -86,6 +94,7 @@ class Tree(PyTree):
     bounds: Bounds | None = None
     in_flight: Int[Array, "B N"] | None = None
     canonical: Int[Array, "B N"] | None = None
+    moves: KeptMoves | None = None
     statistics: dict[str, Array] = dataclasses.field(default_factory=dict)
 
     _aliases: ClassVar = {"offer": "unexpanded", "twin": "canonical"}
@@ -199,6 +208,18 @@ def write(
 def first_children(tree: Tree, nodes: Int[Array, " M"], count: int) -> Int[Array, "M count"]:
     flat, rows = _rows(tree.children, nodes)
     return flat.at[rows, :count].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def first_q(
+    tree: Tree, nodes: Int[Array, " M"], actions: Int[Array, "S M"]
+) -> Float[Array, "S M"] | Float[Array, "1 M"]:
+    """What moves count as until their first visit: their look-ahead, or the node's estimate."""
+    estimate = read(tree.estimate, nodes)[None]
+    if tree.moves is None:
+        return estimate
+    kept_action, q = (field.T[:, None] for field in read(tree.moves, nodes))
+    found = jnp.where(kept_action == actions[None], q, -jnp.inf).max(0)
+    return jnp.where(found > -jnp.inf, found, estimate)
 
 
 def canonical_node(tree: Tree, nodes: Int[Array, "... M"]) -> Int[Array, "... M"]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
@@ -12,8 +13,11 @@ from mcts_jax.environment import Environment, States
 from mcts_jax.search import tree as trees
 from mcts_jax.search.backup import Backup
 from mcts_jax.search.evaluation import Evaluation, Evaluator, predict
+from mcts_jax.search.look_ahead import LookAhead
 from mcts_jax.search.network import Network
 from mcts_jax.search.tree import NO_NODE, ROOT, Tree, read, write
+
+_MEAN = Backup()
 
 
 class TwoNetworks(Evaluator):
@@ -32,8 +36,8 @@ class TwoNetworks(Evaluator):
         beta: β, its share in priors.
     """
 
-    small: Network
-    large: Network
+    small: Network | LookAhead
+    large: Network | LookAhead
     large_share: float = 0.125
     alpha: float = 0.5
     beta: float = 0.0
@@ -49,12 +53,17 @@ class TwoNetworks(Evaluator):
     def __call__(
         self, env: Environment, states: States, legal: Array, key: PRNGKeyArray, backup: Backup
     ) -> Evaluation:
-        return predict(self.small, env, states, legal)
+        return predict(self.small, env, states, legal, key, backup)
+
+    @property
+    def look_ahead(self) -> LookAhead | None:
+        return self.small if isinstance(self.small, LookAhead) else None
 
     def refine_root(
-        self, env: Environment, tree: Tree, states: States, priors: Array
+        self, env: Environment, tree: Tree, states: States, priors: Array, backup: Backup
     ) -> tuple[Tree, Array]:
-        large = self._evaluate_large(env, states, environment.legal_masks(env, states), priors)
+        legal = environment.legal_masks(env, states)
+        large = self._evaluate_large(env, states, legal, priors, backup)
         visits, means = _large_statistics(tree)
         value = jnp.where(visits[:, ROOT] > 0, means[:, ROOT], large.value)
         tree = _with_large(tree, visits.at[:, ROOT].max(1), means.at[:, ROOT].set(value))
@@ -66,10 +75,11 @@ class TwoNetworks(Evaluator):
         tree: Tree,
         simulations: tuple[Array, Array],
         on_new_priors: Callable[[Tree, Array, Array], Tree],
+        backup: Backup,
     ) -> Tree:
         before, after = map(self._turns_after, simulations)
         return count_loop(
-            after - before, lambda _, tree: on_new_priors(*self._take_turn(env, tree)), tree
+            after - before, lambda _, tree: on_new_priors(*self._take_turn(env, tree, backup)), tree
         )
 
     def node_value(self, tree: Tree, nodes: Array) -> Array:
@@ -77,17 +87,24 @@ class TwoNetworks(Evaluator):
         return jnp.where(visits > 0, large + self.alpha * (small - large), small)
 
     def _evaluate_large(
-        self, env: Environment, states: States, legal: Array, small_priors: Float[Array, "B A"]
+        self,
+        env: Environment,
+        states: States,
+        legal: Array,
+        small_priors: Float[Array, "B A"],
+        backup: Backup = _MEAN,
     ) -> Evaluation:
         """The blended priors, and the large network's value."""
-        large = predict(self.large, env, states, legal)
+        large = predict(self.large, env, states, legal, jax.random.key(0), backup)
         priors = large.priors + self.beta * (small_priors - large.priors)
         return Evaluation(priors, jnp.where(legal.any(-1), large.value, 0))
 
     def _turns_after(self, simulations: Int[Array, ""]) -> Int[Array, ""]:
         return jnp.floor(simulations * self.large_share + 1e-3).astype(jnp.int32)
 
-    def _take_turn(self, env: Environment, tree: Tree) -> tuple[Tree, Array, Bool[Array, " B"]]:
+    def _take_turn(
+        self, env: Environment, tree: Tree, backup: Backup = _MEAN
+    ) -> tuple[Tree, Array, Bool[Array, " B"]]:
         """One evaluation by the large network: the tree, the nodes, and where there was one."""
         seen = _large_statistics(tree)[0] > 0
         parent_seen = jnp.take_along_axis(seen, jnp.maximum(tree.parent, ROOT), axis=1)
@@ -96,8 +113,10 @@ class TwoNetworks(Evaluator):
 
         states = read(tree.states, node)
         legal = environment.legal_masks(env, states)
-        large = self._evaluate_large(env, states, legal, trees.all_priors(tree, node))
-        tree = trees.set_priors(tree, node, trees.open_priors(large.priors, legal), found)
+        priors = trees.all_priors(tree, node)
+        large = self._evaluate_large(env, states, legal, priors, backup)
+        is_open = legal & (priors != trees.CLOSED)
+        tree = trees.set_priors(tree, node, trees.open_priors(large.priors, is_open), found)
         return _back_up_large(tree, jnp.where(found, node, NO_NODE), large.value), node, found
 
     # Their released names.

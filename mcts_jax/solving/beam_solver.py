@@ -29,6 +29,7 @@ from mcts_jax.solving.batches import Batch, Solved, Solver
 from mcts_jax.solving.budget import Budget, Clock
 from mcts_jax.solving.record import BeamLevel, SearchRecord
 
+_EARLY_WEIGHT = 1.5  # early levels have more moves, so they get more of the time
 _TRIAL_BOARDS = 16
 _TRIAL_LEVELS = 6
 _CANDIDATE_BYTES = 64  # with its share of the table that finds duplicates
@@ -123,7 +124,7 @@ def _affordable(
         rate = last.moves / (last.seconds - upkeep)
     left = _levels_left(levels, length)
     batch.report(len(levels) / (len(levels) + left))
-    seconds = clock.left_until(batch.deadline) * budget.EARLY_WEIGHT / (left + 1)
+    seconds = clock.left_until(batch.deadline) * _EARLY_WEIGHT / (left + 1)
     return rate * max(seconds - upkeep, seconds / 4, 0)
 
 

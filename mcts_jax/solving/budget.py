@@ -14,7 +14,6 @@ import psutil
 
 from mcts_jax import _devices as devices
 
-EARLY_WEIGHT = 1.5  # early moves decide more, so they get more than an equal share of the time
 FEWER_SIMULATIONS = "lower --simulations, or `simulations` in Python"
 _SAFE_SHARE = 0.97  # of the time, since the last step can overrun its estimate
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")

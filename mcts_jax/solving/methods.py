@@ -4,10 +4,12 @@ from pathlib import Path
 from typing import Any
 
 from mcts_jax import algorithms, environment
-from mcts_jax._defaults import METHODS
+from mcts_jax._defaults import METHODS, WITHOUT_NETWORK
 from mcts_jax.environment import Environment
 from mcts_jax.models.files import load_model
 from mcts_jax.models.model import Model
+from mcts_jax.recipes.methods import LookAhead as LookAheadMethod
+from mcts_jax.recipes.recipe import Recipe, search_of
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.network import Network, as_pytree
 from mcts_jax.search.run import fitted_to
@@ -24,8 +26,8 @@ def named_algorithm(
     was trained with.
 
     Args:
-        name: "mcts", "tabu-mcts", "uct", "sarsa-uct", "gumbel", "policy-mcts", "pv-mcts" or
-            "mpv-mcts".
+        name: "mcts", "tabu-mcts", "uct", "sarsa-uct", "sp-mcts", "gumbel", "policy-mcts",
+            "pv-mcts" or "mpv-mcts".
         env: the game.
         model: as for `solve`.
 
@@ -89,19 +91,37 @@ def _without_network(name: str, env: Environment) -> Algorithm:
 
 
 def _with_network(name: str, env: Environment, model: Model | Network) -> Algorithm:
-    if isinstance(model, Model) and name == method_of(model).replace("beam", "pv-mcts"):
-        return model.algorithm()
-    if name not in (*_NEEDS_NETWORK, "gumbel"):
-        purpose = f", which is for {method_of(model)}" if isinstance(model, Model) else ""
-        raise ValueError(f"{name} cannot use this model{purpose}")
-    if name == "policy-mcts":
-        if isinstance(model, Model) and not model.config.learns_policy:
-            raise ValueError(f"{name} needs a policy, and this model has only a value")
-        return algorithms.policy_mcts(model, **_exploration(env))
-    _require_value(name, model)
+    if not isinstance(model, Model):
+        return _with_bare_network(name, env, model, has_policy=True)
+    if name in WITHOUT_NETWORK:
+        raise ValueError(f"{name} cannot use this model, which is for {method_of(model)}")
+    return search_by_name(name, env, model.config.recipe(), *model._observing_networks())
+
+
+def search_by_name(
+    name: str, env: Environment, recipe: Recipe, network: Network, small: Network | None
+) -> Algorithm:
+    """How the networks that `recipe` trains play a method of `solve`."""
+    method = recipe.method
+    if name == method.plays_as.replace("beam", "pv-mcts"):
+        return search_of(recipe, network, small)
+    if search := method._other_search(name, network, small):
+        return search
+    if name != "policy-mcts" and not method.learns_value:
+        raise ValueError(f"{name} needs a value, and this model has only a policy")
+    return _with_bare_network(name, env, network, has_policy=recipe.network.has_policy)
+
+
+def _with_bare_network(name: str, env: Environment, network: Any, *, has_policy: bool) -> Algorithm:
+    if name in WITHOUT_NETWORK:
+        raise ValueError(f"{name} cannot use this model")
     if name == "mpv-mcts":
-        raise ValueError("mpv-mcts needs a model of two networks, trained by that method")
-    return getattr(algorithms, name.replace("-", "_"))(model)
+        raise ValueError("mpv-mcts needs a model of two networks")
+    if name != "policy-mcts":
+        return getattr(algorithms, name.replace("-", "_"))(network)
+    if has_policy:
+        return algorithms.policy_mcts(network, **_exploration(env))
+    return LookAheadMethod()._search(network, None)
 
 
 def _require_value(method: str, model: Model | Network | None) -> None:

@@ -1,6 +1,7 @@
 """Plays a batch by tree search, a move at a time, within a number of simulations or of seconds."""
 
 import functools
+import itertools
 import math
 import time
 from typing import Any, NamedTuple
@@ -25,6 +26,8 @@ from mcts_jax.solving.budget import Budget, Clock
 from mcts_jax.solving.record import SearchRecord, TreeOutline
 
 _TRIAL_ROUNDS = 4
+_EARLY_WEIGHT = 2.0  # a move's time goes with the moves left, since late ones are soon solved
+_WORTH_A_RESTART = 0.15  # of a batch's time
 _FEWEST_ROUNDS = 8  # a move; with fewer, the leaves of a round know too little of each other
 _MOST_LEAVES = 64
 _MOST_SIMULATIONS = 1 << 22
@@ -46,7 +49,7 @@ def make(
 def _by_simulations(
     env: Environment, algorithm: Algorithm, states: States, simulations: int
 ) -> Solver:
-    capacity = run.tree_capacity(algorithm, simulations, None)
+    capacity = run.game_capacity(env, algorithm, simulations, None)
     one = capacity * _node_bytes(env, algorithm, states)
     budget.require_memory(one, "the tree of one board", budget.FEWER_SIMULATIONS)
     fitting = max(int(budget.device_memory() / 2 / one), 1)
@@ -64,19 +67,21 @@ def _by_seconds(
         algorithm = _with_leaves(algorithm, _round_down(min(budget.lanes() / boards, _MOST_LEAVES)))
     simulations = _TRIAL_ROUNDS * algorithm.parallelism.leaves
     trial = _Program(
-        env, algorithm, states, boards, run.tree_capacity(algorithm, simulations, None)
+        env, algorithm, states, boards, run.game_capacity(env, algorithm, simulations, None)
     )
     turn, key = trial.start(cycled(states, trial.size)), trial.place(jax.random.key(0))
     began = time.perf_counter()
     best = jax.device_get(trial.advance(turn, key, 0, simulations).turn.games.best)
     rate = simulations / (time.perf_counter() - began)
 
-    batches = math.ceil(_boards_a_device(states) / boards)
-    a_move = budget.EARLY_WEIGHT * rate * seconds / batches / max(_game_length(env, best), 2)
+    batches = math.ceil(_boards_a_device(states) / boards) * (algorithm.restarts + 1)
+    a_move = _EARLY_WEIGHT * rate * seconds / batches / max(_game_length(env, best), 2)
     if choose_leaves:
         leaves = min(a_move / _FEWEST_ROUNDS, algorithm.parallelism.leaves)
         algorithm = _with_leaves(algorithm, _round_down(leaves))
-    wanted = run.tree_capacity(algorithm, budget.power_of_two(min(a_move, _MOST_SIMULATIONS)), None)
+    wanted = run.game_capacity(
+        env, algorithm, budget.power_of_two(min(a_move, _MOST_SIMULATIONS)), None
+    )
     fitting = int(budget.device_memory() / 3 / (boards * _node_bytes(env, algorithm, states)))
     program = _Program(env, algorithm, states, boards, max(min(wanted, fitting), 2))
     return Solver(
@@ -85,6 +90,36 @@ def _by_seconds(
 
 
 def _solve(
+    program: "_Program", a_move: int | None, rate: float, batch: Batch, clock: Clock
+) -> tuple[Solved, dict[int, SearchRecord]]:
+    """Plays once and then restarts: as often as the algorithm asks, and while time is left over."""
+    plays, whole = program.algorithm.restarts + 1, clock.left_until(batch.deadline)
+    may_go_on = a_move is None and environment.has_solutions(program.env)
+
+    def play_once(number: int) -> tuple[Solved, dict[int, SearchRecord]]:
+        share = 1 / max(plays - number, 1)
+        part = batch._replace(
+            key=jax.random.fold_in(batch.key, number) if number else batch.key,
+            deadline=(1 - share) * clock.elapsed + share * batch.deadline,
+            report=lambda done: batch.report(min((number + done) / plays, 1)),
+        )
+        return _play(program, a_move, rate, part, clock)
+
+    (best, simulations), records = play_once(0)
+    for number in itertools.count(1):
+        left = clock.left_until(batch.deadline)
+        if left <= 0 or not (number < plays or (may_go_on and left > _WORTH_A_RESTART * whole)):
+            break
+        (again, more), new_records = play_once(number)
+        is_better = again.score > best.score
+        records |= {lane: x for lane, x in new_records.items() if is_better[lane]}
+        pairs = zip(again, best, strict=True)
+        best = Solution(*(np.where(is_better, new.T, old.T).T for new, old in pairs))
+        simulations = simulations + more
+    return Solved(best, simulations), records
+
+
+def _play(
     program: "_Program", a_move: int | None, rate: float, batch: Batch, clock: Clock
 ) -> tuple[Solved, dict[int, SearchRecord]]:
     """Runs `a_move` simulations, or else goes by the clock from a first `rate` for each board."""
@@ -103,7 +138,7 @@ def _solve(
         simulations = a_move if seconds > 0 else 0
         if simulations is None:
             spare = seconds - (0 if is_answered else idle_move * moves_left / 2)
-            affordable = np.clip(rate * spare * budget.EARLY_WEIGHT / (moves_left + 1), 0, most)
+            affordable = np.clip(rate * spare * _EARLY_WEIGHT / (moves_left + 1), 0, most)
             simulations = int(affordable) // parallelism.leaves * parallelism.leaves
 
         began = clock.elapsed

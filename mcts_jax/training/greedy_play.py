@@ -1,39 +1,57 @@
-"""Value targets for beam search: the λ-returns of games that a beam of width 1 plays.
+"""Training games that need no tree: those of greedy play, and the best games of a beam.
 
-Wider beams teach less for their cost, since their positions are nearly alike, and the best of many
-guesses is too high.
+Greedy play teaches most for its cost. A beam's positions are nearly alike, and all but one line of
+them is thrown away.
 """
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mcts_jax import _devices as devices
 from mcts_jax import environment
 from mcts_jax._devices import AXIS, REPLICATED
 from mcts_jax._pytree import select
-from mcts_jax.beam.expansion import expand
-from mcts_jax.beam.run import check_solvable
+from mcts_jax.beam.run import beam_search, check_solvable
 from mcts_jax.environment import Environment, States
-from mcts_jax.recipes.methods import Beam
+from mcts_jax.recipes.methods import Beam, GreedyMethod
 from mcts_jax.recipes.recipe import Recipe
+from mcts_jax.search.look_ahead import best_q, draw_move, judge_moves
 from mcts_jax.search.network import Network
+from mcts_jax.search.successors import batch_lanes
+from mcts_jax.training.curriculum import Curriculum
 from mcts_jax.training.replay import Samples
 from mcts_jax.training.self_play import Played, Request, device_games
 
+_SAMPLING_TEMPERATURE = 1.0
 
-class GreedySelfPlay:
-    """Stands in for `TreeSelfPlay`. A finished game has no moves to try, and so costs little."""
+_Choose = Callable[[Int[Array, ""], States, Bool[Array, " G"]], tuple[Array, Array]]
+"""From the move's number, the states and which are alive, to the actions and their Q-values."""
+
+
+class _Moves(NamedTuple):
+    states: States  # [T G ...]
+    valid: Bool[Array, "T G"]
+    action: Int[Array, "T G"]
+    reward: Float[Array, "T G"]
+    sign: Float[Array, "T G"]  # −1 where the turn then passed
+    q: Float[Array, "T G"]
+
+
+class _DirectPlay:
+    """Stands in for `TreeSelfPlay`. It plays a device's games a block at a time."""
 
     def __init__(
-        self, env: Environment, recipe: Recipe, network: Callable[[Request], Network]
+        self, env: Environment, recipe: Recipe, network: Callable[[Request], Network], block: int
     ) -> None:
-        check_solvable(env)
-        assert isinstance(recipe.method, Beam)
-        self._env, self._method, self._network = env, recipe.method, network
-        self._slots = devices.share(max(recipe.self_play.games, recipe.evaluation_games))
+        self._env, self._recipe, self._network = env, recipe, network
+        self._curriculum = Curriculum(env, recipe.self_play)
+        slots = devices.share(max(recipe.self_play.games, recipe.evaluation_games))
+        self._blocks = -(-slots // block)
+        self._block = -(-slots // self._blocks)
         self._play = devices.sharded_jit(self._play_all, (REPLICATED,), REPLICATED)
 
     def __call__(self, request: Request, report: Callable[[int], None]) -> Played:
@@ -43,44 +61,110 @@ class GreedySelfPlay:
     def check(self, request: Request) -> None:
         self._play.eval_shape(request)
 
+    def _play_block(
+        self, request: Request, states: States, key: PRNGKeyArray, wanted: Bool[Array, " G"]
+    ) -> tuple[_Moves, Float[Array, "T G"]]:
+        """The moves, and their value targets."""
+        raise NotImplementedError
+
     def _play_all(self, request: Request) -> Played:
-        env, network = self._env, self._network(request)
+        def play_block(slots: Int[Array, " G"]) -> tuple[_Moves, Array]:
+            states, wanted = device_games(request, slots, self._curriculum)
+            key = jax.random.fold_in(devices.device_key(request.search_key), slots[0])
+            return self._play_block(request, states, key, wanted)
 
-        def move(carry: tuple[States, Array], step: None) -> tuple[tuple[States, Array], tuple]:
-            states, alive = carry
-            continuing, ending, _ = expand(env, network, states, alive, keep=1)
-            goes_on = continuing.q[:, 0] > ending.q[:, 0]
-            best = select(goes_on, continuing, ending)
-            after, reward = _step(env, states, best.action[:, 0], alive)
-            return (after, alive & goes_on), (states, alive, reward, best.q[:, 0])
+        slots = jnp.arange(self._blocks * self._block, dtype=jnp.int32)
+        moves, targets = jax.lax.map(play_block, slots.reshape(self._blocks, -1))
+        policy = None
+        if self._recipe.network.has_policy:
+            policy = jax.nn.one_hot(moves.action, self._env.num_actions, dtype=jnp.float16)
 
-        states, wanted = device_games(request, jnp.arange(self._slots, dtype=jnp.int32), env)
-        start = (states, wanted & ~environment.are_over(env, states))
-        (last, _), (seen, valid, rewards, q_values) = jax.lax.scan(
-            move, start, length=env.max_steps
-        )
-        charge = jnp.zeros(self._slots, jnp.float32)
-        if self._method.leftover_cost:
-            leftover = jax.vmap(environment.member(env, "leftover", "leftover_cost"))(last)
-            charge = self._method.leftover_cost * leftover.astype(jnp.float32)
-        targets = lambda_returns(valid, rewards, q_values, -charge, self._method.trace_decay)
+        def by_move(field: Array) -> Array:
+            return field.swapaxes(0, 1).reshape(targets.size, *field.shape[3:])
 
-        by_move = (Samples(seen, None, targets), valid)
-        flat = jax.tree.map(lambda x: x.reshape(valid.size, *x.shape[2:]), by_move)
-        score = jax.lax.psum(rewards.sum(), AXIS) / request.games
+        first_players = moves.reward * jnp.cumprod(moves.sign, 1) * moves.sign
+        score = jax.lax.psum(first_players.sum(), AXIS) / request.games
+        flat = jax.tree.map(by_move, (Samples(moves.states, policy, targets), moves.valid))
         samples, valid = devices.gather(flat)
         return Played(samples, valid, mean_score=score, busy=jnp.float32(1))
 
+    def _record(self, states: States, wanted: Array, choose: _Choose) -> tuple[States, _Moves]:
+        """Plays to the end: the last states, and the moves."""
+        env, zeros = self._env, jnp.zeros(len(wanted), jnp.float32)
 
-def _step(
-    env: Environment, states: States, actions: Int[Array, " G"], alive: Bool[Array, " G"]
-) -> tuple[States, Float[Array, " G"]]:
-    unchanged = (states, jnp.zeros(len(alive), jnp.float32))
-    return jax.lax.cond(
-        alive.any(),
-        lambda: select(alive, environment.step_all(env, states, actions, alive)[:2], unchanged),
-        lambda: unchanged,
-    )
+        def play(step: Array, states: States, alive: Array) -> tuple[Any, ...]:
+            action, q = choose(step, states, alive)
+            stepped = environment.step_all(env, states, action, alive)
+            return *select(alive, stepped, (states, zeros, zeros + 1)), action, q
+
+        def rest(step: Array, states: States, alive: Array) -> tuple[Any, ...]:
+            return states, zeros, zeros + 1, zeros.astype(jnp.int32), zeros
+
+        def move(states: States, step: Array) -> tuple[States, _Moves]:
+            alive = wanted & ~environment.are_over(env, states)
+            after, reward, sign, action, q = jax.lax.cond(
+                alive.any(), play, rest, step, states, alive
+            )
+            return after, _Moves(states, alive, action, reward, sign, q)
+
+        return jax.lax.scan(move, states, jnp.arange(env.max_steps, dtype=jnp.int32))
+
+
+class GreedySelfPlay(_DirectPlay):
+    """Its targets are λ-returns. A finished game has no moves to try, and so costs little."""
+
+    def __init__(
+        self, env: Environment, recipe: Recipe, network: Callable[[Request], Network]
+    ) -> None:
+        if isinstance(recipe.method, Beam):
+            check_solvable(env)
+        super().__init__(env, recipe, network, 2 * batch_lanes())
+
+    def _play_block(
+        self, request: Request, states: States, key: PRNGKeyArray, wanted: Array
+    ) -> tuple[_Moves, Array]:
+        env, method = self._env, self._recipe.method
+        assert isinstance(method, GreedyMethod)
+        player = method._player(self._network(request))
+        sampled_moves = 0 if isinstance(method, Beam) else self._recipe.self_play.sampled_moves
+
+        def choose(step: Array, states: States, alive: Array) -> tuple[Array, Array]:
+            chance_key, moves_key, draw_key = jax.random.split(jax.random.fold_in(key, step), 3)
+            states = environment.reseed_all(env, states, chance_key)
+            moves = judge_moves(player, env, states, alive, moves_key)
+            is_best = moves.q == best_q(moves)[:, None]
+            place = jnp.argmax(is_best * (1 + moves.is_over), axis=1)  # a sure end before a guess
+            if sampled_moves:
+                drawn = draw_move(moves, _SAMPLING_TEMPERATURE, draw_key)
+                place = jnp.where(step < request.noise * sampled_moves, drawn, place)
+            return jnp.take_along_axis(moves.action, place[:, None], axis=1)[:, 0], best_q(moves)
+
+        last, moves = self._record(states, wanted, choose)
+        charge = jnp.zeros(len(wanted), jnp.float32)
+        if method.leftover_cost:
+            leftover = jax.vmap(environment.member(env, "leftover", "leftover_cost"))(last)
+            charge = method.leftover_cost * leftover.astype(jnp.float32)
+        return moves, lambda_returns(
+            moves.valid, moves.reward, moves.q, -charge, method.trace_decay, moves.sign
+        )
+
+
+class BeamSelfPlay(_DirectPlay):
+    """Its targets are the returns of each board's best game. `simulations` is the width."""
+
+    def __init__(
+        self, env: Environment, recipe: Recipe, network: Callable[[Request], Network]
+    ) -> None:
+        check_solvable(env)
+        super().__init__(env, recipe, network, devices.share(recipe.self_play.parallel_games))
+
+    def _play_block(
+        self, request: Request, states: States, key: PRNGKeyArray, wanted: Array
+    ) -> tuple[_Moves, Array]:
+        width, zeros = self._recipe.self_play.simulations, jnp.zeros(len(wanted), jnp.float32)
+        best = beam_search(self._env, states, self._network(request), width=width).best
+        _, moves = self._record(states, wanted, lambda step, *_: (best.actions[:, step], zeros))
+        return moves, jax.lax.cumsum(moves.reward, reverse=True)
 
 
 def lambda_returns(
@@ -89,14 +173,16 @@ def lambda_returns(
     q_values: Float[Array, "T G"],
     last_value: Float[Array, " G"],
     trace_decay: float,
+    signs: Float[Array, "T G"] | float = 1.0,
 ) -> Float[Array, "T G"]:
     """G = (1 − λ)·(r + V′) + λ·(r + G′), where `q_values` holds r + V′."""
 
     def step_back(ahead: tuple[Array, Array], step: tuple) -> tuple[tuple[Array, Array], Array]:
-        (goes_on, later), (is_valid, reward, q) = ahead, step
-        mixed = (1 - trace_decay) * q + trace_decay * (reward + later)
+        (goes_on, later), (is_valid, reward, q, sign) = ahead, step
+        mixed = (1 - trace_decay) * q + trace_decay * (reward + sign * later)
         target = jnp.where(is_valid, jnp.where(goes_on, mixed, reward + last_value), 0)
         return (is_valid, target), target
 
     end = (jnp.zeros_like(valid[0]), last_value)
-    return jax.lax.scan(step_back, end, (valid, rewards, q_values), reverse=True)[1]
+    steps = (valid, rewards, q_values, jnp.broadcast_to(signs, valid.shape))
+    return jax.lax.scan(step_back, end, steps, reverse=True)[1]

@@ -16,7 +16,7 @@ from mcts_jax import environment
 from mcts_jax._devices import AXIS, REPLICATED
 from mcts_jax._pytree import take
 from mcts_jax.environment import Environment
-from mcts_jax.models.agent import Agent, Weights, trained_names, weights_of, with_weights
+from mcts_jax.models.agent import SCALE, Agent, Weights, trained_names, weights_of, with_weights
 from mcts_jax.recipes.recipe import Adam, Recipe
 from mcts_jax.training import losses
 from mcts_jax.training.replay import Queue, Replay, Samples
@@ -57,8 +57,10 @@ class Learner:
     ) -> tuple[TrainState, dict[str, float]]:
         """One generation's epochs. With early stopping, the state is that of the best."""
         recipe = self._recipe
+        kept = {name: x for name, x in state.weights.items() if name == SCALE}
         if recipe.fitting.fresh_weights:
             state = self.new_state(jax.random.fold_in(key, 0))
+        state = state._replace(weights=state.weights | kept)
         weight = (
             jnp.float32(recipe.loss.value_weight)
             if recipe.loss.value_weight
@@ -111,7 +113,7 @@ class Learner:
         recipe, env = self._recipe, self._env
         observations = jax.vmap(environment.member(env, "observe", "training"))(batch.states)
         policy_loss = value_loss = jnp.zeros_like(batch.value)
-        for network in (x for x in (agent.network, agent.small) if x is not None):
+        for network in (x for x in agent.scaled() if x is not None):
             logits, value = network(observations)
             if batch.policy is not None and logits is not None:
                 target, playable = losses.spread_policy(env, batch.states, batch.policy)

@@ -21,6 +21,7 @@ from mcts_jax.recipes.unused import chosen_options, unused_options
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.training import reporting, run_folder
 from mcts_jax.training.checkpoints import Checkpoints, RunState
+from mcts_jax.training.curriculum import is_followed
 from mcts_jax.training.games import observed_games
 from mcts_jax.training.run_folder import RunError, Settings
 from mcts_jax.training.trainer import Trainer
@@ -49,7 +50,8 @@ def train(
             module maps observations [M ...] to logits [M A] and values [M].
         small_network: likewise, for the methods that have a second network.
         expert: plays the training games in place of the method's own search: an `Algorithm`, or a
-            function that makes one from the network being trained.
+            function that makes one from the network being trained. The option `expert` takes a
+            name.
         optimizer: any optax optimiser, in place of Adam.
         resume: go on from the last whole generation in `out`, up to `generations`.
         progress: whether to show progress, and a line for each generation.
@@ -64,6 +66,7 @@ def train(
     stored = run_folder.read_settings(folder) if resume else None
     config, recipe = _resolve(config, expert, optimizer)
     _warn_of_unused(config, recipe, network, small_network)
+    _warn_of_curriculum(env, config, recipe)
     if stored:
         config, recipe = _resolve(stored.reconcile(config), *_own_parts(recipe).values())
     games = observed_games(env, recipe)
@@ -110,6 +113,11 @@ def _warn_of_unused(config: TrainingConfig, recipe: Recipe, network: Any, small:
             warn_unused(name, unused[name], stacklevel=4)
     if small is not None and not config.has_small_network:
         warn_unused("small_network", "the method has only one network", stacklevel=4)
+
+
+def _warn_of_curriculum(env: Environment, config: TrainingConfig, recipe: Recipe) -> None:
+    if "curriculum" in chosen_options(config, recipe) and not is_followed(env, recipe.self_play):
+        warn_unused("curriculum", f"{type(env).__name__} has no `embed`", stacklevel=4)
 
 
 def _first_that_fits(

@@ -41,6 +41,8 @@ class Settings(NamedTuple):
 
     def reconcile(self, config: TrainingConfig) -> TrainingConfig:
         """`config`, without what its preset has changed since this run began."""
+        if not config.value_scale:  # which was once a fixed number by default
+            config = config.replace(value_scale=self.config.value_scale)
         if config.preset not in self.presets or config.preset not in PRESETS:
             return config
         then, now = TrainingConfig(**self.presets[config.preset]), PRESETS[config.preset].config

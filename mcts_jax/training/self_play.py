@@ -13,12 +13,12 @@ from mcts_jax._devices import AXIS, REPLICATED, SHARDED
 from mcts_jax._pytree import select, while_loop
 from mcts_jax.environment import Environment, States
 from mcts_jax.models.agent import Weights
-from mcts_jax.recipes.methods import TreeMethod
 from mcts_jax.recipes.recipe import Recipe
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.result import SearchResult
-from mcts_jax.search.run import tree_capacity
+from mcts_jax.search.run import game_capacity
 from mcts_jax.search.tree import NO_ACTION
+from mcts_jax.training.curriculum import OWN_GAME, Curriculum
 from mcts_jax.training.replay import Samples
 
 _MOVES_A_CALL = 8  # between calls the host shows progress and hears Ctrl-C
@@ -32,6 +32,7 @@ class Request(NamedTuple):
     search_key: PRNGKeyArray
     games: int
     noise: float  # 1 to explore, 0 to play for the score
+    stage: int = OWN_GAME  # of the curriculum
 
 
 class Played(NamedTuple):
@@ -42,11 +43,12 @@ class Played(NamedTuple):
 
 
 def device_games(
-    request: Request, slots: Int[Array, " G"], env: Environment
+    request: Request, slots: Int[Array, " G"], curriculum: Curriculum
 ) -> tuple[States, Array]:
     """The boards in this device's `slots`, and which are asked for. Devices take games in turn."""
     number = slots * jax.device_count() + jax.lax.axis_index(AXIS)
-    states = jax.vmap(lambda n: env.init(jax.random.fold_in(request.board_key, n)))(number)
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(request.board_key, number)
+    states = jax.vmap(curriculum.deal, (0, None, 0))(keys, request.stage, number)
     return states, number < request.games
 
 
@@ -88,6 +90,7 @@ class TreeSelfPlay:
         simulations: int,
     ) -> None:
         self._env, self._recipe, self._search, self._simulations = env, recipe, search, simulations
+        self._curriculum = Curriculum(env, recipe.self_play)
         self._slots = devices.share(max(recipe.self_play.games, recipe.evaluation_games))
         self._lanes = min(devices.share(recipe.self_play.parallel_games), self._slots)
         self.start = devices.sharded_jit(self._start, (REPLICATED,), SHARDED)
@@ -109,9 +112,9 @@ class TreeSelfPlay:
     def _start(self, request: Request) -> _SelfPlayState:
         env, algorithm = self._env, self._search(request)
         slot = jnp.arange(self._lanes, dtype=jnp.int32)
-        states, _ = device_games(request, slot, env)
+        states, _ = device_games(request, slot, self._curriculum)
         turn = play.first_turn(
-            env, states, algorithm, tree_capacity(algorithm, self._simulations, None)
+            env, states, algorithm, game_capacity(env, algorithm, self._simulations, None)
         )
         turn = turn._replace(games=turn.games.replace(finished=jnp.ones(self._lanes, bool)))
         shape, counter = (self._slots, env.max_steps), jnp.zeros(1, jnp.int32)
@@ -128,7 +131,9 @@ class TreeSelfPlay:
         self, state: _SelfPlayState, request: Request
     ) -> tuple[_SelfPlayState, Int[Array, ""]]:
         """A few more moves, and how many games have ended on all devices."""
-        _, wanted = device_games(request, jnp.arange(self._slots, dtype=jnp.int32), self._env)
+        _, wanted = device_games(
+            request, jnp.arange(self._slots, dtype=jnp.int32), self._curriculum
+        )
         last_round = state.rounds[0] + _MOVES_A_CALL
 
         def ended(state: _SelfPlayState) -> Int[Array, ""]:
@@ -144,7 +149,7 @@ class TreeSelfPlay:
     def _restart_finished(self, state: _SelfPlayState, request: Request) -> _SelfPlayState:
         games = state.turn.games
         slot = state.started[0] + jnp.cumsum(games.finished, dtype=jnp.int32) - 1
-        states, wanted = device_games(request, slot, self._env)
+        states, wanted = device_games(request, slot, self._curriculum)
         started = games.finished & wanted
         games = select(started, play.start_games(self._env, states), games)
         return state._replace(
@@ -157,7 +162,7 @@ class TreeSelfPlay:
         env, algorithm = self._env, self._search(request)
         key = jax.random.fold_in(devices.device_key(request.search_key), state.rounds[0])
         search_key, draw_key = jax.random.split(key)
-        capacity = tree_capacity(algorithm, self._simulations, None)
+        capacity = game_capacity(env, algorithm, self._simulations, None)
         games, result = play.search_move(
             env, state.turn, search_key, algorithm, self._simulations, capacity
         )
@@ -195,8 +200,7 @@ class TreeSelfPlay:
             "visits": result.visits / jnp.maximum(result.visits.sum(-1, keepdims=True), 1),
             "improved": result.policy,
         }
-        assert isinstance(self._recipe.method, TreeMethod)
-        return target[self._recipe.method.policy_target].astype(jnp.float16)
+        return target[getattr(self._recipe.method, "policy_target", "best")].astype(jnp.float16)
 
     def _samples(self, state: _SelfPlayState, request: Request) -> Played:
         samples, reward, sign = state.record

@@ -6,32 +6,41 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from mcts_jax import _devices as devices
 from mcts_jax import algorithms, environment
-from mcts_jax._defaults import OPENING_MOVES
+from mcts_jax._defaults import OPENING_MOVES, WITHOUT_NETWORK
 from mcts_jax._devices import REPLICATED
 from mcts_jax.environment import Environment
 from mcts_jax.match import Player, play_match
 from mcts_jax.models import agent as agents
-from mcts_jax.models.agent import MakeNetwork, Weights
+from mcts_jax.models.agent import SCALE, MakeNetwork, Weights
 from mcts_jax.models.files import load_model
 from mcts_jax.models.games import describe_game
 from mcts_jax.models.model import Model
 from mcts_jax.recipes import recipe as recipes
 from mcts_jax.recipes.flat import TrainingConfig
-from mcts_jax.recipes.methods import Beam
+from mcts_jax.recipes.methods import Beam, GreedyMethod
 from mcts_jax.recipes.recipe import Recipe
 from mcts_jax.search.algorithm import Algorithm
+from mcts_jax.search.network import apply
 from mcts_jax.search.run import check_combination, fitted_to
+from mcts_jax.solving import methods
+from mcts_jax.training import value_scale
 from mcts_jax.training.checkpoints import RunState
-from mcts_jax.training.greedy_play import GreedySelfPlay
+from mcts_jax.training.curriculum import Curriculum
+from mcts_jax.training.greedy_play import BeamSelfPlay, GreedySelfPlay
 from mcts_jax.training.learner import Learner
 from mcts_jax.training.replay import Replay
 from mcts_jax.training.run_folder import RunError
 from mcts_jax.training.self_play import Request, TreeSelfPlay, one_sample
 
 _EVALUATION_SEED = 2**31 - 2  # the same boards for every run, so that runs compare
+_PROBED = 64  # positions on which a module of the user's shows the size of its values
+
+_SelfPlay = TreeSelfPlay | GreedySelfPlay | BeamSelfPlay
 
 
 class Trainer:
@@ -47,20 +56,25 @@ class Trainer:
         self.env, self._recipe = env, recipe
         self._custom = {"network": network, "small_network": small_network}
         self._shape = agents.observation_shape(env)
+        self._learns_scale = recipe.method.learns_value and not recipe.network.value_scale
         make_agent = agents.agent_maker(
-            recipe, self._shape, env.num_actions, network, small_network
+            recipe, self._shape, env.num_actions, network, small_network, self._learns_scale
         )
         self.learner = Learner(env, recipe, make_agent)
         self.one_sample = one_sample(env, recipe)
-        simulations = recipe.self_play.simulations
-        self._own_play: TreeSelfPlay | GreedySelfPlay
+        self._curriculum = Curriculum(env, recipe.self_play)
+
+        self._evaluation_play: _SelfPlay = self._tree_play(self._search)
+        self.self_play: _SelfPlay = self._evaluation_play
+        if isinstance(recipe.method, GreedyMethod):
+            self.self_play = GreedySelfPlay(env, recipe, self._network)
         if isinstance(recipe.method, Beam):
-            self._own_play = GreedySelfPlay(env, recipe, lambda x: self._agent(x.weights).network)
-        else:
-            self._own_play = TreeSelfPlay(env, recipe, self._search, simulations)
-        self.self_play = self._own_play
-        if recipe.expert is not None:
-            self.self_play = TreeSelfPlay(env, recipe, self._expert, simulations)
+            self._evaluation_play = self.self_play
+        if recipe.self_play.expert == "beam":
+            teacher = self._expert_model and methods.beam_network(self._expert_model)
+            self.self_play = BeamSelfPlay(env, recipe, lambda x: teacher or self._network(x))
+        elif recipes.has_expert(recipe):
+            self.self_play = self._tree_play(self._expert)
         add = functools.partial(Replay.add, validation_share=recipe.fitting.validation_share)
         self._add = jax.jit(add, donate_argnums=0)
 
@@ -74,7 +88,8 @@ class Trainer:
             train_state = train_state._replace(weights=weights)
         # Tracing now shows a game or network that does not fit before anything is written.
         request = Request(train_state.weights, key, key, recipe.self_play.games, 1.0)
-        for player in {self._own_play, self.self_play, self._player(1)}:
+        evaluating = [self._evaluation_play] if recipe.evaluate_every else []
+        for player in {self.self_play, self._player(1), *evaluating}:
             player.check(request)
         empty = functools.partial(
             Replay.empty,
@@ -93,7 +108,8 @@ class Trainer:
         board_key, search_key, replay_key, fit_key = jax.random.split(key, 4)
 
         games = recipe.self_play.games
-        request = Request(state.train_state.weights, board_key, search_key, games, 1.0)
+        train_state, stage = state.train_state, self._curriculum.stage(generation)
+        request = Request(train_state.weights, board_key, search_key, games, 1.0, stage)
         played = self._player(generation)(request, lambda done: report("self-play", done, games))
         metrics = {
             "generation": generation,
@@ -106,7 +122,10 @@ class Trainer:
             raise RunError(
                 "every game was over before its first move, so there is nothing to learn"
             )
-        trained, losses = self.learner.fit(state.train_state, replay, fit_key, generation, report)
+        if self._learns_scale:
+            weights = self._with_learnt_scale(train_state.weights, replay)
+            train_state = train_state._replace(weights=weights)
+        trained, losses = self.learner.fit(train_state, replay, fit_key, generation, report)
         metrics |= losses | {"replay_size": int(replay.training.size)}
         if recipe.evaluate_every and generation % recipe.evaluate_every == 0:
             metrics["evaluation_score"] = self._evaluate(trained.weights, report)
@@ -114,33 +133,72 @@ class Trainer:
         return RunState(trained, replay, state.key), metrics
 
     def model(self, state: RunState, config: TrainingConfig, generation: int) -> Model:
-        agent = self._agent(_on_this_host(state.train_state.weights))
+        weights = _on_this_host(state.train_state.weights)
+        agent, scale = self._agent(weights), float(weights.get(SCALE, 1))
+        network, small = (
+            agents.with_fixed_scale(module, scale, is_own=own is not None)
+            for module, own in zip((agent.network, agent.small), self._custom.values(), strict=True)
+        )
         return Model(
-            network=agent.network,
-            small_network=agent.small,
+            network=network,
+            small_network=small,
             config=config,
             game=describe_game(self.env),
             generation=generation,
             _observation_shape=self._shape,
             _num_actions=self.env.num_actions,
             _is_custom=any(self._custom.values()),
+            _learnt_scale=scale,
         )
 
     def _agent(self, weights: Weights) -> agents.Agent:
         return agents.with_weights(self.learner.abstract_agent, weights)
 
+    def _network(self, request: Request) -> Any:
+        return self._agent(request.weights).scaled()[0]
+
+    def _tree_play(self, search: Callable[[Request], Algorithm]) -> TreeSelfPlay:
+        return TreeSelfPlay(self.env, self._recipe, search, self._recipe.self_play.simulations)
+
     def _search(self, request: Request) -> Algorithm:
-        agent = self._agent(request.weights)
-        search = recipes.search_of(self._recipe, agent.network, agent.small, request.noise)
-        return fitted_to(self.env, search)
+        networks = self._agent(request.weights).scaled()
+        return fitted_to(self.env, recipes.search_of(self._recipe, *networks, request.noise))
+
+    @functools.cached_property
+    def _expert_model(self) -> Model | None:
+        options = self._recipe.self_play
+        if not options.expert_model or options.expert in ("", *WITHOUT_NETWORK):
+            return None
+        return methods.resolve(self.env, options.expert, options.expert_model)[1]  # type: ignore[return-value]
 
     def _expert(self, request: Request) -> Algorithm:
-        expert = self._recipe.expert
-        search = expert(self._agent(request.weights).network) if callable(expert) else expert
+        expert, name = self._recipe.expert, self._recipe.self_play.expert
+        if self._expert_model or name in WITHOUT_NETWORK:
+            expert = methods.named_algorithm(name, self.env, self._expert_model)
+        elif name:
+            networks = self._agent(request.weights).scaled()
+            expert = methods.search_by_name(name, self.env, self._recipe, *networks)
+        search = expert(self._network(request)) if callable(expert) else expert
         check_combination(self.env, search, is_kept=False)
+        if search.restarts:
+            raise ValueError("an expert plays each game once, so it cannot have restarts")
         return recipes.allowing_sampled_moves(self._recipe, fitted_to(self.env, search))
 
-    def _player(self, generation: int) -> TreeSelfPlay | GreedySelfPlay:
+    def _with_learnt_scale(self, weights: Weights, replay: Replay) -> Weights:
+        scale, largest = float(weights[SCALE]), float(jax.jit(Replay.largest_value)(replay))
+        if self._custom["network"] is None:
+            scale = value_scale.next_scale(scale, largest)
+        else:
+            some = jax.tree.map(lambda x: x[:_PROBED], replay.training.samples.states)
+            output = 0.0 if scale else float(self._largest_output(weights, some))
+            scale = value_scale.next_own_scale(scale, largest, output)
+        return weights | {SCALE: devices.place(np.float32(scale))}
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def _largest_output(self, weights: Weights, states: Any) -> jax.Array:
+        return abs(apply(self._agent(weights).network, self.env, states)[1]).max()
+
+    def _player(self, generation: int) -> _SelfPlay:
         if generation == 1 and recipes.starts_by_plain_search(self._recipe):
             return self._plain_play
         return self.self_play
@@ -160,7 +218,7 @@ class Trainer:
         report("evaluation", 0, games)
         if environment.has_two_players(self.env):
             agent = self._agent(_on_this_host(weights))
-            searches = (recipes.search_of(recipe, agent.network, agent.small), algorithms.uct())
+            searches = (recipes.search_of(recipe, *agent.scaled()), algorithms.uct())
             sides = (
                 Player(x.replace(keep_tree=False), recipe.self_play.simulations) for x in searches
             )
@@ -169,15 +227,17 @@ class Trainer:
             )
             return match.win_rate
         request = Request(weights, board_key, search_key, games, 0.0)
-        played = self._own_play(request, lambda done: report("evaluation", done, games))
+        played = self._evaluation_play(request, lambda done: report("evaluation", done, games))
         return float(played.mean_score)
 
     def _starting_weights(self, fresh: Weights) -> Weights:
         model = load_model(self._recipe.start_from, **self._custom)
         model.check_plays(self.env)
-        weights = agents.weights_of(agents.Agent(model.network, model.small_network))
-        old, value_scale = model.config, self._recipe.network.value_scale
-        if not agents.same_shapes(weights, fresh) or old.value_scale != value_scale:
+        weights, old, scale = model._weights(), model.config, self._recipe.network.value_scale
+        if self._learns_scale:
+            fixed = 0 if self._custom["network"] else old.value_scale
+            weights[SCALE] = jnp.float32(fixed or model._learnt_scale)
+        if not agents.same_shapes(weights, fresh) or 0 != scale != old.value_scale != 0:
             raise RunError(
                 f"{self._recipe.start_from} has other networks: it is {old.method} with "
                 f"network {old.network}, channels {old.channels}, blocks {old.blocks} and "

@@ -1,0 +1,130 @@
+"""Plays many moves of many positions, and values what follows. Only real moves cost anything."""
+
+import math
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, UInt
+
+from mcts_jax import environment
+from mcts_jax._arrays import to_stored
+from mcts_jax._pytree import count_loop, take
+from mcts_jax.environment import Environment, States
+from mcts_jax.search import noise
+from mcts_jax.search.network import Network, apply
+from mcts_jax.search.tree import NO_ACTION
+
+
+class Successors(NamedTuple):
+    """K moves of each of M positions."""
+
+    action: Int[Array, "M K"]  # NO_ACTION for no move
+    reward: Float[Array, "M K"]
+    q: Float[Array, "M K"]  # the reward and the value of the next position; −∞ for no move
+    is_over: Bool[Array, "M K"]
+    state_hash: UInt[Array, "M K"]  # of the next position
+
+    def best(self, count: int) -> Self:
+        """Those of highest Q, the best first."""
+        q, place = lax.top_k(self.q, count)
+        chosen = jax.tree.map(lambda field: jnp.take_along_axis(field, place, axis=1), self)
+        return chosen._replace(q=q).only(q > -jnp.inf)
+
+    def only(self, wanted: Bool[Array, "M K"]) -> Self:
+        return self._replace(
+            action=jnp.where(wanted, self.action, NO_ACTION), q=jnp.where(wanted, self.q, -jnp.inf)
+        )
+
+
+def try_actions(
+    env: Environment,
+    network: Network | None,
+    states: States,
+    actions: Int[Array, "M K"],
+    discount: Float[Array, ""] | float = 1.0,
+) -> Successors:
+    """Each row has its actions first, and then NO_ACTION.
+
+    The moves of all positions are listed end to end, so that no lane idles.
+    """
+    (positions, most), is_move = actions.shape, actions != NO_ACTION
+    # A power of two leaves vector units no remainder. Of the last batch, half idles on average.
+    lanes = min(batch_lanes(), 1 << (positions * min(most // 4 + 1, 8) - 1).bit_length())
+    counts = is_move.sum(1, dtype=jnp.int32)
+    firsts, total = jnp.cumsum(counts) - counts, counts.sum(dtype=jnp.int32)
+    room = positions * most + lanes
+
+    def list_rank(rank: Array, listed: Array) -> Array:
+        place = jnp.arange(positions, dtype=jnp.int32) * most + rank
+        return listed.at[jnp.where(rank < counts, firsts + rank, room)].set(place, mode="drop")
+
+    listed = count_loop(counts.max(), list_rank, jnp.zeros(room, jnp.int32))
+
+    def try_some(number: Array, found: tuple[Array, ...]) -> tuple[Array, ...]:
+        first = number * lanes
+        place = lax.dynamic_slice_in_dim(listed, first, lanes)
+        live = first + jnp.arange(lanes, dtype=jnp.int32) < total
+        before = take(states, place // most)
+        after, reward, sign = environment.step_all(env, before, actions.ravel()[place], live)
+        is_over = environment.are_over(env, after)
+        q = reward + jnp.where(is_over, 0, discount * sign * _value(env, network, after))
+        new = (reward, q.astype(jnp.float32), is_over, _hash(after))
+        return jax.tree.map(lambda x, y: lax.dynamic_update_slice(x, y, (first,)), found, new)
+
+    start = tuple(jnp.zeros(room, x) for x in (jnp.float32, jnp.float32, bool, jnp.uint32))
+    found = count_loop(-(-total // lanes), try_some, start, like=(states, network, discount))
+
+    def by_position(field: Array) -> Array:
+        return jax.vmap(lambda first: lax.dynamic_slice_in_dim(field, first, most))(firsts)
+
+    return Successors(actions, *map(by_position, found)).only(is_move)
+
+
+def list_actions(legal: Bool[Array, "M A"], most: int) -> Int[Array, "M most"]:
+    """Each row's legal actions in order, at a cost that grows with their number, not with A."""
+    rows, columns = legal.shape
+    padded = jnp.pad(legal, ((0, 0), (0, -columns % 32))).reshape(rows, -1, 32).astype(jnp.uint32)
+    words = (padded << jnp.arange(32, dtype=jnp.uint32)[None, None]).sum(2, dtype=jnp.uint32).T
+    word = lax.broadcasted_iota(jnp.int32, words.shape, 0)
+
+    def take_lowest(rank: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        words, actions = carry
+        below = lax.population_count(~words & words - 1).astype(jnp.int32)
+        column = jnp.where(words != 0, 32 * word + below, columns).min(0)
+        actions = actions.at[rank].set(jnp.where(column < columns, column, NO_ACTION))
+        return jnp.where(word == column[None] >> 5, words & words - 1, words), actions
+
+    start = (words, jnp.full((most, rows), NO_ACTION, jnp.int32))
+    return count_loop(legal.sum(1, dtype=jnp.int32).max(), take_lowest, start)[1].T
+
+
+def batch_lanes() -> int:
+    """Positions at once: a CPU wants them in its cache, and an accelerator wants many."""
+    return 512 if jax.default_backend() == "cpu" else 1 << 16
+
+
+def _value(env: Environment, network: Network | None, states: States) -> Float[Array, "*M"]:
+    """The rewards still to come. It is finite whatever the network says, so no move is lost."""
+    if network is None:
+        return jnp.float32(0)
+    _, value = apply(network, env, states)
+    return jnp.nan_to_num(value, nan=-1e30, neginf=-1e30, posinf=1e30)
+
+
+def _hash(states: States) -> UInt[Array, " M"]:
+    """Equal for equal states. Others agree once in 2³², which costs a search one candidate."""
+    total = jnp.uint32(0)
+    for number, leaf in enumerate(map(to_stored, jax.tree.leaves(states))):
+        if jnp.issubdtype(leaf.dtype, jnp.floating):
+            leaf = lax.bitcast_convert_type(leaf.astype(jnp.float32), jnp.uint32)
+        words = jnp.moveaxis(leaf, 0, -1).astype(jnp.uint32)
+        place = jnp.arange(math.prod(words.shape[:-1]), dtype=jnp.uint32)
+        factor = noise.scramble(place.reshape(*words.shape[:-1], 1) + (number + 1 << 20)) | 1
+        mixed = (words + 1) * factor
+        mixed ^= mixed >> 15
+        while mixed.ndim > 1:  # axis by axis, which XLA vectorises
+            mixed = mixed.sum(0, dtype=jnp.uint32)
+        total += mixed
+    return total

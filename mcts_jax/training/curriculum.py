@@ -1,0 +1,61 @@
+"""The boards of each generation: smaller or simpler games, dealt as positions of the run's own."""
+
+import dataclasses
+import re
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from mcts_jax import environment
+from mcts_jax._pytree import take
+from mcts_jax.environment import Environment, State
+from mcts_jax.recipes.recipe import SelfPlay
+
+OWN_GAME = -1  # the stage that evaluations play
+
+_BOARD = re.compile(r"([0-9]+)(?:[xX×]([0-9]+))?(?:/([0-9]+))?")
+
+
+class Curriculum:
+    def __init__(self, env: Environment, options: SelfPlay) -> None:
+        self._env, self._generations = env, options.stage_generations
+        stages = options.curriculum.replace(" ", "").split(",") if is_followed(env, options) else []
+        games = [[_variant(env, board) for board in stage.split("+")] for stage in stages]
+        games.append([env])
+        self._games = list(dict.fromkeys(game for stage in games for game in stage))
+        # A row for each stage, as long as all mixes fit in evenly.
+        longest = int(np.lcm.reduce([len(stage) for stage in games]))
+        self._mixes = np.array([np.resize(list(map(self._games.index, x)), longest) for x in games])
+
+    def stage(self, generation: int) -> int:
+        return min((generation - 1) // self._generations, len(self._mixes) - 2)
+
+    def deal(self, key: PRNGKeyArray, stage: Int[Array, ""] | int, number: Int[Array, ""]) -> State:
+        """The `number`-th board of a generation."""
+        if self._games == [self._env]:
+            return self._env.init(key)
+        embed = environment.member(self._env, "embed", "a curriculum")
+        boards = [embed(game, game.init(key)) for game in self._games]
+        kind = jnp.asarray(self._mixes)[stage, number % self._mixes.shape[1]]
+        return take(jax.tree.map(lambda *leaves: jnp.stack(leaves), *boards), kind)
+
+
+def is_followed(env: Environment, options: SelfPlay) -> bool:
+    return bool(options.curriculum) and hasattr(env, "embed")
+
+
+def _variant(env: Any, board: str) -> Environment:
+    """`env` with the sides and colours that `board` names, as far as it has room for them."""
+    if not (parts := _BOARD.fullmatch(board)):
+        raise ValueError(f"a board of the curriculum must look like 7x7 or 7x7/4, not {board!r}")
+    width, height = int(parts[1]), int(parts[2] or parts[1])
+    named = {"width": width, "height": height, "size": width, "colors": parts[3] and int(parts[3])}
+    if parts[3] and named["colors"] > getattr(env, "colors", 0):
+        raise ValueError(f"{board} of the curriculum has more colours than the game")
+    changes = {
+        x: min(n, getattr(env, x)) for x, n in named.items() if n is not None and hasattr(env, x)
+    }
+    return dataclasses.replace(env, **changes)
