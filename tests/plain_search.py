@@ -1,6 +1,7 @@
 """Tree search on Python objects, written from the papers, for `toy_games.Maze`."""
 
 import math
+from types import SimpleNamespace
 
 from tests import toy_games as toy
 
@@ -72,3 +73,42 @@ def search(env, code, simulations, *, c, scale, discount=1.0, decay=1.0, leaves=
                 if node is not root:
                     root.returns.append(target)
     return root
+
+
+def sarsa_uct_goes_right(size, episodes, decay, is_local, random):
+    """Vodopivec's Sarsa-UCT(λ) on the shortest walk: whether its greedy first move is right."""
+
+    def new_node():
+        return SimpleNamespace(value=0.0, visits=0, children={}, seen=[math.inf, -math.inf])
+
+    def widen(bounds, value):
+        bounds[:] = min(bounds[0], value), max(bounds[1], value)
+
+    def score(node, child):
+        low, high = node.seen if is_local and node.seen[0] < node.seen[1] else everywhere
+        total = sum(each.visits for each in node.children.values())
+        q = (child.value - low) / (high - low) if low < high else child.value
+        return q + math.sqrt(2 * math.log(total) / child.visits), random.random()
+
+    root, everywhere = new_node(), [math.inf, -math.inf]
+    for _ in range(episodes):
+        position, node, steps = size // 2, root, []
+        while 0 < position < size - 1:
+            action, parent, node = random.randrange(2), node, None
+            if parent and (parent is root or parent.visits):
+                untried = [a for a in (action, 1 - action) if a not in parent.children]
+                options = untried or [max((0, 1), key=lambda a: score(parent, parent.children[a]))]
+                action = options[0]
+                node = parent.children.setdefault(action, new_node())
+            position += 2 * action - 1
+            steps.append((parent, node, -(position < size - 1)))
+        errors = next_value = 0
+        for parent, node, reward in reversed(steps):
+            value = node.value if node else 0
+            errors, next_value = decay * errors + reward + next_value - value, value
+            if node:
+                node.visits += 1
+                node.value += errors / node.visits
+                widen(parent.seen, node.value)
+                widen(everywhere, value + errors)
+    return root.children[1].value > root.children[0].value
