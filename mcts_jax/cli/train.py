@@ -1,6 +1,7 @@
 """The `train` command."""
 
 import argparse
+import math
 import warnings
 from typing import Any
 
@@ -19,6 +20,7 @@ from mcts_jax.recipes.unused import unused_options
 from mcts_jax.training import run_folder
 
 _DECIDING = ("method", "observation")
+_BY_SIZE = (DEFAULT_PRESET, "look-ahead-10x10", "look-ahead-15x15")
 
 
 def run(options: argparse.Namespace) -> int:
@@ -59,7 +61,7 @@ def run(options: argparse.Namespace) -> int:
 
 
 def _default_preset(options: argparse.Namespace, flags: dict[str, Any]) -> str:
-    """The one that is tuned for SameGame, unless the flags ask for something that it is not."""
+    """That which is tuned for SameGame of the nearest size, unless the flags ask for another kind."""
     default = training.preset(DEFAULT_PRESET)
     is_other = options.network not in (None, default.network) or options.game not in (
         None,
@@ -73,4 +75,12 @@ def _default_preset(options: argparse.Namespace, flags: dict[str, Any]) -> str:
         unused_options(training.preset(name).recipe(), has_own_network=False).keys() & flags.keys()
         for name in (DEFAULT_PRESET, GENERAL_PRESET)
     )
-    return GENERAL_PRESET if unused_otherwise < unused else DEFAULT_PRESET
+    if unused_otherwise < unused:
+        return GENERAL_PRESET
+    asked = _cells(options.size or PRESETS[DEFAULT_PRESET].size)
+    return min(_BY_SIZE, key=lambda name: abs(math.log(_cells(PRESETS[name].size) / asked)))
+
+
+def _cells(size: str | None) -> int:
+    game = catalog.describe("samegame", size)
+    return max(game["width"] * game["height"], 1)

@@ -25,8 +25,8 @@ def add_to(parser: argparse.ArgumentParser) -> None:
         "--preset",
         choices=PRESETS,
         metavar="NAME",
-        help=f"game and options to start from: {', '.join(PRESETS)} (default: {DEFAULT_PRESET}, "
-        f"or {GENERAL_PRESET} for another game, method or network)",
+        help=f"game and options to start from: {', '.join(PRESETS)} (default: {DEFAULT_PRESET} "
+        f"of the nearest size, or {GENERAL_PRESET} for another game, method or network)",
     )
     add("--out", type=Path, required=True, metavar="DIR", help="folder of the run (required)")
     add(

@@ -220,7 +220,10 @@ class Trainer:
             agent = self._agent(_on_this_host(weights))
             searches = (recipes.search_of(recipe, *agent.scaled()), algorithms.uct())
             sides = (
-                Player(x.replace(keep_tree=False), recipe.self_play.simulations) for x in searches
+                Player(
+                    fitted_to(self.env, x).replace(keep_tree=False), recipe.self_play.simulations
+                )
+                for x in searches
             )
             match = play_match(
                 self.env, search_key, *sides, games=games, opening_moves=OPENING_MOVES
