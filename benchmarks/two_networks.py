@@ -12,10 +12,10 @@ from benchmarks.common import mean_and_margin, table, win_rate
 from mcts_jax.environment import has_two_players
 from mcts_jax.models import catalog
 from mcts_jax.models.agent import observation_shape
-from mcts_jax.training import load_model
 
 KEY = jax.random.key(1)
-BUDGET = 16  # evaluations by the large network, or what they would cost
+BUDGET = 8  # evaluations by the large network, or what they would cost
+LARGE_SHARES = (0.25, 0.5, 0.75)
 GAMES = 400
 
 
@@ -26,57 +26,56 @@ def operations(network: Any, env: mj.Environment) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("model", help="a run of the preset mpv-cpu or nogo-cpu")
-    model = load_model(parser.parse_args().model)
-    env, c = catalog.build(model.game), model.config.exploration
+    parser.add_argument("model", help="one of two networks, such as samegame-look-ahead-7x7")
+    model = mj.load_model(parser.parse_args().model)
+    env = catalog.build(model.game)
     ratio = operations(model.network, env) / operations(model.small_network, env)
-    half = round(BUDGET * ratio / 2)  # the paper's best split
-    both = mj.Player(
-        model.algorithm().replace(
-            evaluator=mj.TwoNetworks(
-                small=model.small_network, large=model.network, large_share=BUDGET / 2 / half
-            )
-        ),
-        half,
-    )
-    alone = {
-        name: mj.Player(
-            mj.algorithms.pv_mcts(network, c=c, commit="visits", keep_tree=False), count
+    search = mj.named_algorithm("mpv-mcts", env, model)
+    both: Any = search.evaluator
+    states = mj.initial_states(env, KEY, GAMES)
+
+    def alone(network: Any, simulations: float) -> mj.Player:
+        return mj.Player(
+            search.replace(evaluator=mj.ValueNetwork(network=network)), round(simulations)
         )
-        for name, network, count in (
-            ("small", model.small_network, 2 * half),
-            ("large", model.network, BUDGET),
-        )
-    }
-    title = f"{half} small and {BUDGET // 2} large evaluations a move, {GAMES} games"
-    if has_two_players(env):
-        rows = (
-            [
-                name,
-                rival.num_simulations,
-                win_rate(mj.play_match(env, KEY, both, rival, games=GAMES, opening_moves=2)),
-            ]
-            for name, rival in alone.items()
-        )
-        table(title, ["against", "its simulations", "MPV's win rate"], rows)
-        return
+
+    def together(share: float) -> mj.Player:
+        """`share` of the cost goes to the large network."""
+        simulations = round((1 - share) * BUDGET * ratio)
+        evaluator = both.replace(large_share=min(share * BUDGET / simulations, 1.0))
+        return mj.Player(search.replace(evaluator=evaluator), simulations)
 
     def scores(player: mj.Player) -> np.ndarray:
-        states = mj.initial_states(env, KEY, GAMES)
-        return np.asarray(
-            mj.play_games(
-                env, states, KEY, player.algorithm, num_simulations=player.num_simulations
-            ).best.score
+        games = mj.play_games(
+            env,
+            states,
+            KEY,
+            player.algorithm,
+            num_simulations=player.num_simulations,
+            max_nodes=2 * round(BUDGET * ratio) + 1,
         )
+        return np.asarray(games.best.score)
 
-    ours = scores(both)
-    rows = (
-        [name, rival.num_simulations, mean_and_margin(ours - scores(rival))]
-        for name, rival in alone.items()
+    rivals = alone(both.small, BUDGET * ratio), alone(both.large, BUDGET)
+    players = {f"MPV, {share:.0%} on the large": together(share) for share in LARGE_SHARES}
+    players["the large, whatever it costs"] = alone(both.large, BUDGET * ratio)
+    rival_scores = [] if has_two_players(env) else [scores(rival) for rival in rivals]
+
+    def row(name: str, player: mj.Player) -> list[Any]:
+        if has_two_players(env):
+            matches = (
+                mj.play_match(env, KEY, player, x, games=GAMES, opening_moves=2) for x in rivals
+            )
+            return [name, player.num_simulations, *map(win_rate, matches)]
+        ours = scores(player)
+        return [name, player.num_simulations, *(mean_and_margin(ours - x) for x in rival_scores)]
+
+    against = (
+        f"against the {x} alone ({rival.num_simulations})"
+        for x, rival in zip(("small", "large"), rivals, strict=True)
     )
-    table(
-        f"{title}; MPV scores {ours.mean():.0f}", ["against", "its simulations", "MPV's lead"], rows
-    )
+    title = f"{GAMES} games; the large network costs {ratio:.0f} times the small one"
+    table(title, ["search", "simulations", *against], (row(*entry) for entry in players.items()))
 
 
 if __name__ == "__main__":

@@ -1,53 +1,61 @@
-"""PV-MCTS under each value target, or each value loss: the thesis's two studies at CPU scale."""
+"""The asymmetric value loss: several runs for each weighting, with intervals over the runs."""
 
 import argparse
 from pathlib import Path
 
 import jax
 import numpy as np
+from scipy import stats
 
 import mcts_jax as mj
 from benchmarks.common import mean_and_margin, table
-from envs import SameGame
+from mcts_jax.envs import SameGame
 from mcts_jax.training import preset, train
 
-STUDIES = {
-    "targets": {"best-q": {}, "return": {"value_target": "return"}},
-    "losses": {
-        "best-q": {},
-        "prefers-under": {"w_under": 0.5, "w_over": 2.0},
-        "prefers-over": {"w_under": 2.0, "w_over": 0.5},
-    },
-}
-SYMMETRIC = {"w_under": 1.0, "w_over": 1.0, "evaluate_every": 0}
+WEIGHTS = (1.0, 0.25, 4.0, 16.0)  # w_under, for a w_over of 1
+METHODS = {"policy-mcts": 8, "pv-mcts": 32}  # and their simulations
 BOARDS = 1000
+SHORT_RUN = {"generations": 8, "games": 8192, "replay_size": 150_000, "batch_size": 512}
+
+
+def lead(arm: np.ndarray, baseline: np.ndarray) -> str:
+    """With Welch's 95% interval."""
+    low, high = stats.ttest_ind(arm, baseline, equal_var=False).confidence_interval()
+    return f"{(low + high) / 2:+.0f} ± {(high - low) / 2:.0f}"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=STUDIES)
     parser.add_argument(
         "--out", type=Path, default=Path("runs/value-study"), help="runs resume here"
     )
-    parser.add_argument("--generations", type=int, default=8)
+    parser.add_argument("--runs", type=int, default=5)
     options = parser.parse_args()
-    env = SameGame(7, 7, observation="moves")
+    env = SameGame(7, 7)
     states = mj.initial_states(env, jax.random.key(20_000), BOARDS)
 
-    scores = {}
-    for name, changes in STUDIES[options.study].items():
-        config = preset("pv-cpu", generations=options.generations, **SYMMETRIC | changes)
-        folder = options.out / name
-        model = train(env, config, folder, resume=folder.exists())
-        games = mj.play_games(
-            env, states, jax.random.key(0), model.algorithm(), num_simulations=config.simulations
+    def scores(w_under: float, seed: int) -> list[float]:
+        changes = {"half_life": 3.0, "channels": 64, "two_networks": False, "evaluate_every": 0}
+        config = preset("look-ahead", w_under=w_under, seed=seed, **SHORT_RUN, **changes)
+        folder = options.out / f"{w_under:g}-{seed}"
+        model = train(env, config, folder, resume=folder.exists(), progress=False)
+        results = (
+            mj.solve(env, states, method=name, model=model, simulations=count, progress=False)
+            for name, count in METHODS.items()
         )
-        scores[name] = np.asarray(games.best.score)
-    rows = (
-        [name, mean_and_margin(x), mean_and_margin(x - scores["best-q"])]
-        for name, x in scores.items()
+        return [result.solution.score.mean() for result in results]
+
+    arms = {w: np.array([scores(w, seed) for seed in range(options.runs)]).T for w in WEIGHTS}
+
+    def row(w: float) -> list[str]:
+        pairs = zip(arms[w], arms[1.0], strict=True)
+        cells = [(mean_and_margin(arm), "" if w == 1 else lead(arm, even)) for arm, even in pairs]
+        return [f"{w:g}", *(cell for pair in cells for cell in pair)]
+
+    header = ["w_under", *(x for name in METHODS for x in (name, "lead"))]
+    table(
+        f"{options.runs} runs each, on {BOARDS:,} fresh boards", header, map(row, sorted(WEIGHTS))
     )
-    table(f"One run each, on {BOARDS:,} fresh boards", ["run", "mean", "lead over best-q"], rows)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.backup import TemporalDifference
 from mcts_jax.search.evaluation import Rollouts, ValueNetwork
 from mcts_jax.search.gumbel import Gumbel
+from mcts_jax.search.look_ahead import LookAhead
 from mcts_jax.search.network import Network
 from mcts_jax.search.normalization import CompletedQ, GlobalBounds, MaxMin, SpaceLocal
 from mcts_jax.search.parallel import RelativeVirtualLoss
@@ -39,21 +40,21 @@ def mcts(
 
 
 def policy_mcts(
-    network: Network,
+    network: Network | LookAhead,
     *,
     c: float = 2.0,
     rollout: str = "uniform",
-    guide: Network | None = None,
+    guide: Network | LookAhead | None = None,
     leaves: int = 1,
     **overrides: Any,
 ) -> Algorithm:
     """Policy-MCTS (Seify 2020, chapter 5): `mcts` with a network's priors.
 
     Args:
-        network: a `Model`, or any network.
+        network: a `Model`, any network, or a `LookAhead`.
         c: the exploration constant.
         rollout: "uniform", or another of the game's `rollout_policies`.
-        guide: a network whose policy the rollouts sample, in place of `rollout`.
+        guide: a network or `LookAhead` that the rollouts follow, in place of `rollout`.
         leaves: in flight on each tree.
         **overrides: any fields of `Algorithm`.
 
@@ -64,11 +65,13 @@ def policy_mcts(
     return mcts(c=c, leaves=leaves, evaluator=evaluator).replace(**overrides)
 
 
-def pv_mcts(network: Network, *, c: float = 5.0, leaves: int = 1, **overrides: Any) -> Algorithm:
+def pv_mcts(
+    network: Network | LookAhead, *, c: float = 5.0, leaves: int = 1, **overrides: Any
+) -> Algorithm:
     """PV-MCTS (Seify 2020, chapter 6): a network's priors and values, and a tree that is kept.
 
     Args:
-        network: a `Model`, or any network.
+        network: a `Model`, any network, or a `LookAhead`.
         c: the exploration constant.
         leaves: in flight on each tree.
         **overrides: any fields of `Algorithm`.
@@ -82,8 +85,8 @@ def pv_mcts(network: Network, *, c: float = 5.0, leaves: int = 1, **overrides: A
 
 
 def mpv_mcts(
-    small: Network,
-    large: Network,
+    small: Network | LookAhead,
+    large: Network | LookAhead,
     *,
     c: float = 5.0,
     large_share: float = 0.125,
@@ -114,7 +117,7 @@ def mpv_mcts(
 
 
 def gumbel(
-    network: Network | None = None,
+    network: Network | LookAhead | None = None,
     *,
     max_considered: int = 16,
     noise_scale: float = 1.0,
@@ -125,7 +128,7 @@ def gumbel(
     """Gumbel search (Danihelka et al. 2022), on a network's priors and values or else on rollouts.
 
     Args:
-        network: a `Model`, or any network.
+        network: a `Model`, any network, or a `LookAhead`.
         max_considered: root actions that sequential halving starts with.
         noise_scale: of the Gumbel noise; 0 for none.
         rollout: "uniform", or another of the game's `rollout_policies`.
@@ -168,8 +171,8 @@ def uct(
 
 def sp_mcts(
     *,
-    c: float = 0.1,
-    d: float = 0.01,
+    c: float = 0.3,
+    d: float = 0.1,
     max_weight: float = 0.02,
     rollout: str = "uniform",
     leaves: int = 1,

@@ -6,6 +6,7 @@ import pytest
 
 from mcts_jax.cli import runtime
 from mcts_jax.cli.main import main
+from mcts_jax.models.games import describe_game
 
 # Most test time is compilation, and the programs run on small inputs.
 jax.config.update("jax_disable_most_optimizations", True)
@@ -53,3 +54,16 @@ def command(monkeypatch, capsys):
         return code, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def trained(monkeypatch):
+    """What `train` would have run, without running it."""
+    runs = []
+
+    def run(trainer, state, folder, settings, *_):
+        runs.append((describe_game(trainer.env), settings.config))
+
+    monkeypatch.setattr("mcts_jax.training.run._run", run)
+    monkeypatch.setattr("mcts_jax.training.trainer.Trainer.first_state", lambda *_, **__: None)
+    return runs

@@ -12,7 +12,6 @@ import pytest
 import mcts_jax as mj
 from envs import SameGame
 from mcts_jax import recipes
-from mcts_jax.models.games import describe_game
 from mcts_jax.recipes.flat import flattened
 from mcts_jax.recipes.methods import METHODS
 from mcts_jax.recipes.options import options_of
@@ -31,19 +30,6 @@ TINY = recipes.Recipe(
     generations=1,
     evaluate_every=0,
 )
-
-
-@pytest.fixture
-def trained(monkeypatch):
-    """What `train` would have run, without running it."""
-    runs = []
-
-    def run(trainer, state, folder, settings, *_):
-        runs.append((describe_game(trainer.env), settings.config))
-
-    monkeypatch.setattr("mcts_jax.training.run._run", run)
-    monkeypatch.setattr("mcts_jax.training.trainer.Trainer.first_state", lambda *_, **__: None)
-    return runs
 
 
 @pytest.mark.parametrize("name", PRESETS)
@@ -87,7 +73,7 @@ def test_options_without_effect_are_named(command, trained, tmp_path):
 
 @pytest.mark.parametrize(
     ("method", "target"),
-    list(itertools.product(sorted(set(METHODS) - {"beam"}), ["best", "improved"])),
+    list(itertools.product(sorted(set(METHODS) - {"beam", "look-ahead"}), ["best", "improved"])),
 )
 def test_an_option_of_a_search_is_called_unused_just_when_it_changes_nothing(method, target):
     def network(observations):

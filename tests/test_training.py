@@ -49,7 +49,7 @@ def test_the_policy_network_has_the_published_size(side, count):
     assert sum(x.size for x in jax.tree.leaves(nnx.state(network, nnx.Param))) == count
 
 
-@pytest.mark.parametrize("name", ["thesis-study", "thesis-7x7-guided", "thesis-pv", "accelerator"])
+@pytest.mark.parametrize("name", ["thesis-study", "thesis-7x7-guided", "thesis-pv"])
 def test_large_presets_trace(name):
     config = preset(name, games=4, evaluation_games=4, replay_size=8, channels=8, blocks=1)
     trainer = trainer_for(SameGame(7, 7, observation="one-hot"), config)
@@ -57,6 +57,13 @@ def test_large_presets_trace(name):
     request = Request(trained.weights, KEY, KEY, 4, 1.0)
     playing = trainer.self_play.start.eval_shape(request)
     assert trainer.self_play.advance.eval_shape(playing, request)[0].lengths.shape == (4,)
+
+
+def test_the_accelerator_preset_traces():
+    config = preset("accelerator", games=4, evaluation_games=4, replay_size=8, channels=8, blocks=1)
+    trainer = trainer_for(SameGame(8, 8), config)
+    request = Request(trainer.learner.new_state.eval_shape(KEY).weights, KEY, KEY, 4, 1.0)
+    assert trainer.self_play._play.eval_shape(request).samples.policy.shape == (4 * 32, 64)
 
 
 def test_losses_follow_the_equations():

@@ -87,7 +87,9 @@ class SameGame:
     def shipped_model(self, method: str) -> str | None:
         """The model of the nearest size among those that come with the package."""
         side = min(_SHIPPED_SIDES, key=lambda side: abs(side - math.sqrt(self.num_actions)))
-        return f"samegame-{side}x{side}" if method in ("beam", "pv-mcts") else None
+        if method in ("policy-mcts", "pv-mcts", "gumbel", "mpv-mcts"):
+            return f"samegame-look-ahead-{side}x{side}"
+        return f"samegame-{side}x{side}" if method == "beam" else None
 
     def init(self, key: PRNGKeyArray) -> SameGameState:
         """A full board of uniformly random colours."""

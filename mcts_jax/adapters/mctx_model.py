@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from mcts_jax import environment
 from mcts_jax._pytree import select
 from mcts_jax.environment import Environment, States
-from mcts_jax.search.evaluation import predict
+from mcts_jax.search.evaluation import predict_directly
 from mcts_jax.search.network import Network, as_pytree
 
 
@@ -47,7 +47,7 @@ def _evaluate(
     env: Environment, states: States, network: Network
 ) -> tuple[Bool[Array, "B A"], Float[Array, "B A"], Float[Array, " B"]]:
     legal = environment.legal_masks(env, states)
-    priors, value, _ = predict(network, env, states, legal)
+    priors, value, _ = predict_directly(network, env, states, legal)
     limits = jnp.finfo(priors.dtype)
     logits = jnp.where(legal, jnp.log(jnp.maximum(priors, limits.tiny)), limits.min)
     return legal, logits, jnp.where(legal.any(-1), value, 0)

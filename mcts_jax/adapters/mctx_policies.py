@@ -22,6 +22,7 @@ from mcts_jax.search.path import Path
 from mcts_jax.search.result import conclude
 from mcts_jax.search.run import tree_capacity, with_optional_fields
 from mcts_jax.search.selection import PUCT
+from mcts_jax.search.simulator import Leaves, Simulator
 from mcts_jax.search.subtree import subtree
 from mcts_jax.search.tree import ROOT, Tree, empty_tree, read
 
@@ -185,13 +186,13 @@ def _masked(logits: Float[Array, "B A"], invalid_actions: Array | None) -> Float
 
 
 @dataclasses.dataclass(frozen=True)
-class _LearnedSimulator(loop.Simulator):
+class _LearnedSimulator(Simulator):
     params: Any
     recurrent_fn: mctx.RecurrentFn
     root: mctx.RootFnOutput
     invalid_actions: Array | None
 
-    def expand(self, tree: Tree, path: Path, key: PRNGKeyArray) -> tuple[Path, loop.Leaves]:
+    def expand(self, tree: Tree, path: Path, key: PRNGKeyArray) -> tuple[Path, Leaves]:
         parent, action = read((tree.parent, tree.action), path.leaf)
         before = read(tree.states.embedding, jnp.maximum(parent, ROOT))
         step, after = self.recurrent_fn(self.params, key, jnp.maximum(action, 0), before)
@@ -250,10 +251,10 @@ class _LearnedSimulator(loop.Simulator):
         return mctx.PolicyOutput(action=action, action_weights=weights, search_tree=tree)
 
 
-def _leaves(embedding: Any, logits: Float[Array, "M A"], value: Float[Array, " M"]) -> loop.Leaves:
+def _leaves(embedding: Any, logits: Float[Array, "M A"], value: Float[Array, " M"]) -> Leaves:
     evaluation = Evaluation(jax.nn.softmax(logits.astype(jnp.float32)), value.astype(jnp.float32))
     zeros, everything = jnp.zeros_like(evaluation.value), jnp.ones(logits.shape, bool)
-    return loop.Leaves(Latent(embedding, logits), zeros, zeros, everything, evaluation)
+    return Leaves(Latent(embedding, logits), zeros, zeros, everything, evaluation)
 
 
 def _kept_tree(previous: mctx.PolicyOutput, num_simulations: int, max_nodes: int | None) -> Tree:

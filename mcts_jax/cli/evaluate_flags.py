@@ -67,7 +67,7 @@ CHANGES = {
     "max_weight": number_flag(
         "weight of the highest return, in a mixed backup or in sp-mcts", "0.5, or 0.02 in sp-mcts"
     ),
-    "initial_variance": number_flag("variance D that sp-mcts adds for a move of few visits", 0.01),
+    "initial_variance": number_flag("variance D that sp-mcts adds for a move of few visits", 0.1),
     "discount": number_flag("discount factor γ", 1),
     "trace_decay": number_flag("trace decay λ of sarsa-uct", 0.9),
     "step_size": number_flag("step size α of sarsa-uct", "1 / visits"),

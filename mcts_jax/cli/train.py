@@ -61,7 +61,7 @@ def run(options: argparse.Namespace) -> int:
 
 
 def _default_preset(options: argparse.Namespace, flags: dict[str, Any]) -> str:
-    """That which is tuned for SameGame of the nearest size, unless the flags ask for another kind."""
+    """The one for SameGame of the nearest size, unless the flags ask for another kind of run."""
     default = training.preset(DEFAULT_PRESET)
     is_other = options.network not in (None, default.network) or options.game not in (
         None,

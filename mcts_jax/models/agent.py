@@ -46,7 +46,7 @@ class ScaledValue(nnx.Module):
     """A network whose values are multiplied by a number."""
 
     def __init__(self, network: Any, scale: Array | float) -> None:
-        self.network, self.scale = network, scale
+        self.network, self.scale = nnx.data(network), nnx.data(scale)
 
     def __call__(self, observations: Array) -> tuple[Any, Array]:
         logits, value = self.network(observations)

@@ -156,6 +156,12 @@ def predict(
         moves = judge_moves(network, env, states, legal.any(-1), key, backup.discount, legal)
         priors = move_priors(moves, network.temperature, env.num_actions)
         return JudgedMoves(priors, best_q(moves), None, moves)
+    return predict_directly(network, env, states, legal)
+
+
+def predict_directly(
+    network: Network, env: Environment, states: States, legal: Bool[Array, "M A"]
+) -> Evaluation:
     logits, value = apply(network, env, states)
     return Evaluation(legal_priors(env, states, logits, legal), value)
 
@@ -225,8 +231,7 @@ class Rollouts(Evaluator):
         max_steps = min(self.max_steps or env.max_steps, env.max_steps)
 
         def follow_guide(states: States, legal: Array) -> Array:
-            assert guide is not None
-            return predict(guide, env, states, legal, key, backup).priors
+            return predict(guide, env, states, legal, key, backup).priors  # type: ignore[arg-type]
 
         policy = self.policy if guide is None else follow_guide
         playout = play_out(

@@ -12,8 +12,8 @@ from mcts_jax.environment import Environment, States
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.descent import update_unexpanded
 from mcts_jax.search.edges import Context
-from mcts_jax.search.loop import Leaves, Simulator
 from mcts_jax.search.path import Path
+from mcts_jax.search.simulator import Leaves, Simulator
 from mcts_jax.search.tree import ROOT, Tree, read
 
 

@@ -152,8 +152,8 @@ class SinglePlayerUCB(_UntriedFirst):
         max_weight: W.
     """
 
-    c: float = 0.1
-    d: float = 0.01
+    c: float = 0.3
+    d: float = 0.1
     max_weight: float = 0.02
 
     statistics: ClassVar = {returns.HIGHEST: jnp.float32, returns.SQUARES: jnp.float32}

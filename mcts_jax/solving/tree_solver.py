@@ -113,8 +113,7 @@ def _solve(
         (again, more), new_records = play_once(number)
         is_better = again.score > best.score
         records |= {lane: x for lane, x in new_records.items() if is_better[lane]}
-        pairs = zip(again, best, strict=True)
-        best = Solution(*(np.where(is_better, new.T, old.T).T for new, old in pairs))
+        best = jax.tree.map(functools.partial(_where, is_better), again, best)
         simulations = simulations + more
     return Solved(best, simulations), records
 
@@ -155,6 +154,10 @@ def _play(
                 for lane in batch.recorded
             }
     return Solved(*jax.device_get((turn.games.best, turn.games.simulations))), records
+
+
+def _where(rows: np.ndarray, new: np.ndarray, old: np.ndarray) -> np.ndarray:
+    return np.where(rows, new.T, old.T).T
 
 
 def _is_answered(env: Environment, best: Solution) -> bool:

@@ -52,10 +52,10 @@ def _variant(env: Any, board: str) -> Environment:
     if not (parts := _BOARD.fullmatch(board)):
         raise ValueError(f"a board of the curriculum must look like 7x7 or 7x7/4, not {board!r}")
     width, height = int(parts[1]), int(parts[2] or parts[1])
-    named = {"width": width, "height": height, "size": width, "colors": parts[3] and int(parts[3])}
-    if parts[3] and named["colors"] > getattr(env, "colors", 0):
+    named = {"width": width, "height": height, "size": width}
+    if parts[3]:
+        named["colors"] = int(parts[3])
+    changes = {x: min(count, getattr(env, x)) for x, count in named.items() if hasattr(env, x)}
+    if changes.get("colors") != named.get("colors"):
         raise ValueError(f"{board} of the curriculum has more colours than the game")
-    changes = {
-        x: min(n, getattr(env, x)) for x, n in named.items() if n is not None and hasattr(env, x)
-    }
     return dataclasses.replace(env, **changes)

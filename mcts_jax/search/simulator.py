@@ -1,0 +1,61 @@
+"""What the loop searches, and what it finds at the ends of its paths."""
+
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from mcts_jax.environment import States
+from mcts_jax.search.edges import Context
+from mcts_jax.search.evaluation import Evaluation
+from mcts_jax.search.look_ahead import best_q, by_action
+from mcts_jax.search.path import Path
+from mcts_jax.search.successors import Successors
+from mcts_jax.search.tree import Tree
+
+
+class Leaves(NamedTuple):
+    """What was found at the ends of the paths."""
+
+    states: States
+    reward: Float[Array, " M"]
+    discount: Float[Array, " M"]
+    legal: Bool[Array, "M A"]
+    evaluation: Evaluation
+    sampled: tuple[Float[Array, "D+1 M"], Float[Array, "D+1 M"]] | None = None  # see `back_up`
+
+    @property
+    def moves(self) -> Any:
+        """The `Successors` that are searched, if the evaluator looked ahead."""
+        return getattr(self.evaluation, "moves", None)
+
+    def narrowed_to(self, moves: Successors) -> Self:
+        """With no other moves than these. A value that was the highest Q stays so."""
+        evaluation: Any = self.evaluation
+        legal = self.legal & by_action(moves, moves.action >= 0, self.legal.shape[1])
+        priors = jnp.where(legal, evaluation.priors, 0)
+        priors /= jnp.maximum(priors.sum(1, keepdims=True), jnp.finfo(jnp.float32).tiny)
+        value = jnp.where(evaluation.value == best_q(self.moves), best_q(moves), evaluation.value)
+        narrowed = evaluation._replace(priors=priors, value=value, moves=moves)
+        return self._replace(legal=legal, evaluation=narrowed)
+
+
+class Simulator:
+    """What the loop searches: a game with an evaluator, or a learned model."""
+
+    @property
+    def solution_steps(self) -> int | None:
+        """The length of the longest solution, or None if there are none to remember."""
+        return None
+
+    def expand(self, tree: Tree, path: Path, key: PRNGKeyArray) -> tuple[Path, Leaves]:
+        """Plays each path's last action and evaluates the result. It may cut a path short."""
+        raise NotImplementedError
+
+    def find_transpositions(self, tree: Tree, states: States) -> Int[Array, " B"]:
+        """The first node that holds each state."""
+        raise NotImplementedError
+
+    def between_rounds(self, tree: Tree, context: Context, started: Int[Array, ""]) -> Tree:
+        """Any further work on the tree, once `started` simulations are done."""
+        return tree
