@@ -130,6 +130,11 @@ def test_flags_reach_the_choices_that_they_name():
     assert search.selection.epsilon == 0.2 and search.new_nodes is None
     assert search.backup == TemporalDifference(trace_decay=0.3)
 
+    changes = {"candidates": 3, "backup": "mixed", "max_weight": 0.9, "restarts": 2}
+    search = changed(named_algorithm("policy-mcts", SameGame()), None, changes)
+    assert (search.evaluator.guide.candidates, search.evaluator.guide.policy) == (3, "tabu")
+    assert (search.backup.max_weight, search.restarts) == (0.9, 2)
+
 
 def test_moves_are_replayed_and_the_first_illegal_one_is_named(command, tmp_path):
     moves, out = tmp_path / "moves.txt", tmp_path / "out.json"
@@ -192,10 +197,10 @@ def test_moves_read_as_a_spreadsheet_saves_them():
         ("--random 1 --json {tmp}/no/out.json", "cannot write"),
         ("--random 1 --json {tmp}", "is a folder"),
         ("--random 1 --method mcts --trace-decay 0.5", "--trace-decay has no meaning"),
-        ("--random 1 --method mpv-mcts", "needs --model"),
+        ("--random 1 --method mpv-mcts --game random-walk", "needs --model"),
         ("--random 1 --method beam --leaves 2", "--leaves has no meaning"),
         ("--random 1 --method beam --game nogo", "plays no match"),
-        ("--random 1 --method policy-mcts --model samegame-7x7", "only a value"),
+        ("--random 1 --method mpv-mcts --model samegame-7x7", "two networks"),
         ("--random 1 --rollout greedy", "no rollout policy"),
         ("--random 1 --game chess", "no game 'chess'"),
         ("--random 1 --game nogo --model {tmp}/model", "trained for SameGame, not NoGo"),

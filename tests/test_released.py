@@ -94,3 +94,10 @@ def test_a_released_run_resumes_by_its_command_though_its_preset_has_changed(
     model = mj.training.train(SameGame(4, 4, 3, observation="outlook"), config, run, resume=True)
     assert model.config.w_under == 2
     assert "w_under is 2.0, not 7.0" in command(*flags, 3, "--w-under", 7)[2]
+
+
+def test_plain_search_scores_what_it_scored():
+    env = SameGame(7, 7)
+    states = mj.initial_states(env, KEY, 6)
+    result = mj.solve(env, states, method="tabu-mcts", simulations=20, leaves=4)
+    assert result.solution.score.tolist() == [1053, 1125, 32, 26, 34, 1019]

@@ -144,6 +144,17 @@ def test_a_model_brings_its_observation(model):
         np.testing.assert_allclose(evaluation.value, values, rtol=1e-4)
 
 
+@pytest.mark.parametrize("method", ["policy-mcts", "pv-mcts", "gumbel", "mpv-mcts"])
+def test_each_trained_search_plays_a_shipped_model_near_the_optimum(method):
+    env = SameGame(5, 4, 3)
+    states = mj.initial_states(env, KEY, 24)
+    solution = mj.solve(env, states, method=method, simulations=32).solution
+    boards = plain.boards_of(env, states)
+    for board, actions, length, score in zip(boards, *solution, strict=True):
+        assert plain.replay(board, plain.cells_of(env, actions, length)) == score
+    assert solution.score.sum() > 0.9 * sum(map(plain.optimum, boards))
+
+
 def test_a_mismatch_is_explained(model):
     with pytest.raises(ValueError, match=r"'symmetric' observations.*pass the model itself"):
         mj.beam_search(SMALL, mj.initial_states(SMALL, KEY, 1), model.network, width=2)

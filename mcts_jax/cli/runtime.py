@@ -1,6 +1,7 @@
 """Sets JAX up for a command: devices, other hosts, and the compilation cache."""
 
 import argparse
+import atexit
 import gc
 import tempfile
 
@@ -28,6 +29,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 def start(options: argparse.Namespace) -> None:
     # Importing and tracing make many objects and little garbage, which is then slow to look for.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     import jax
 
     from mcts_jax import _devices as devices
