@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -7,6 +8,8 @@ import pytest
 from mcts_jax.cli import runtime
 from mcts_jax.cli.main import main
 from mcts_jax.models.games import describe_game
+
+gc.set_threshold(200_000)  # tracing makes many objects and little garbage
 
 # Most test time is compilation, and the programs run on small inputs.
 jax.config.update("jax_disable_most_optimizations", True)

@@ -45,6 +45,7 @@ def test_a_beam_teaches_the_optimal_move_and_its_return():
 
 
 @pytest.mark.parametrize("expert", ["sp-mcts", "pv-mcts"])
+@pytest.mark.slow
 def test_a_tree_search_teaches_by_name(expert):
     env = toy.Maze(max_steps=2)
     played = first_games(env, TINY.replace(method="look-ahead", expert=expert, simulations=400))

@@ -22,6 +22,7 @@ def run_in_order(cells, name):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda x: x.name)
+@pytest.mark.slow
 def test_examples_run(page, tmp_path, monkeypatch):
     shutil.copy(ROOT / "tests" / "boards" / "same-digits.txt", tmp_path / "boards.txt")
     monkeypatch.chdir(tmp_path)
@@ -35,6 +36,7 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda x: x.stem)
+@pytest.mark.slow
 def test_notebooks_run_at_a_small_size(path, tmp_path, monkeypatch):
     from IPython.core.interactiveshell import InteractiveShell
 

@@ -22,6 +22,7 @@ KEY = jax.random.key(0)
 
 
 @pytest.mark.parametrize("page", sorted((STORED / "examples-0.1").iterdir()), ids=lambda x: x.stem)
+@pytest.mark.slow
 def test_the_examples_of_the_first_manual_run(page, tmp_path, monkeypatch):
     shutil.copy(commands.ROOT / "tests" / "boards" / "same-digits.txt", tmp_path / "boards.txt")
     monkeypatch.chdir(tmp_path)

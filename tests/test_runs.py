@@ -58,6 +58,7 @@ def test_a_run_killed_and_interrupted_ends_as_an_unbroken_one(unbroken, tmp_path
     assert weights(tmp_path) == weights(unbroken)
 
 
+@pytest.mark.slow
 def test_a_run_goes_on_with_four_devices_and_then_with_two_hosts(run, unbroken):
     commands.run("train", "--out", run, "--resume", "--generations", 7, "--cpu-devices", 4)
     outputs = commands.run_on_two_hosts("train", "--out", run, "--resume", "--generations", 8)

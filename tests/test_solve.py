@@ -29,6 +29,7 @@ def model():
     return mj.load_model("samegame-7x7")
 
 
+@pytest.mark.slow
 def test_the_readmes_example_gives_the_commands_scores(tmp_path):
     """Each in a process of its own, where JAX has the devices that it has for a user."""
     readme = (commands.ROOT / "README.md").read_text(encoding="utf-8")
@@ -145,6 +146,7 @@ def test_a_model_brings_its_observation(model):
 
 
 @pytest.mark.parametrize("method", ["policy-mcts", "pv-mcts", "gumbel", "mpv-mcts"])
+@pytest.mark.slow
 def test_each_trained_search_plays_a_shipped_model_near_the_optimum(method):
     env = SameGame(5, 4, 3)
     states = mj.initial_states(env, KEY, 24)
@@ -210,6 +212,7 @@ class Net(nnx.Module):
 """
 
 
+@pytest.mark.slow
 def test_own_game_and_network_from_a_folder_with_its_own_envs(tmp_path):
     (tmp_path / "envs").mkdir()
     (tmp_path / "envs" / "mine.py").write_text(OWN_CODE)
