@@ -66,7 +66,7 @@ def test_a_run_goes_on_with_four_devices_and_then_with_two_hosts(run, unbroken):
     history = commands.results(run)
     assert history[:6] == commands.results(unbroken)
     assert [line["generation"] for line in history] == list(range(1, 9))
-    assert history[-1]["loss"] < history[0]["loss"]
+    assert history[-1]["value_loss"] < history[1]["value_loss"]
 
 
 @pytest.mark.parametrize(
