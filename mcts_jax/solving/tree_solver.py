@@ -156,7 +156,7 @@ def _play(
     return Solved(*jax.device_get((turn.games.best, turn.games.simulations))), records
 
 
-def _where(rows: np.ndarray, new: np.ndarray, old: np.ndarray) -> np.ndarray:
+def _where(rows: Any, new: np.ndarray, old: np.ndarray) -> np.ndarray:
     return np.where(rows, new.T, old.T).T
 
 
