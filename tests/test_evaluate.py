@@ -80,6 +80,7 @@ def test_many_boards_go_in_batches(command, boards, tmp_path, monkeypatch, metho
     assert checked(boards, tmp_path / "out.json")["boards"][0]["score"] > 1000
 
 
+@pytest.mark.slow
 def test_two_hosts_share_the_boards(boards, tmp_path):
     out = tmp_path / "out.json"
     outputs = commands.run_on_two_hosts(
@@ -105,6 +106,7 @@ def test_ctrl_c_writes_the_best_so_far(command, boards, tmp_path, monkeypatch, f
     assert code == 130 and result["interrupted"] and result["simulations"] <= most
 
 
+@pytest.mark.slow
 def test_a_beam_shared_by_three_devices_is_the_beam_of_one(command, tmp_path):
     flags = ("--random", 4, "--size", "6x6", "--simulations", 5, "--json")
     command("evaluate", *flags, tmp_path / "one")

@@ -191,6 +191,7 @@ def test_a_known_solution_becomes_nodes():
         assert tree.parent[: len(nodes)].tolist() == list(range(-1, length))
 
 
+@pytest.mark.slow
 def test_restarts_and_an_added_solution_play_legal_games_that_score_more():
     env, codes = Maze(num_actions=9, max_steps=6), list(range(0, 9000, 90))
     once = mj.play_games(env, places(codes), KEY, algorithms.mcts(), num_simulations=3)

@@ -19,6 +19,7 @@ def replayed_scores(env, states, solution):
     return np.array([plain.replay(*game) for game in zip(boards, cells, strict=True)])
 
 
+@pytest.mark.slow
 def test_plain_search_finds_the_optimum_of_small_boards():
     env = SameGame(5, 5, 3)
     states = mj.initial_states(env, KEY, 40)

@@ -42,6 +42,7 @@ def weights(folder):
     }
 
 
+@pytest.mark.slow
 def test_a_run_killed_and_interrupted_ends_as_an_unbroken_one(unbroken, tmp_path):
     flags = (*ONE_DEVICE, "--out", tmp_path, "--generations", 6)
     for more, stop, code in ((SMOKE, signal.SIGKILL, -9), (["--resume"], signal.SIGINT, 130)):

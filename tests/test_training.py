@@ -184,6 +184,7 @@ def test_every_network_of_a_method_learns_and_is_saved(changes, tmp_path):
     assert (tmp_path / "tensorboard").exists() == config.tensorboard
 
 
+@pytest.mark.slow
 def test_greedy_play_teaches_a_value_that_plays_better(tmp_path):
     config = preset(
         "beam", generations=5, games=512, batch_size=32, leftover_cost=10.0, evaluate_every=0
