@@ -82,41 +82,30 @@ def _play_games(
     num_simulations: Int[Array, ""],
     capacity: int,
 ) -> Games:
+    def unfinished(carry: tuple[Array, Turn]) -> Array:
+        return (carry[0] < env.max_steps) & ~carry[1].games.finished.all()
+
     def play_once(key: PRNGKeyArray) -> Games:
-        return _play_once(env, states, key, algorithm, num_simulations, capacity)
+        def move(carry: tuple[Array, Turn]) -> tuple[Array, Turn]:
+            number, turn = carry
+            move_key = jax.random.fold_in(key, number)
+            return number + 1, advance(env, turn, move_key, algorithm, num_simulations, capacity)[0]
+
+        start = (jnp.int32(0), first_turn(env, states, algorithm, capacity))
+        return while_loop(unfinished, move, start, like=key)[1].games
 
     def restart(number: Array, games: Games) -> Games:
-        return better_games(games, play_once(jax.random.fold_in(key, env.max_steps + number)))
+        return _better_games(games, play_once(jax.random.fold_in(key, env.max_steps + number)))
 
     if not algorithm.restarts:
         return play_once(key)
     return count_loop(algorithm.restarts + 1, restart, start_games(env, states), like=key)
 
 
-def better_games(first: Games, second: Games) -> Games:
+def _better_games(first: Games, second: Games) -> Games:
     """Of two plays of the same games, each one's better, with the simulations of both."""
     better = select(second.best.score > first.best.score, second, first)
     return better.replace(simulations=first.simulations + second.simulations)
-
-
-def _play_once(
-    env: Environment,
-    states: States,
-    key: PRNGKeyArray,
-    algorithm: Algorithm,
-    num_simulations: Int[Array, ""],
-    capacity: int,
-) -> Games:
-    def move(carry: tuple[Array, Turn]) -> tuple[Array, Turn]:
-        number, turn = carry
-        move_key = jax.random.fold_in(key, number)
-        return number + 1, advance(env, turn, move_key, algorithm, num_simulations, capacity)[0]
-
-    def unfinished(carry: tuple[Array, Turn]) -> Array:
-        return (carry[0] < env.max_steps) & ~carry[1].games.finished.all()
-
-    start = (jnp.int32(0), first_turn(env, states, algorithm, capacity))
-    return while_loop(unfinished, move, start, like=key)[1].games
 
 
 def start_games(env: Environment, states: States) -> Games:

@@ -9,6 +9,16 @@ from mcts_jax.cli.flag_types import flag_of
 from mcts_jax.recipes.methods import GUIDES
 from mcts_jax.search.parallel import SCHEMES
 
+_SARSA_FLAGS = ("trace_decay", "step_size", "initial_value", "playout_value")
+_ALGORITHM_FLAGS = (
+    "keep_tree",
+    "transpositions",
+    "max_depth",
+    "drop_duplicates",
+    "add_best_solution",
+    "restarts",
+)
+
 
 def changes_in(options: argparse.Namespace) -> dict[str, Any]:
     return {name: getattr(options, name) for name in CHANGES if getattr(options, name) is not None}
@@ -37,7 +47,7 @@ def changed(search: mj.Algorithm, model: mj.Model | None, changes: dict[str, Any
         search = search.replace(normalization=mj.FixedBounds(low=low, high=high))
     if "backup" in left:
         search = search.replace(backup=getattr(mj, BACKUPS[left.pop("backup")])())
-    if left.get("transpositions"):  # which is another way to deal with them
+    if left.get("transpositions"):  # which excludes dropping duplicates
         search = search.replace(drop_duplicates=False)
     if "parallel" in left:
         search = search.replace(parallelism=SCHEMES[left.pop("parallel")])
@@ -54,19 +64,15 @@ def changed(search: mj.Algorithm, model: mj.Model | None, changes: dict[str, Any
         evaluator = evaluator.replace(
             guide=evaluator.guide.replace(candidates=count, policy=policy)
         )
-    search = taking_same(search, "drop_duplicates", "add_best_solution", "restarts")
-    search = search.replace(backup=taking_same(search.backup, "max_weight"))
-    search = search.replace(
-        selection=taking(search.selection, d="initial_variance", max_weight="max_weight")
-    )
-    search = taking_same(search, "keep_tree", "transpositions", "max_depth").replace(
+    backup = taking_same(search.backup, "discount", "max_weight", *_SARSA_FLAGS)
+    search = taking_same(search, *_ALGORITHM_FLAGS).replace(
         selection=taking(
-            search.selection, c="exploration", epsilon="epsilon", final_epsilon="final_epsilon"
+            taking_same(search.selection, "epsilon", "final_epsilon", "max_weight"),
+            c="exploration",
+            d="initial_variance",
         ),
         evaluator=taking_same(evaluator, "value_weight", "large_share", "alpha", "beta"),
-        backup=taking_same(
-            search.backup, "discount", "trace_decay", "step_size", "initial_value", "playout_value"
-        ),
+        backup=backup,
         parallelism=taking(
             search.parallelism, leaves="leaves", weight="virtual_loss", loss="virtual_loss"
         ),

@@ -19,7 +19,7 @@ from mcts_jax.recipes.presets import PRESETS
 from mcts_jax.recipes.unused import unused_options
 from mcts_jax.training import run_folder
 
-_DECIDING = ("method", "observation")
+_DECIDING = ("method", "network", "observation")
 _BY_SIZE = (DEFAULT_PRESET, "look-ahead-10x10", "look-ahead-15x15")
 
 
@@ -37,8 +37,9 @@ def run(options: argparse.Namespace) -> int:
         config = stored.reconcile(config) if options.preset else stored.config
         # The total and the seed are the run's own. With no preset named, every flag is compared.
         own = stored.config
-        config = config.replace(generations=own.generations, seed=own.seed, preset="")
-        config = config.replace(observation="")
+        config = config.replace(
+            generations=own.generations, seed=own.seed, preset="", observation=""
+        )
     if has_own_network and flags.get("method") == "beam":
         config = config.replace(network="value")
     config = config.replace(**flags)
@@ -63,11 +64,9 @@ def run(options: argparse.Namespace) -> int:
 def _default_preset(options: argparse.Namespace, flags: dict[str, Any]) -> str:
     """The one for SameGame of the nearest size, unless the flags ask for another kind of run."""
     default = training.preset(DEFAULT_PRESET)
-    is_other = options.network not in (None, default.network) or options.game not in (
-        None,
-        "samegame",
-    )
-    if is_other or any(flags.get(x, getattr(default, x)) != getattr(default, x) for x in _DECIDING):
+    if options.game not in (None, "samegame"):
+        return GENERAL_PRESET
+    if any(getattr(options, x) not in (None, getattr(default, x)) for x in _DECIDING):
         return GENERAL_PRESET
     if flags.get("start_from") and load_model(flags["start_from"]).config.method != default.method:
         return GENERAL_PRESET

@@ -100,9 +100,8 @@ def _run_search(
 
 def new_tree(env: Environment, states: States, algorithm: Algorithm, capacity: int) -> Tree:
     most, look = environment.max_legal_actions(env), algorithm.evaluator.look_ahead
-    # A kept root is evaluated again, and candidates would then be others.
-    is_pruned = look is not None and look.keep is not None and look.candidates is None
-    if is_pruned and look is not None and not environment.is_stochastic(env):
+    # With candidates or chance, a node that is evaluated again may keep other moves.
+    if look and look.keep and not look.candidates and not environment.is_stochastic(env):
         most = min(moves_kept(look, env) + algorithm.add_best_solution, most)
     tree = empty_tree(
         repeat(states, algorithm.parallelism.trees),

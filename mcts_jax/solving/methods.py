@@ -91,10 +91,11 @@ def _without_network(name: str, env: Environment) -> Algorithm:
 
 
 def _with_network(name: str, env: Environment, model: Model | Network) -> Algorithm:
+    if name in WITHOUT_NETWORK:
+        purpose = f", which is for {method_of(model)}" if isinstance(model, Model) else ""
+        raise ValueError(f"{name} cannot use this model{purpose}")
     if not isinstance(model, Model):
         return _with_bare_network(name, env, model, has_policy=True)
-    if name in WITHOUT_NETWORK:
-        raise ValueError(f"{name} cannot use this model, which is for {method_of(model)}")
     return search_by_name(name, env, model.config.recipe(), *model._observing_networks())
 
 
@@ -113,8 +114,6 @@ def search_by_name(
 
 
 def _with_bare_network(name: str, env: Environment, network: Any, *, has_policy: bool) -> Algorithm:
-    if name in WITHOUT_NETWORK:
-        raise ValueError(f"{name} cannot use this model")
     if name == "mpv-mcts":
         raise ValueError("mpv-mcts needs a model of two networks")
     if name != "policy-mcts":

@@ -157,6 +157,7 @@ def _play(
 
 
 def _where(rows: Any, new: np.ndarray, old: np.ndarray) -> np.ndarray:
+    """On the host, since `Solution.or_better` would compile while the clock runs."""
     return np.where(rows, new.T, old.T).T
 
 

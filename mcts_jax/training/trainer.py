@@ -44,7 +44,7 @@ _SelfPlay = TreeSelfPlay | GreedySelfPlay | BeamSelfPlay
 
 
 class Trainer:
-    """The compiled parts of a run. It touches no file but the model that the run starts from."""
+    """The compiled parts of a run. It touches no file but the models that its recipe names."""
 
     def __init__(
         self,
