@@ -1,4 +1,4 @@
-"""The two drop-in policies against their num_equivalent in mctx."""
+"""The two drop-in policies against their namesakes in mctx."""
 
 import itertools
 from collections.abc import Callable, Iterator

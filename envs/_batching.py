@@ -8,6 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 
+from mcts_jax._platforms import by_platform as by_platform
+from mcts_jax._platforms import cpu_or_accelerator as cpu_or_accelerator
+from mcts_jax._platforms import iterate as iterate
+
 
 @functools.lru_cache(maxsize=256)
 def batch_last(function: Callable[..., Any], **constants: Any) -> Callable[..., Any]:
@@ -47,15 +51,10 @@ def computed_once(arrays: Any) -> Any:
         always = jax.lax.optimization_barrier(True)
         return jax.lax.cond(always, lambda: arrays, lambda: jax.tree.map(jnp.zeros_like, arrays))
 
-    return jax.lax.platform_dependent(cpu=through_branch, default=lambda: arrays)
+    return cpu_or_accelerator(through_branch, lambda: arrays)
 
 
-def vary_like(example: jax.Array, values: Any) -> Any:
-    """Inside `shard_map`, a loop's first carry must vary by device, as later ones do."""
-    axes = jax.typeof(example).mat.varying
-    return jax.tree.map(
-        lambda value: jax.lax.pcast(
-            value, tuple(axes - jax.typeof(value).mat.varying), to="varying"
-        ),
-        values,
-    )
+@functools.partial(jax.jit, inline=True)
+def unfused(array: jax.Array) -> jax.Array:
+    """As `computed_once`, for one array whose readers a CPU should not copy its work into."""
+    return cpu_or_accelerator(lambda: jax.lax.optimization_barrier(array), lambda: array)

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding
 
 from mcts_jax._defaults import MOST_CPU_DEVICES
@@ -25,6 +26,10 @@ def local_mesh() -> Mesh:
     is_one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
     count = default_cpu_devices() if is_one_cpu else None
     return Mesh(np.array(_cpu_devices(count) if count else jax.local_devices()), AXIS)
+
+
+def are_cpus(mesh: Mesh) -> bool:
+    return mesh.devices.flat[0].platform == "cpu"
 
 
 def default_cpu_devices() -> int | None:
@@ -66,14 +71,15 @@ def sharded_jit(
     return jax.jit(mapped, **jit_options)
 
 
-def gather(parts: Any) -> Any:
-    """Inside `sharded_jit`: every device's part, joined along the leading axis."""
-    return jax.lax.all_gather(parts, AXIS, tiled=True)
-
-
 def place(arrays: Any, layout: jax.P = REPLICATED, mesh: Mesh | None = None) -> Any:
     """Puts on the devices what every host has in full."""
-    return jax.device_put(jax.device_get(arrays), NamedSharding(mesh or global_mesh(), layout))
+    arrays, sharding = jax.device_get(arrays), NamedSharding(mesh or global_mesh(), layout)
+    if sharding.is_fully_addressable:
+        return jax.device_put(arrays, sharding)
+    # `device_put` would gather every host's copy onto each device, to compare them.
+    return jax.tree.map(
+        lambda x: jax.make_array_from_callback(x.shape, sharding, x.__getitem__), arrays
+    )
 
 
 def device_key(key: jax.Array) -> jax.Array:
@@ -87,3 +93,17 @@ def share(total: int) -> int:
 
 def is_first_host() -> bool:
     return jax.process_index() == 0
+
+
+def on_any_host(condition: bool) -> bool:
+    if jax.process_count() == 1:
+        return condition
+    return bool(multihost_utils.process_allgather(np.asarray(condition)).any())
+
+
+def describe(mesh: Mesh) -> str:
+    """Such as "8 GPU devices (NVIDIA A100) in 2 processes"."""
+    first, processes = mesh.devices.flat[0], len({x.process_index for x in mesh.devices.flat})
+    kind = "" if are_cpus(mesh) else f" ({first.device_kind})"
+    text = f"{mesh.size} {first.platform.upper()} device{'s' * (mesh.size > 1)}{kind}"
+    return text if processes == 1 else f"{text} in {processes} processes"

@@ -1,15 +1,39 @@
-"""Writes that either happen whole or not at all."""
+"""Paths on a disk or in a bucket, and writes that either happen whole or not at all."""
 
 import os
+import re
 import tempfile
+import uuid
 from pathlib import Path
+from typing import cast
+
+_REMOTE = re.compile(r"([a-z][a-z0-9]+):(//?)(.*)")  # `Path` makes one slash of the two
+
+
+def as_path(name: str | Path) -> Path:
+    remote = _REMOTE.fullmatch(os.fspath(name))
+    if remote is None or (remote[2] == "/" and Path(f"{remote[1]}:").is_dir()):
+        return Path(name)
+    if remote[1] != "gs":
+        raise ValueError(f"cannot use {name}: of remote paths, only gs:// is supported")
+    from etils import epath  # which Orbax uses too
+
+    return cast(Path, epath.Path(f"gs://{remote[3]}"))
+
+
+def is_in_bucket(path: Path) -> bool:
+    return os.fspath(path).startswith("gs://")
 
 
 def write_whole(path: Path, content: bytes | str) -> None:
+    content = content.encode() if isinstance(content, str) else content
+    if is_in_bucket(path):  # where an object appears only once it is whole
+        path.write_bytes(content)
+        return
     partial = path.with_name(f".{path.name}.partial")
     try:
         with partial.open("wb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
+            file.write(content)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
@@ -22,6 +46,11 @@ def check_writable(path: Path) -> None:
     if path.is_dir():
         raise ValueError(f"cannot write {path}: it is a folder")
     try:
-        tempfile.TemporaryFile(dir=path.parent).close()
+        if is_in_bucket(path):
+            probe = path.parent / f".{uuid.uuid4().hex}"  # other hosts may be checking too
+            probe.write_bytes(b"")
+            probe.unlink()
+        else:
+            tempfile.TemporaryFile(dir=path.parent).close()
     except OSError as error:
-        raise ValueError(f"cannot write {path}: {error.strerror}") from error
+        raise ValueError(f"cannot write {path}: {error.strerror or error}") from error

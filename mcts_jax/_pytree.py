@@ -12,6 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
+from mcts_jax._compat import mark_varying, varying_axes
+
 T = TypeVar("T")
 
 
@@ -97,12 +99,8 @@ def vary_together(values: T, like: Any = None) -> T:
     """Inside `shard_map`, marks every leaf as varying by device if any does, or any of `like`."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return values
-
-    def axes_of(leaf: Any) -> frozenset[Any]:
-        return jax.typeof(leaf).mat.varying
-
-    axes = frozenset().union(*map(axes_of, jax.tree.leaves((values, like))))
-    return jax.tree.map(lambda x: lax.pcast(x, tuple(axes - axes_of(x)), to="varying"), values)
+    axes = frozenset().union(*map(varying_axes, jax.tree.leaves((values, like))))
+    return jax.tree.map(lambda x: mark_varying(x, axes), values)
 
 
 def while_loop(going: Callable[[T], Any], body: Callable[[T], T], start: T, like: Any = None) -> T:

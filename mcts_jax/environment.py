@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from mcts_jax._arrays import from_stored, to_stored
+from mcts_jax._platforms import may_be_sharded
 from mcts_jax._pytree import select
 
 State: TypeAlias = Any
@@ -174,7 +176,7 @@ def step_all(
 
     Lanes that are not `live` repeat the move of one that is, so the game sees no illegal move.
     """
-    stand_in = jax.tree.map(lambda leaf: leaf[live.argmax()][None], (states, actions))
+    stand_in = jax.tree.map(lambda leaf: _one_of(leaf, live.argmax()), (states, actions))
     states, actions = select(live, (states, actions), stand_in)
     actions = jnp.maximum(actions, 0).astype(jnp.int32)
     next_states, rewards = jax.vmap(env.step)(states, actions)
@@ -183,6 +185,15 @@ def step_all(
         player = jax.vmap(member(env, "player", "a two-player game"))
         signs = jnp.where(player(states) == player(next_states), signs, -signs)
     return next_states, rewards.astype(jnp.float32), signs
+
+
+def _one_of(batch: Array, index: Int[Array, ""]) -> Array:
+    """`batch[index][None]`. Devices that share the batch exchange only that member."""
+    if not may_be_sharded():
+        return batch[index][None]
+    stored = to_stored(batch)
+    alone = select(jnp.arange(len(batch)) == index, stored, jnp.zeros_like(stored))
+    return from_stored(alone.sum(0, dtype=stored.dtype, keepdims=True), batch)
 
 
 def reseed_all(env: Environment, states: States, key: PRNGKeyArray) -> States:

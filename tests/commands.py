@@ -1,5 +1,6 @@
 """Runs the commands as a user does: each in a process of its own."""
 
+import contextlib
 import json
 import os
 import signal
@@ -38,17 +39,23 @@ def run(command, *flags):
     return succeed(start(command, *flags))
 
 
-def run_on_two_hosts(command, *flags):
+@contextlib.contextmanager
+def two_hosts(command, *flags):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     joining = ("--coordinator", address, "--processes", 2, "--cpu-devices", 1)
     hosts = [start(command, *flags, *joining, "--process-id", host) for host in (0, 1)]
     try:
-        return [succeed(host) for host in hosts]
+        yield hosts
     finally:
         for host in hosts:
             host.kill()
+
+
+def run_on_two_hosts(command, *flags):
+    with two_hosts(command, *flags) as hosts:
+        return [succeed(host) for host in hosts]
 
 
 def results(run_folder):

@@ -77,7 +77,7 @@ def test_two_player_games_are_refused():
 
 def test_effort_is_spent_on_the_first_slots_over_several_passes(monkeypatch):
     for module in ("beam.expansion", "search.successors"):
-        monkeypatch.setattr(f"mcts_jax.{module}.batch_lanes", lambda: 4)
+        monkeypatch.setattr(f"mcts_jax.{module}.CPU_LANES", 4)
     env, codes = toy.Maze(num_actions=9), list(range(11))
     alive, states = jnp.arange(11) != 1, toy.places(codes)
     moves = [len(env.moves(code, 0)) * (code != 1) for code in codes]

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, UInt
 
-from .._batching import computed_once, vary_like
+from .._batching import computed_once, cpu_or_accelerator, iterate, unfused
 
 Mask: TypeAlias = UInt[Array, "W *batch"]
 Board: TypeAlias = UInt[Array, "P W *batch"]
@@ -43,7 +43,7 @@ def shift(array: Array, by: int, axis: int = 0) -> Array:
     """Moves every entry one place along `axis`, forward (`by` = 1) or back (−1). Zeros come in."""
     margins = [(1, 1) if each == axis else (0, 0) for each in range(array.ndim)]
     # Both directions then read one padded copy. Padding of their own would not vectorise.
-    padded = lax.optimization_barrier(jnp.pad(array, margins))
+    padded = unfused(jnp.pad(array, margins))
     return lax.slice_in_dim(padded, 1 - by, padded.shape[axis] - 1 - by, axis=axis)
 
 
@@ -116,12 +116,13 @@ def spread(group: Mask, links: Links) -> Mask:
 
 def flood(seed: Mask, links: Links) -> Mask:
     """The whole group of `seed`, with one loop condition for the batch."""
-
-    def grow(carry: tuple[Mask, Array]) -> tuple[Mask, Array]:
-        group = spread(carry[0], links)
-        return group, ~is_empty(group ^ carry[0]).all()
-
-    return lax.while_loop(lambda carry: carry[1], grow, vary_like(links.up, (seed, True)))[0]
+    return iterate(
+        lambda group: spread(group, links),
+        seed,
+        lambda before, after: ~is_empty(before ^ after).all(),
+        gpu_steps=len(seed) + 4,
+        like=links,
+    )
 
 
 def falls(removed: Mask) -> list[Mask]:
@@ -168,4 +169,13 @@ def close_first_gap(board: Board) -> Board:
 
 
 def close_columns(board: Board) -> Board:
-    return lax.while_loop(lambda board: ~is_empty(stranded(board)).all(), close_first_gap, board)
+    def gap_by_gap() -> Board:
+        return lax.while_loop(lambda now: ~is_empty(stranded(now)).all(), close_first_gap, board)
+
+    def all_at_once() -> Board:
+        filled, x = blocks(board), column_numbers(board[0])
+        place = ((filled != 0)[:, None] & (x[:, None] < x[None])).sum(0, dtype=x.dtype)
+        arrives = (place[:, None] == x[None])[None]
+        return jnp.where(arrives, board[:, :, None], 0).max(1)
+
+    return cpu_or_accelerator(gap_by_gap, all_at_once)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt
 
-from .._batching import batch_last, computed_once
+from .._batching import batch_last, by_platform, computed_once
 from . import bits, groups
 
 _RANKED_COLORS = 5  # rarer colours have no plane of their own, so any number of colours fits
@@ -83,6 +83,11 @@ def _group_sizes(first_cells: Int[Array, "W H *batch"]) -> Int[Array, "W H *batc
     """For each cell, how many on its board have the same label."""
     labels = first_cells.reshape(first_cells.shape[0] * first_cells.shape[1], -1).astype(jnp.int32)
     cells, boards = labels.shape
-    bins = labels * boards + lax.broadcasted_iota(jnp.int32, labels.shape, 1)
-    sizes = jnp.zeros((cells + 1) * boards, jnp.int32).at[bins].add(1)
-    return sizes[bins].reshape(first_cells.shape)
+
+    def count(by_pairs: bool) -> Int[Array, "cells boards"]:
+        if by_pairs:  # a TPU scatters one number at a time
+            return (labels[:, None] == labels[None]).sum(0, dtype=jnp.int32)
+        bins = labels * boards + lax.broadcasted_iota(jnp.int32, labels.shape, 1)
+        return jnp.zeros((cells + 1) * boards, jnp.int32).at[bins].add(1)[bins]
+
+    return by_platform(count, cpu=False, gpu=False, tpu=True).reshape(first_cells.shape)

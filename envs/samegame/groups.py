@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._batching import vary_like
+from .._batching import iterate
 from . import bits
 
 
@@ -23,13 +23,14 @@ def first_cells(board: bits.Board, height: int) -> Int[Array, "W H *batch"]:
     left, right = wall(links.left), wall(links.right)
     down, up = wall(links.down), wall(links.up)
 
-    def take_lowest(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        old = carry[0]
+    def take_lowest(old: Array) -> Array:
         sideways = jnp.minimum(bits.shift(old, 1) | left, bits.shift(old, -1) | right)
         upright = jnp.minimum(bits.shift(old, 1, 1) | down, bits.shift(old, -1, 1) | up)
-        new = jnp.minimum(old, jnp.minimum(sideways, upright))
-        return new, (new ^ old).reshape(cells, -1).max(0).any()
+        return jnp.minimum(old, jnp.minimum(sideways, upright))
+
+    def has_changed(old: Array, new: Array) -> Array:
+        return (new ^ old).reshape(cells, -1).max(0).any()
 
     own = lax.broadcasted_iota(dtype, shape, 0) * height + lax.broadcasted_iota(dtype, shape, 1)
     start = jnp.where(left & right & down & up == 0, own, cells)
-    return lax.while_loop(lambda carry: carry[1], take_lowest, vary_like(board, (start, True)))[0]
+    return iterate(take_lowest, start, has_changed, gpu_steps=width + height, like=board)

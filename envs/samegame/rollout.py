@@ -13,10 +13,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, UInt
 
-from .._batching import computed_once, vary_like
+from .._batching import by_platform, computed_once, iterate
 from . import bits
 
 _SPREADS_PER_ROUND = 4  # the last only confirms; enough for nine groups in ten
+_GPU_ROUNDS = 12  # to a test of the loop; about half as many run idle at its end
 _Y_BITS = 5  # a cell is packed as x << 5 | y
 _CELL_BITS = 11
 _NO_CELL = 1 << 2 * _Y_BITS
@@ -76,6 +77,16 @@ def _coordinates(cell: Array) -> tuple[Array, Array]:
     return cell >> _Y_BITS, cell & (1 << _Y_BITS) - 1
 
 
+def _with_move(moves: Int[Array, "B T"], slot: Int[Array, " B"], move: Int[Array, " B"]) -> Array:
+    def write(by_mask: bool) -> Array:
+        if by_mask:  # a TPU scatters one number at a time
+            step = lax.broadcasted_iota(jnp.int32, moves.shape, 1)
+            return jnp.where(step == slot[:, None], move[:, None], moves)
+        return jax.vmap(lambda row, at, x: row.at[at].set(x, mode="drop"))(moves, slot, move)
+
+    return by_platform(write, cpu=False, gpu=False, tpu=True)
+
+
 def draw_groups(
     board: UInt[Array, "P W B"],
     key: PRNGKeyArray,
@@ -126,8 +137,7 @@ def play_out(
     The first move is at (`first_x`, `first_y`), the first cell of a group, unless `first_x` is
     negative. Groups of `spared_color` are taken only when there is no other.
     """
-    lanes = jnp.arange(board.shape[-1], dtype=jnp.int32)
-    streams = jax.random.bits(key, lanes.shape, jnp.uint32)
+    streams = jax.random.bits(key, first_x.shape, jnp.uint32)
 
     def play_round(now: _Round) -> _Round:
         links = bits.find_links(now.board)
@@ -164,7 +174,7 @@ def play_out(
             cell=cell,
             group=jnp.where((whole | dropped)[None], 0, group),
             lengths=now.lengths + moving.astype(jnp.int32),
-            moves=now.moves.at[lanes, slot].set(move, mode="drop"),
+            moves=_with_move(now.moves, slot, move),
             unfinished=(closing | (cell != _NO_CELL)).any(),
         )
 
@@ -173,10 +183,12 @@ def play_out(
         board=board,
         cell=(first_x << _Y_BITS | first_y).astype(board.dtype),
         group=bits.single_cell(first_x, first_y, board[0]),
-        lengths=jnp.zeros_like(lanes),
-        moves=jnp.zeros((len(lanes), max_steps), jnp.int32),
+        lengths=jnp.zeros(len(streams), jnp.int32),
+        moves=jnp.zeros((len(streams), max_steps), jnp.int32),
         unfinished=jnp.array(True),
     )
-    end = lax.while_loop(lambda now: now.unfinished, play_round, vary_like(board, start))
+    end = iterate(
+        play_round, start, lambda _, now: now.unfinished, gpu_steps=_GPU_ROUNDS, like=(board, key)
+    )
     x, y = _coordinates(end.moves & (1 << _CELL_BITS) - 1)
     return Playouts(x, y, end.moves >> _CELL_BITS, end.lengths, end.board)

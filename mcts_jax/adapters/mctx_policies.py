@@ -23,8 +23,9 @@ from mcts_jax.search.result import conclude
 from mcts_jax.search.run import tree_capacity, with_optional_fields
 from mcts_jax.search.selection import PUCT
 from mcts_jax.search.simulator import Leaves, Simulator
+from mcts_jax.search.storage import read
 from mcts_jax.search.subtree import subtree
-from mcts_jax.search.tree import ROOT, Tree, empty_tree, read
+from mcts_jax.search.tree import ROOT, Tree, empty_tree
 
 
 class _GumbelExtraData(NamedTuple):

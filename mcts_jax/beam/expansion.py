@@ -1,5 +1,6 @@
 """Tries every move of the positions in a beam, and keeps each one's best few."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -7,10 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt
 
 from mcts_jax import environment
+from mcts_jax._platforms import by_platform
 from mcts_jax._pytree import take, while_loop
 from mcts_jax.environment import Environment, States, max_legal_actions
 from mcts_jax.search.network import Network
-from mcts_jax.search.successors import batch_lanes, list_actions, try_actions
+from mcts_jax.search.successors import ACCELERATOR_LANES, CPU_LANES, list_actions, try_actions
 
 UNLIMITED = 2**31 - 1
 
@@ -41,11 +43,13 @@ def expand(
 
     The work grows with the moves tried, not with the number of slots.
     """
-    slots, size = len(alive), min(batch_lanes(), len(alive))
+    slots = len(alive)
     slot = jnp.arange(slots, dtype=jnp.int32)
     end = jnp.where(alive, slot + 1, 0).max()
 
-    def one_pass(carry: tuple[Array, Array, Expansion]) -> tuple[Array, Array, Expansion]:
+    def one_pass(
+        size: int, carry: tuple[Array, Array, Expansion]
+    ) -> tuple[Array, Array, Expansion]:
         first, spent, found = carry
         some = first + slot[:size]
         parents = take(states, jnp.minimum(some, slots - 1))
@@ -63,7 +67,13 @@ def expand(
     keep = min(keep, max_legal_actions(env))
     nothing = Expansion(_no_moves(slots, keep), _no_moves(slots, 1), jnp.zeros_like(slot))
     start = (jnp.int32(0), jnp.int32(0), nothing)
-    return while_loop(going, one_pass, start, like=(states, alive, network))[2]
+
+    def in_passes(size: int) -> Expansion:
+        body = functools.partial(one_pass, size)
+        return while_loop(going, body, start, like=(states, alive, network))[2]
+
+    few, many = min(CPU_LANES, slots), min(ACCELERATOR_LANES, slots)
+    return by_platform(in_passes, cpu=few, gpu=many, tpu=many)
 
 
 def _no_moves(*shape: int) -> Moves:

@@ -1,6 +1,7 @@
 """The `evaluate` command."""
 
 import argparse
+import signal
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from mcts_jax import environment
 from mcts_jax._arrays import bytes_of
 from mcts_jax._files import check_writable
 from mcts_jax._progress import show_progress
+from mcts_jax._signals import hearing
 from mcts_jax.cli import pictures, report, unused
 from mcts_jax.cli.changes import changed, changes_in
 from mcts_jax.cli.flag_types import flag_of
@@ -40,7 +42,8 @@ def run(options: argparse.Namespace) -> int:
         return _match(problem, options, console)
     if options.moves:
         return _replay(problem, options, console)
-    return _solve(problem, options, console)
+    with hearing(signal.SIGTERM, lambda: signal.raise_signal(signal.SIGINT)):
+        return _solve(problem, options, console)
 
 
 def _check_outputs(options: argparse.Namespace) -> None:

@@ -1,7 +1,6 @@
 """The flags of `evaluate`."""
 
 import argparse
-from pathlib import Path
 
 from mcts_jax import _defaults as defaults
 from mcts_jax.cli.flag_types import (
@@ -10,6 +9,7 @@ from mcts_jax.cli.flag_types import (
     count_flag,
     flag,
     flag_of,
+    local_path,
     number_flag,
     positive,
     switch,
@@ -131,10 +131,13 @@ def add_to(parser: argparse.ArgumentParser) -> None:
     add_game_flags(parser, "the model's, or else samegame on 15x15")
 
     add = parser.add_argument_group("output").add_argument
-    add("--json", **flag("write scores and moves to this file", "none", type=Path, metavar="OUT"))
+    add(
+        "--json",
+        **flag("write scores and moves to this file", "none", type=local_path, metavar="OUT"),
+    )
     add("--show", **switch("print each board and its moves"))
     meaning = "draw the first board, its solution and its search into this folder"
-    add("--pictures", **flag(meaning, "none", type=Path, metavar="DIR"))
+    add("--pictures", **flag(meaning, "none", type=local_path, metavar="DIR"))
 
     add = parser.add_argument_group("two players").add_argument
     meaning = "the opponent's search"

@@ -4,8 +4,10 @@ import argparse
 import math
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, get_args
 
+from mcts_jax._files import as_path, is_in_bucket
 from mcts_jax.envs.samegame import limits
 from mcts_jax.models.catalog import GAME_FORMS
 
@@ -31,6 +33,19 @@ def positive(text: str) -> float:
     if number(text) <= 0:
         raise argparse.ArgumentTypeError(f"must be above 0, not {text}")
     return float(text)
+
+
+def path(text: str) -> Path:
+    try:
+        return as_path(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from error
+
+
+def local_path(text: str) -> Path:
+    if is_in_bucket(local := path(text)):
+        raise argparse.ArgumentTypeError("must be on a disk: buckets are for runs and models")
+    return local
 
 
 def flag(meaning: str, default: object, **form: Any) -> dict[str, Any]:

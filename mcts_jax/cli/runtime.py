@@ -8,6 +8,7 @@ import tempfile
 import platformdirs
 
 from mcts_jax._defaults import MOST_CPU_DEVICES
+from mcts_jax.cli import cluster
 from mcts_jax.cli.flag_types import count_flag, flag, switch, warn_of_flag
 
 _OBJECTS_BETWEEN_COLLECTIONS = 500_000
@@ -46,7 +47,7 @@ def start(options: argparse.Namespace) -> None:
         jax.config.update("jax_compilation_cache_dir", cache)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)  # small ones add up
     if options.distributed or options.coordinator:
-        jax.distributed.initialize(*by_hand, coordinator_bind_address=options.coordinator)
+        cluster.join(*by_hand)
     if options.cpu_devices and jax.default_backend() != "cpu":
         warn_of_flag("cpu_devices", f"the work runs on the {jax.default_backend()}")
 

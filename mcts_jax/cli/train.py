@@ -24,7 +24,9 @@ _BY_SIZE = (DEFAULT_PRESET, "look-ahead-10x10", "look-ahead-15x15")
 
 
 def run(options: argparse.Namespace) -> int:
-    stored = run_folder.read_settings(options.out) if options.resume else None
+    resume: Any = "auto" if options.start_or_resume else options.resume
+    is_resumed = run_folder.holds_a_run(options.out) if resume == "auto" else resume
+    stored = run_folder.read_settings(options.out) if is_resumed else None
     flags = {name: getattr(options, name) for name in options_of(training.TrainingConfig)}
     flags = {name: value for name, value in flags.items() if value is not None}
     has_own_network = own_code.names_own_code(options.network)
@@ -53,7 +55,7 @@ def run(options: argparse.Namespace) -> int:
     for name in (name for name in flags if name in unused):
         warn_of_flag(name, unused[name])
     with warnings.catch_warnings(action="ignore", category=UnusedOptionWarning):
-        model = training.train(env, config, options.out, network=network, resume=options.resume)
+        model = training.train(env, config, options.out, network=network, resume=resume)
     if devices.is_first_host():
         if options.export:
             model.save(options.export)

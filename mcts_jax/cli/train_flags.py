@@ -2,10 +2,9 @@
 
 import argparse
 import dataclasses
-from pathlib import Path
 from typing import Any, get_args
 
-from mcts_jax.cli.flag_types import add_game_flags, flag_of
+from mcts_jax.cli.flag_types import add_game_flags, flag_of, path
 from mcts_jax.envs.samegame import limits
 from mcts_jax.recipes.architectures import ARCHITECTURES
 from mcts_jax.recipes.flat import SECTIONS, TrainingConfig
@@ -28,15 +27,22 @@ def add_to(parser: argparse.ArgumentParser) -> None:
         help=f"game and options to start from: {', '.join(PRESETS)} (default: {DEFAULT_PRESET} "
         f"of the nearest size, or {GENERAL_PRESET} for another game, method or network)",
     )
-    add("--out", type=Path, required=True, metavar="DIR", help="folder of the run (required)")
+    meaning = "folder of the run, on a disk or under gs:// (required)"
+    add("--out", type=path, required=True, metavar="DIR", help=meaning)
     add(
         "--resume",
         action="store_true",
         help="go on from the last whole generation in DIR (default: start a new run)",
     )
     add(
+        "--start-or-resume",
+        action="store_true",
+        help="resume if DIR holds a run, and else start it: for a job that may be requeued "
+        "(default: off)",
+    )
+    add(
         "--export",
-        type=Path,
+        type=path,
         metavar="FILE",
         help="at the end, copy the model to this new file (default: no copy)",
     )

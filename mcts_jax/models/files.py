@@ -1,15 +1,19 @@
 """The one safetensors file that holds and describes a model."""
 
+import contextlib
 import json
+import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
+import numpy as np
 import safetensors
 import safetensors.numpy
 from flax import nnx
 
 from mcts_jax._arrays import checksum
-from mcts_jax._files import write_whole
+from mcts_jax._files import as_path, is_in_bucket, write_whole
 from mcts_jax.models import agent as agents
 from mcts_jax.models.agent import MakeNetwork
 from mcts_jax.models.model import Model, ModelError
@@ -22,7 +26,8 @@ _SHIPPED = Path(__file__).parent
 
 
 def save_model(model: Model, path: Path) -> None:
-    weights = jax.device_get(model._weights())
+    # A device may hold a matrix by columns, and safetensors writes memory as it lies.
+    weights = {name: np.asarray(x, order="C") for name, x in model._weights().items()}
     description = {
         "format": _FORMAT,
         "game": model.game,
@@ -47,7 +52,7 @@ def load_model(
 
     Args:
         source: a model file, a run's folder, or the name of a model that comes with the package,
-            such as "samegame-15x15".
+            such as "samegame-15x15". A path may start with gs://.
         network: for a model of your own Flax module, the `network` that it was trained with.
         small_network: likewise, for its second network.
 
@@ -59,7 +64,7 @@ def load_model(
     """
     path = _find(source)
     try:
-        with safetensors.safe_open(path, "numpy") as file:
+        with _on_disk(path) as local, safetensors.safe_open(local, "numpy") as file:
             about = json.loads((file.metadata() or {})[_METADATA_KEY])
             weights = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
         if about["format"] > _FORMAT:
@@ -99,8 +104,18 @@ def load_model(
         raise ModelError(f"{path} is cut short, or is no model of mcts_jax: {error}") from error
 
 
+@contextlib.contextmanager
+def _on_disk(path: Path) -> Iterator[Path]:
+    if not is_in_bucket(path):
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        (copy := Path(folder, MODEL_FILE)).write_bytes(path.read_bytes())
+        yield copy
+
+
 def _find(source: str | Path) -> Path:
-    path = Path(source)
+    path = as_path(source)
     if path.is_file():
         return path
     if (path / MODEL_FILE).is_file():

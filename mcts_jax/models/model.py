@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from mcts_jax._files import as_path
 from mcts_jax.environment import Environment
 from mcts_jax.models.agent import Agent, Weights, observation_shape, weights_of, without_scale
 from mcts_jax.models.games import WithObservation, describe_game
@@ -80,11 +81,11 @@ class Model:
         """Writes one safetensors file, which `load_model` reads.
 
         Args:
-            path: the file.
+            path: the file. It may start with gs://.
         """
         from mcts_jax.models.files import save_model
 
-        save_model(self, Path(path))
+        save_model(self, as_path(path))
 
     def _weights(self) -> Weights:
         return weights_of(Agent(*map(without_scale, (self.network, self.small_network))))

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
 
+from mcts_jax._compat import module_list
+
 
 class DenseNetwork(nnx.Module):
     """Dense layers on the flattened observation, under a policy head and a value head.
@@ -35,7 +37,7 @@ class DenseNetwork(nnx.Module):
     ) -> None:
         sizes = [math.prod(observation_shape), *[units] * layers]
         self.value_scale = value_scale
-        self.hidden = nnx.List(
+        self.hidden = module_list(
             nnx.Linear(*pair, dtype=dtype, rngs=rngs) for pair in itertools.pairwise(sizes)
         )
         self.policy = nnx.Linear(sizes[-1], num_actions, dtype=dtype, rngs=rngs)

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
 
+from mcts_jax._compat import module_list
+
 _VALUE_UNITS = 64
 
 
@@ -62,7 +64,7 @@ class ResidualNetwork(nnx.Module):
         cells = math.prod(observation_shape[:2])
         self.value_scale, self.actions_are_cells = value_scale, cells == num_actions
         self.stem = nnx.Conv(observation_shape[2], channels, (3, 3), dtype=dtype, rngs=rngs)
-        self.blocks = nnx.List(_Block(channels, dtype, rngs) for _ in range(blocks))
+        self.blocks = module_list(_Block(channels, dtype, rngs) for _ in range(blocks))
         sizes = (channels, 1) if self.actions_are_cells else (cells * channels, num_actions)
         self.policy = nnx.Linear(*sizes, dtype=dtype, rngs=rngs)
         self.value_hidden = nnx.Linear(2 * channels, _VALUE_UNITS, dtype=dtype, rngs=rngs)

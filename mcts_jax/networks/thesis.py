@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
 
+from mcts_jax._compat import module_list
+
 _FILTERS = 64
 _LAYERS = (*[(3, "SAME")] * 8, (3, "VALID"), (3, "VALID"), (1, "VALID"), (3, "SAME"), (1, "VALID"))
 
@@ -17,7 +19,7 @@ class _Body(nnx.Module):
         if len(shape) != 3 or min(shape[:2]) < 3:
             raise ValueError(f"the thesis's networks need a board of 3x3 or more, not {shape}")
         inputs = (shape[2], *[_FILTERS] * (len(_LAYERS) - 1))
-        self.layers = nnx.List(
+        self.layers = module_list(
             nnx.Conv(planes, _FILTERS, (side, side), padding=padding, dtype=dtype, rngs=rngs)
             for planes, (side, padding) in zip(inputs, _LAYERS, strict=True)
         )

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
 
+from mcts_jax._compat import module_list
+
 _SHARPNESS = 50.0  # logits for each `value_scale` of a move's Q
 
 
@@ -28,7 +30,7 @@ def _sizes(inputs: int, units: int, layers: int) -> list[int]:
     return [inputs, units, *[-(-units // 2)] * layers][: layers + 1]
 
 
-def _through(layers: nnx.List, rows: Float[Array, "M F"], dtype: Any) -> Float[Array, "units M"]:
+def _through(layers: Any, rows: Float[Array, "M F"], dtype: Any) -> Float[Array, "units M"]:
     x = rows.T.astype(dtype)
     for layer in layers:
         x = nnx.relu(layer(x))
@@ -61,7 +63,7 @@ class ValueOnlyNetwork(nnx.Module):
     ) -> None:
         sizes = _sizes(math.prod(observation_shape), units, layers)
         self.value_scale, self.dtype = value_scale, dtype
-        self.hidden = nnx.List(_Layer(*pair, 1.0, rngs) for pair in itertools.pairwise(sizes))
+        self.hidden = module_list(_Layer(*pair, 1.0, rngs) for pair in itertools.pairwise(sizes))
         self.value = _Layer(sizes[-1], 1, 0.01, rngs)
 
     def __call__(self, x: Float[Array, "M ..."]) -> tuple[None, Float[Array, " M"]]:
@@ -115,7 +117,7 @@ class MoveNetwork(nnx.Module):
             )
         sizes = _sizes(self.features, units, layers)
         self.value_scale, self.dtype = value_scale, dtype
-        self.hidden = nnx.List(_Layer(*pair, 1.0, rngs) for pair in itertools.pairwise(sizes))
+        self.hidden = module_list(_Layer(*pair, 1.0, rngs) for pair in itertools.pairwise(sizes))
         self.heads = _Layer(sizes[-1], 2, 0.01, rngs)
 
     def __call__(self, x: Float[Array, "M K R"]) -> tuple[Float[Array, "M A"], Float[Array, " M"]]:

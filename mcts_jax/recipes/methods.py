@@ -277,7 +277,9 @@ class LookAhead(GreedyMethod):
 
     def _other_search(self, name: str, network: Any, small: Any) -> "mj.Algorithm | None":
         def pruned(network: Any) -> "mj.LookAhead":
-            return mj.LookAhead(network=network, temperature=_FLAT_TEMPERATURE, keep=_MOVES_KEPT)
+            candidates = max(self.candidates, _MOVES_KEPT) if self.candidates else None
+            look = self._player(network, _FLAT_TEMPERATURE)
+            return look.replace(keep=_MOVES_KEPT, candidates=candidates)
 
         by_values: dict[str, Any] = {"c": _VALUE_EXPLORATION, "leaves": self.leaves}
         by_values |= {"backup": mj.MaxBackup(), "drop_duplicates": True}

@@ -10,7 +10,8 @@ from mcts_jax.search import returns
 from mcts_jax.search import tree as trees
 from mcts_jax.search.edges import SOLVED, Context, Edges, with_edges
 from mcts_jax.search.path import Path
-from mcts_jax.search.tree import NO_ACTION, Tree, read, write
+from mcts_jax.search.storage import read, write
+from mcts_jax.search.tree import NO_ACTION, Tree
 
 
 class Backup(PyTree):
@@ -190,8 +191,8 @@ def back_up(
     *,
     tracks: str | None,
     sampled: tuple[Float[Array, "D+1 M"], Float[Array, "D+1 M"]] | None = None,
-) -> Tree:
-    """Updates every node on the paths, a level at a time from the deepest.
+) -> tuple[Tree, Float[Array, " M"]]:
+    """Updates every node on the paths, from the deepest level up: the trees, and the paths' scores.
 
     Updates are sums, so lanes that share a node all count. `sampled` gives a stochastic game's
     rewards and discounts on this occasion, of which the tree keeps the means.
@@ -199,8 +200,8 @@ def back_up(
     deepest = path.depth.max()
     alone = len(path.depth) == tree.batch_size
 
-    def update_level(done: Array, carry: tuple[Tree, Array, Array]) -> tuple[Tree, Array, Array]:
-        tree, target, old_value = carry
+    def update_level(done: Array, carry: tuple[Tree, Array, Array, Array]) -> tuple:
+        tree, score, target, old_value = carry
         level = deepest - done
         edge = path.at_level(level)
         node = trees.canonical_node(tree, edge)
@@ -230,10 +231,12 @@ def back_up(
             tree = _widen_bounds(tree, parent, q, on_path & (level > 0))
         # Reading the next level's value after this level's write lets XLA write in place.
         target = jnp.where(on_path, parent_target, target).astype(jnp.float32)
-        return tree, target, read(tree.value, parent)
+        score += jnp.where(on_path & (level > 0), reward, 0)
+        return tree, score, target, read(tree.value, parent)
 
     first_value = read(tree.value, trees.canonical_node(tree, path.at_level(deepest)))
-    return count_loop(deepest + 1, update_level, (tree, leaf_value, first_value))[0]
+    start = (tree, jnp.zeros_like(leaf_value), leaf_value, first_value)
+    return count_loop(deepest + 1, update_level, start)[:2]
 
 
 def clear_virtual_loss(tree: Tree, path: Path) -> Tree:

@@ -1,45 +1,52 @@
 """Selection: from the root down to a leaf, with one loop condition for the whole batch."""
 
+import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from mcts_jax._pytree import repeat, while_loop
+from mcts_jax._platforms import by_platform
+from mcts_jax._pytree import while_loop
 from mcts_jax.search import noise
 from mcts_jax.search import tree as trees
 from mcts_jax.search.algorithm import Algorithm
-from mcts_jax.search.edges import Context, Edges, with_edges
+from mcts_jax.search.edges import ROOT_RANK, Context, Edges, comparable, with_edges
 from mcts_jax.search.path import Path
-from mcts_jax.search.tree import NO_NODE, ROOT, Tree, read, write
+from mcts_jax.search.storage import by_lane, read, write, write_cell
+from mcts_jax.search.tree import NO_NODE, ROOT, Tree
 
-_EXPAND = NO_NODE
-_STAY = -2
+_EXPAND, _STAY = 2**31 - 2, 2**31 - 1  # in place of a child, and above any
 
 
 def descend(
     tree: Tree, path: Path, moving: Bool[Array, " M"], algorithm: Algorithm, context: Context
 ) -> tuple[Tree, Path]:
     """Extends the paths of the `moving` lanes, each to a new node if it can."""
-    if len(moving) > tree.batch_size:
-        return _descend_together(tree, path, moving, algorithm, context)
+    if (descents := len(moving) // tree.batch_size) > 1:
+        together = functools.partial(_descend_together, tree, path, moving, algorithm, context)
+        # Only a depth's worth of descents are under way at once, and a CPU pays for idle walkers.
+        few, many = min(descents, 4), min(descents, 32)
+        return by_platform(together, cpu=few, gpu=many, tpu=many)
 
     # A lone descent only reads its tree, which therefore stays out of the loop's carry.
     def advance(carry: tuple[Array, Path, Array, Array]) -> tuple[Array, Path, Array, Array]:
-        tick, path, moving, expanding = carry
+        tick, path, moving, parent = carry
         here = context._replace(seed=noise.fold_in(context.seed, tick))
-        child = _choose(tree, trees.canonical_node(tree, path.leaf), moving, algorithm, here)
-        expanding |= moving & (child == _EXPAND)
-        moving &= child >= 0
-        path = path.extend(child, moving)
-        return tick + 1, path, moving & (path.depth < path.max_depth), expanding
+        node = trees.canonical_node(tree, path.leaf)
+        child = _choose(tree, node, moving, algorithm, here)
+        path = path.extend(
+            jnp.where(child == _EXPAND, tree.size, child),
+            moving & (child != _STAY),
+            level=None if algorithm.expands_in_descent else tick + 1,
+        )
+        parent = jnp.where(moving, node, parent)
+        return tick + 1, path, moving & (child < _EXPAND) & (path.depth < path.max_depth), parent
 
-    start = (jnp.int32(0), path, moving, jnp.zeros_like(moving))
-    _, path, _, expanding = while_loop(lambda carry: carry[2].any(), advance, start)
-    parent = trees.canonical_node(tree, path.leaf)
-    tree, new, added = add_children(tree, parent, expanding, algorithm, context)
-    return tree, path.extend(new, added)
+    start = (jnp.int32(0), path, moving, path.leaf)
+    _, path, _, parent = while_loop(lambda carry: carry[2].any(), advance, start)
+    expanding = moving & (path.leaf == tree.size)
+    return add_children(tree, parent, expanding, algorithm, context)[0], path
 
 
 class _Pipeline(NamedTuple):
@@ -52,7 +59,12 @@ class _Pipeline(NamedTuple):
 
 
 def _descend_together(
-    tree: Tree, path: Path, moving: Bool[Array, " M"], algorithm: Algorithm, context: Context
+    tree: Tree,
+    path: Path,
+    moving: Bool[Array, " M"],
+    algorithm: Algorithm,
+    context: Context,
+    num_walkers: int,
 ) -> tuple[Tree, Path]:
     """Several descents on one tree set off at least a tick apart.
 
@@ -60,23 +72,20 @@ def _descend_together(
     just as if they had run in turn. With W walkers, L descents of depth D take about
     D + L·max(1, D / W) ticks, not L·D.
     """
-    batch, descents = tree.batch_size, len(moving) // tree.batch_size
-    # Only a depth's worth of descents are under way at once, and a CPU pays for idle walkers.
-    walkers = jnp.arange(min(descents, 4 if jax.default_backend() == "cpu" else 32))[None]
-    first_lane = descents * jnp.arange(batch, dtype=jnp.int32)
+    batch, walkers = tree.batch_size, jnp.arange(num_walkers)[None]
     queued = moving.reshape(batch, -1).sum(1, dtype=jnp.int32)  # always a tree's first lanes
 
     def advance(now: _Pipeline) -> _Pipeline:
         setting_off = (walkers == now.busy.argmin(1)[:, None]) & ~now.busy
         setting_off &= (now.started < queued)[:, None]
-        lane = jnp.where(setting_off, (first_lane + now.started)[:, None], now.lane).ravel()
-        going, node = (now.busy | setting_off).ravel(), now.path.leaf[lane]
+        lane = jnp.where(setting_off, now.started[:, None], now.lane)
+        going, (_, node) = (now.busy | setting_off).ravel(), now.path.of_lanes(lane)
 
         here = context._replace(seed=noise.fold_in(context.seed, now.tick))
         child = _choose(now.tree, node, going, algorithm, here)
-        expanding, following = going & (child == _EXPAND), going & (child >= 0)
+        expanding, following = going & (child == _EXPAND), going & (child < _EXPAND)
         tree, new, added = add_children(now.tree, node, expanding, algorithm, here)
-        child, arrived = jnp.where(added, new, child), following | added
+        child, arrived = jnp.where(added, new, jnp.where(following, child, ROOT)), following | added
         path = now.path.extend_lanes(lane, child, arrived)
         following |= expanding & ~added  # the tree has just filled up: choose again
         return _Pipeline(
@@ -84,11 +93,11 @@ def _descend_together(
             tree=tree.replace(in_flight=write(tree.in_flight, child, 1, arrived, combine="add")),
             path=path,
             started=now.started + setting_off.any(1),
-            lane=lane.reshape(batch, -1),
-            busy=(following & (path.depth[lane] < path.max_depth)).reshape(batch, -1),
+            lane=lane,
+            busy=(following & (path.of_lanes(lane)[0] < path.max_depth)).reshape(batch, -1),
         )
 
-    lane = jnp.broadcast_to(first_lane[:, None], (batch, walkers.size))
+    lane = jnp.zeros((batch, num_walkers), jnp.int32)
     start = _Pipeline(jnp.int32(0), tree, path, jnp.zeros_like(queued), lane, lane < 0)
     end = while_loop(lambda now: now.busy.any() | (now.started < queued).any(), advance, start)
     return end.tree, end.path
@@ -110,9 +119,10 @@ def _choose(
         scores = algorithm.selection.score(edges, q)
         if edges.solved is not None:  # at the root, a rule may have a schedule to keep
             scores = jnp.where(edges.solved & ~edges.is_root, -jnp.inf, scores)
-        slot = edges.best_slot(scores)
-        child = jnp.take_along_axis(edges.child, slot[None], axis=0, mode="promise_in_bounds")[0]
-        return jnp.where(edges.available.any(0), child, _STAY)
+        scores = comparable(edges, scores)
+        is_best = edges.available & (scores == scores.max(0, keepdims=True))
+        child = jnp.where(edges.child == NO_NODE, _EXPAND, edges.child)
+        return jnp.where(is_best, child, _STAY).min(0)  # the oldest of them
 
     return with_edges(choose, tree, context, node, going)
 
@@ -130,14 +140,19 @@ def add_children(
     added = wanted & (node < tree.capacity)
     num_children = write(tree.num_children, parent, 1, added, combine="add")
     edge, slot = read(tree.unexpanded, parent), read(num_children, parent) - 1
+    is_taken = jnp.arange(tree.num_actions, dtype=jnp.int32)[None] == edge.action[:, None]
+    untried = jnp.where(is_taken, trees.CLOSED, read(tree.untried, parent))
+    rank = read(context.root_rank, jnp.maximum(edge.action, 0))
     tree = tree.replace(
         size=jnp.minimum(tree.size + by_tree.sum(1, dtype=jnp.int32), tree.capacity),
         parent=write(tree.parent, node, parent, added),
         action=write(tree.action, node, edge.action, added),
         prior=write(tree.prior, node, edge.prior, added),
-        children=write(tree.children, parent, node, added, column=slot),
+        children=write_cell(tree.children, parent, slot, node, added),
         num_children=num_children,
-        untried=write(tree.untried, parent, trees.CLOSED, added, column=edge.action),
+        untried=write(tree.untried, parent, untried, added),
+        statistics=tree.statistics
+        | {ROOT_RANK: write(tree.statistics[ROOT_RANK], node, rank, added)},
     )
     if tree.moves is not None:
         q = trees.first_q(tree, parent, edge.action[None])[0]
@@ -146,7 +161,7 @@ def add_children(
         added &= q != -jnp.inf  # always so, but it orders later writes after this read
     # Equal to `added`, but it orders the next write after the read above, so XLA need not copy.
     taken = added & (read(tree.prior, jnp.where(added, node, ROOT)) >= 0)
-    return update_unexpanded(tree, parent, taken, algorithm, context), node, added
+    return update_unexpanded(tree, parent, taken, algorithm, context, untried), node, added
 
 
 def update_unexpanded(
@@ -155,11 +170,13 @@ def update_unexpanded(
     where: Bool[Array, " M"],
     algorithm: Algorithm,
     context: Context,
+    untried: Float[Array, "M A"] | None = None,
 ) -> Tree:
-    untried = read(tree.untried, nodes)
+    """`untried` saves reading the nodes' rows of `Tree.untried`."""
+    untried = read(tree.untried, nodes) if untried is None else untried
     rank = algorithm.selection.rank_untried(
         untried,
-        repeat(context.root_rank, len(nodes) // tree.batch_size),
+        by_lane(context.root_rank, len(nodes)),
         nodes[:, None] == ROOT,
         noise.uniform(noise.fold_in(context.seed, -2), untried.shape),
     )

@@ -7,8 +7,9 @@ those, and is made anew for each search. An overwritten entry only lets a duplic
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt
 
+from mcts_jax.search.storage import read, write
 from mcts_jax.search.successors import Successors
-from mcts_jax.search.tree import NO_ACTION, ROOT, Tree, read, write
+from mcts_jax.search.tree import NO_ACTION, ROOT, Tree
 
 _EARNED, _HASH, _SCORE, _TABLE = "earned", "move_hash", "move_score", "move_table"
 _BUCKETS_A_MOVE = 2

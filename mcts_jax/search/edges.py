@@ -8,12 +8,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt
 
+from mcts_jax._platforms import by_platform
 from mcts_jax._pytree import PyTree, static
 from mcts_jax.search import noise, returns
 from mcts_jax.search import tree as trees
-from mcts_jax.search.tree import NO_ACTION, NO_NODE, ROOT, Tree, read
+from mcts_jax.search.storage import EveryNode, by_lane, read, scans
+from mcts_jax.search.tree import NO_ACTION, NO_NODE, ROOT, Tree
 
-SOLVED = "solved"  # a name in `Tree.statistics`
+SOLVED, ROOT_RANK = "solved", "root_rank"  # names in `Tree.statistics`
 _NARROW_WIDTHS = (6, 20, 56)  # most nodes have few children, and a CPU pays for every empty slot
 
 T = TypeVar("T")
@@ -27,7 +29,7 @@ class Context(NamedTuple):
     num_simulations: Int[Array, ""]
     num_legal: Int[Array, " B"]  # at the root
     root_rank: Float[Array, "B A"]  # a number for each root action, from `Selection.prepare_root`
-    kept_visits: Int[Array, "B A"] | None  # the root's visits from earlier searches
+    kept_visits: Int[Array, "B N"] | None  # from earlier searches
     node_value: Callable[[Tree, Array], Array]  # `Algorithm.node_value`
 
 
@@ -158,11 +160,15 @@ class Edges(PyTree):
         Returns:
             [M] an index along axis 0.
         """
-        scores = jnp.where(scores > -_HUGE, scores, -_HUGE)
-        return trees.first_highest(jnp.where(self.available, scores, -jnp.inf), axis=0)
+        return trees.first_highest(comparable(self, scores), axis=0)
 
 
 _HUGE = 1e37  # finite, so that the empty lanes of finished games make no NaN
+
+
+def comparable(edges: Edges, scores: Float[Array, "S M"]) -> Float[Array, "S M"]:
+    """Scores without NaN, by which any available slot beats all that are not."""
+    return jnp.where(edges.available, jnp.where(scores > -_HUGE, scores, -_HUGE), -jnp.inf)
 
 
 def with_edges(
@@ -172,35 +178,67 @@ def with_edges(
     nodes: Int[Array, " M"],
     where: Bool[Array, " M"],
 ) -> T:
-    """`function` of the nodes' edges, in no more slots than the lanes in `where` need."""
-
-    def among(slots: int) -> T:
-        return function(edges_in_order_tried(tree, context, nodes, slots))
-
+    """`function` of the nodes' edges. Children come by age, and then the next unexpanded action."""
     most = tree.children.shape[2]
     widths = [width for width in _NARROW_WIDTHS if 2 * width <= most]
+    if tree.moves is not None and most == 2 * (kept := tree.moves.q.shape[2]):
+        widths = [kept + 1]  # only a root has more
 
-    def narrowest() -> T:
+    def among(slots: int) -> T:
+        return function(_listed_edges(tree, context, nodes, slots))
+
+    def find(way: str) -> T:
+        if way == "scan":
+            return function(_scanned_edges(tree, context, nodes))
+        if way == "list":
+            return among(most)
         most_children = jnp.where(where, read(tree.num_children, nodes), 0).max()
         tier = sum((most_children >= width).astype(jnp.int32) for width in widths)
         return lax.switch(tier, [functools.partial(among, width) for width in (*widths, most)])
 
     # On an accelerator, a branch costs more than the empty slots do.
-    return lax.platform_dependent(cpu=narrowest, default=lambda: among(most))
+    ways = {
+        name: "scan" if is_small else "narrowest list" if name == "cpu" and widths else "list"
+        for name, is_small in scans(tree.capacity, len(nodes)).items()
+    }
+    return by_platform(find, **ways)
 
 
-def edges_in_order_tried(
-    tree: Tree, context: Context, nodes: Int[Array, " M"], slots: int
-) -> Edges:
-    """Children first, then the next unexpanded action. `slots` must hold them all."""
+def _listed_edges(tree: Tree, context: Context, nodes: Int[Array, " M"], slots: int) -> Edges:
+    """From the nodes' lists of children. `slots` must hold them all, and one more."""
     slot = jnp.arange(slots, dtype=jnp.int32)[:, None]
     num_children = read(tree.num_children, nodes)[None]
-    unexpanded = trees.Unexpanded(*(field[None] for field in read(tree.unexpanded, nodes)))
-    has_room = (tree.size < tree.capacity)[trees.lane_roots(tree.batch_size, len(nodes))]
-    is_child = slot < num_children
-    is_unexpanded = (slot == num_children) & (unexpanded.action != NO_ACTION) & has_room[None]
-    child = jnp.where(is_child, trees.first_children(tree, nodes, slots).T, NO_NODE)
-    return _gather(tree, context, nodes, child, is_child | is_unexpanded, unexpanded)
+    has_room = by_lane(tree.size < tree.capacity, len(nodes))[None]
+    child = jnp.where(slot < num_children, read(tree.children, nodes)[:, :slots].T, NO_NODE)
+    is_next = (slot == num_children) & has_room
+    return _with_unexpanded(tree, context, nodes, child, jnp.maximum(child, ROOT), is_next)
+
+
+def _scanned_edges(tree: Tree, context: Context, nodes: Int[Array, " M"]) -> Edges:
+    """One slot a node. That of the unexpanded action is the node that it would become."""
+    every = EveryNode.of(tree.capacity, len(nodes))
+    slot = jnp.arange(tree.capacity, dtype=jnp.int32)[:, None]
+    child = jnp.where(read(tree.parent, every) == nodes[None], slot, NO_NODE)
+    is_next = slot == by_lane(tree.size, len(nodes))[None]
+    if tree.children.shape[2] < min(tree.num_actions, tree.capacity):
+        is_next &= read(tree.num_children, nodes)[None] < tree.children.shape[2]
+    return _with_unexpanded(tree, context, nodes, child, every, is_next)
+
+
+def _with_unexpanded(
+    tree: Tree,
+    context: Context,
+    nodes: Int[Array, " M"],
+    child: Int[Array, "S M"],
+    edge: Int[Array, "S M"],
+    is_next: Bool[Array, "S M"],
+) -> Edges:
+    unexpanded = read(tree.unexpanded, nodes)
+    own_rank = read(context.root_rank, jnp.maximum(unexpanded.action, 0))[None]
+    rank = jnp.where(child == NO_NODE, own_rank, read(tree.statistics[ROOT_RANK], edge))
+    unexpanded = trees.Unexpanded(*(field[None] for field in unexpanded))
+    available = (child != NO_NODE) | (is_next & (unexpanded.action != NO_ACTION))
+    return _edges(tree, context, nodes, child, edge, available, unexpanded, rank)
 
 
 def root_edges_by_action(tree: Tree, context: Context) -> Edges:
@@ -210,20 +248,22 @@ def root_edges_by_action(tree: Tree, context: Context) -> Edges:
     untried = tree.untried[:, ROOT].T
     action = jnp.arange(tree.num_actions, dtype=jnp.int32)[:, None]
     each_alone = trees.Unexpanded(action, jnp.maximum(untried, 0), jnp.maximum(untried, 0))
-    return _gather(tree, context, roots, child, (child != NO_NODE) | (untried >= 0), each_alone)
+    edge, available = jnp.maximum(child, ROOT), (child != NO_NODE) | (untried >= 0)
+    return _edges(tree, context, roots, child, edge, available, each_alone, context.root_rank.T)
 
 
-def _gather(
+def _edges(
     tree: Tree,
     context: Context,
     nodes: Int[Array, " M"],
     child: Int[Array, "S M"],
+    edge: Int[Array, "S M"],
     available: Bool[Array, "S M"],
     untried: trees.Unexpanded,
+    root_rank: Float[Array, "S M"],
 ) -> Edges:
-    roots = trees.lane_roots(tree.batch_size, len(nodes))
-    is_child, edge = child != NO_NODE, jnp.maximum(child, ROOT)
-    target = trees.canonical_node(tree, edge)
+    """`edge` is `child` where that is a node, and elsewhere any node."""
+    is_child, target = child != NO_NODE, trees.canonical_node(tree, edge)
 
     def counts(field: Array | None) -> Float[Array, "S M"]:
         return jnp.where(is_child, 0 if field is None else read(field, target), 0).astype(
@@ -235,7 +275,6 @@ def _gather(
     reward, discount = read((tree.reward, tree.discount), edge)
     q = reward + discount * context.node_value(tree, target)
     prior = read(tree.prior, edge)
-    action = jnp.maximum(jnp.where(is_child, read(tree.action, edge), untried.action), 0)
     if tree.moves is None:
         q = jnp.where(visits > 0, q, estimate)
     else:  # a child holds its first Q until it is evaluated
@@ -249,12 +288,11 @@ def _gather(
         further["variance"] = jnp.where(visits > 0, variance, 0)
     if SOLVED in tree.statistics:
         further["solved"] = is_child & read(tree.statistics[SOLVED], target)
-    kept_visits = 0 if context.kept_visits is None else read(context.kept_visits, action)
     bounds = tree.bounds and trees.Bounds(
         low=read(tree.bounds.low, nodes)[None],
         high=read(tree.bounds.high, nodes)[None],
-        tree_low=tree.bounds.tree_low[roots][None],
-        tree_high=tree.bounds.tree_high[roots][None],
+        tree_low=by_lane(tree.bounds.tree_low, len(nodes))[None],
+        tree_high=by_lane(tree.bounds.tree_high, len(nodes))[None],
     )
     return Edges(
         # A learned model can rule out, at a kept root, an action that already has a child.
@@ -263,16 +301,16 @@ def _gather(
         q=q,
         visits=visits,
         in_flight=in_flight,
-        new_visits=visits + in_flight - jnp.asarray(kept_visits, jnp.float32),
+        new_visits=visits + in_flight - counts(context.kept_visits),
         prior=jnp.where(is_child, prior, untried.prior),
         mass=jnp.where(is_child, prior, untried.mass),
-        root_rank=read(context.root_rank, action),
+        root_rank=root_rank,
         noise=noise.uniform(noise.fold_in(context.seed, 0), child.shape),
         is_root=nodes[None] == ROOT,
         node_visits=read(tree.visits, nodes)[None].astype(jnp.float32),
         node_value=context.node_value(tree, nodes)[None],
         estimate=estimate,
-        num_legal=context.num_legal[roots][None],
+        num_legal=by_lane(context.num_legal, len(nodes))[None],
         node_noise=noise.uniform(noise.fold_in(context.seed, 1), (1, len(nodes))),
         bounds=bounds,
         simulation=context.simulation,

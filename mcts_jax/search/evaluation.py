@@ -13,8 +13,9 @@ from mcts_jax.search.backup import Backup
 from mcts_jax.search.look_ahead import LookAhead, best_q, judge_moves, move_priors
 from mcts_jax.search.network import Network, apply, as_pytree, legal_priors
 from mcts_jax.search.rollout import Playout, play_out, playout_return
+from mcts_jax.search.storage import read
 from mcts_jax.search.successors import Successors
-from mcts_jax.search.tree import Tree, read
+from mcts_jax.search.tree import Tree
 
 
 class Evaluation(NamedTuple):

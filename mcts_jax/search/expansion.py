@@ -14,7 +14,8 @@ from mcts_jax.search.edges import Context
 from mcts_jax.search.path import Path
 from mcts_jax.search.simulator import Leaves, Simulator
 from mcts_jax.search.solution import Solution
-from mcts_jax.search.tree import ROOT, Tree, read, write
+from mcts_jax.search.storage import read, write
+from mcts_jax.search.tree import ROOT, Tree
 
 
 def initialize_root(tree: Tree, root: Leaves, algorithm: Algorithm, context: Context) -> Tree:
@@ -63,7 +64,7 @@ def store(
         untried=write(tree.untried, node, priors, unevaluated),
     )
     context = context._replace(seed=~context.seed)
-    return update_unexpanded(tree, node, unevaluated, algorithm, context), leaves
+    return update_unexpanded(tree, node, unevaluated, algorithm, context, priors), leaves
 
 
 def _keep_moves(
@@ -89,10 +90,10 @@ def add_solution(
     def follow(carry: tuple[Array, Tree, Path, Array, Array]) -> tuple:
         step, tree, path, moving, to_come = carry
         parent, action = path.leaf, jnp.maximum(known.actions[:, step], 0)
-        child = jnp.take_along_axis(trees.child_by_action(tree, parent), action[:, None], 1)[:, 0]
+        child = read(trees.child_by_action(tree, parent), action)
         has_slot = read(tree.num_children, parent) < tree.children.shape[2]
         wanted = moving & (child == trees.NO_NODE) & has_slot & (tree.size < tree.capacity)
-        prior = jnp.take_along_axis(read(tree.untried, parent), action[:, None], 1)[:, 0]
+        prior = read(read(tree.untried, parent), action)
         forced = trees.Unexpanded(action, jnp.maximum(prior, 0), jnp.maximum(prior, 0))
         tree = tree.replace(unexpanded=write(tree.unexpanded, parent, forced, wanted))
         tree, new, added = add_children(tree, parent, wanted, algorithm, context)
@@ -111,7 +112,7 @@ def add_solution(
     start = (jnp.int32(0), tree, path, path.running, jnp.where(known.found, known.score, 0))
     _, tree, path, _, to_come = while_loop(lambda carry: carry[3].any(), follow, start)
     tracks = algorithm.normalization.tracks
-    return back_up(tree, path, to_come, algorithm.backup, context, tracks=tracks)
+    return back_up(tree, path, to_come, algorithm.backup, context, tracks=tracks)[0]
 
 
 def descend_and_expand(

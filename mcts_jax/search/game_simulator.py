@@ -14,7 +14,8 @@ from mcts_jax.search.descent import update_unexpanded
 from mcts_jax.search.edges import Context
 from mcts_jax.search.path import Path
 from mcts_jax.search.simulator import Leaves, Simulator
-from mcts_jax.search.tree import ROOT, Tree, read
+from mcts_jax.search.storage import read
+from mcts_jax.search.tree import ROOT, Tree
 
 
 @dataclasses.dataclass(frozen=True)

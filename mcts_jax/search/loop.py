@@ -10,16 +10,16 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mcts_jax._pytree import count_loop, vary_together
 from mcts_jax.search import noise
-from mcts_jax.search import tree as trees
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.backup import back_up, clear_virtual_loss
 from mcts_jax.search.descent import descend
-from mcts_jax.search.edges import Context
+from mcts_jax.search.edges import ROOT_RANK, Context
 from mcts_jax.search.expansion import add_solution, descend_and_expand, initialize_root, store
 from mcts_jax.search.path import Path
 from mcts_jax.search.simulator import Leaves, Simulator
 from mcts_jax.search.solution import Record, Solution, played_out
-from mcts_jax.search.tree import ROOT, Tree, read
+from mcts_jax.search.storage import read
+from mcts_jax.search.tree import Tree
 
 
 class Search(NamedTuple):
@@ -52,9 +52,13 @@ def search(
         num_simulations=jnp.asarray(num_simulations, jnp.int32),
         num_legal=root.legal.sum(-1, dtype=jnp.int32),
         root_rank=root_rank,
-        kept_visits=_root_visits(tree) if is_kept else None,
+        kept_visits=tree.visits if is_kept else None,
         node_value=algorithm.node_value,
     )
+    rank = (
+        read(root_rank, jnp.maximum(tree.action, 0).T).T if is_kept else jnp.zeros_like(tree.value)
+    )
+    tree = tree.replace(statistics=tree.statistics | {ROOT_RANK: rank})
     tree = initialize_root(vary_together(tree, (root, key)), root, algorithm, context)
     steps = simulator.solution_steps
     record = None
@@ -92,7 +96,7 @@ def search(
             tree, leaves = store(tree, lanes, leaves, algorithm, now)
         is_terminal = ~leaves.legal.any(-1)
         value = jnp.where(is_terminal, 0, leaves.evaluation.value).astype(jnp.float32)
-        tree = back_up(
+        tree, path_score = back_up(
             tree,
             lanes,
             value,
@@ -103,7 +107,7 @@ def search(
         )
         if record is not None and steps is not None:
             rest = played_out(leaves.evaluation.playout, is_terminal)
-            record = record.challenge(tree, lanes, rest, steps)
+            record = record.challenge(lanes, path_score, rest, steps)
         return simulator.between_rounds(tree, now, started + leaves_a_round), path, record, key
 
     rounds = (num_simulations + leaves_a_round - 1) // leaves_a_round
@@ -112,11 +116,7 @@ def search(
     path = Path.allocate(max_depth, tree.batch_size * descents)
     repeat_rounds = count_loop if loop_fn is None else functools.partial(loop_fn, 0)
     tree, _, record, _ = repeat_rounds(rounds, run_round, (tree, path, record, key))
+    tree = tree.replace(statistics={x: y for x, y in tree.statistics.items() if x != ROOT_RANK})
     return Search(
         tree, context, None if record is None or steps is None else record.solution(tree, steps)
     )
-
-
-def _root_visits(tree: Tree) -> Int[Array, "B A"]:
-    child = trees.child_by_action(tree, jnp.full(tree.batch_size, ROOT, jnp.int32))
-    return jnp.where(child >= 0, read(tree.visits, jnp.maximum(child, ROOT).T).T, 0)

@@ -1,5 +1,6 @@
 """How a search calls a network."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -58,8 +59,8 @@ def apply(
 ) -> tuple[Float[Array, "M A"] | None, Float[Array, " M"]]:
     """The network's logits and values, or an explanation of why it does not fit the game."""
     network = as_pytree(network)
-    seen = network.view(env) if isinstance(network, ObservingNetwork) else env
-    observations = jax.vmap(environment.member(seen, "observe", "a network"))(states)
+    seen = _seen_by(network, env)
+    observations = _observe(seen, states)
     try:
         logits, value = network(observations)
     except jax.errors.JAXTypeError:
@@ -80,6 +81,21 @@ def apply(
             f"not {shapes[0]} and {shapes[1]}"
         )
     return logits, value.astype(jnp.float32)
+
+
+def observation_size(network: Network, env: Environment, states: States) -> int:
+    """The numbers that the network reads of one position."""
+    observations = jax.eval_shape(functools.partial(_observe, _seen_by(network, env)), states)
+    return sum(x.size for x in jax.tree.leaves(observations)) // environment.batch_size(states)
+
+
+def _seen_by(network: Network, env: Environment) -> Environment:
+    network = as_pytree(network)
+    return network.view(env) if isinstance(network, ObservingNetwork) else env
+
+
+def _observe(env: Environment, states: States) -> Any:
+    return jax.vmap(environment.member(env, "observe", "a network"))(states)
 
 
 def legal_priors(

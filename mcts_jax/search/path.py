@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from mcts_jax.search.storage import read, write
 from mcts_jax.search.tree import ROOT
 
 
@@ -34,26 +35,40 @@ class Path(NamedTuple):
             self.nodes, level, keepdims=False, allow_negative_indices=False
         )
 
-    def extend(self, nodes: Int[Array, " M"], where: Bool[Array, " M"]) -> Self:
+    def extend(
+        self, nodes: Int[Array, " M"], where: Bool[Array, " M"], level: Array | None = None
+    ) -> Self:
+        """`level` is the new depth, if all lanes in `where` share it and no other is as deep."""
         depth = self.depth + where.astype(jnp.int32)
         leaf = jnp.where(where, nodes, self.leaf)
-        cell = depth * len(depth) + jnp.arange(len(depth), dtype=jnp.int32)
-        flat = (
-            self.nodes.ravel()
-            .at[cell]
-            .set(leaf, mode="promise_in_bounds", wrap_negative_indices=False)
-        )
-        return self._replace(nodes=flat.reshape(self.nodes.shape), depth=depth, leaf=leaf)
+        if level is None:
+            rows = jax.vmap(lambda lane, at, x: lane.at[at].set(x), (1, 0, 0), 1)(
+                self.nodes, depth, leaf
+            )
+        else:
+            rows = lax.dynamic_update_slice_in_dim(
+                self.nodes, leaf[None], level, 0, allow_negative_indices=False
+            )
+        return self._replace(nodes=rows, depth=depth, leaf=leaf)
+
+    def of_lanes(self, lanes: Int[Array, "B W"]) -> tuple[Int[Array, " B*W"], Int[Array, " B*W"]]:
+        """The depth and the leaf of a few lanes of each tree, numbered within it."""
+        by_tree = (len(lanes), -1)
+        return read((self.depth.reshape(by_tree), self.leaf.reshape(by_tree)), lanes.ravel())
 
     def extend_lanes(
-        self, lanes: Int[Array, " W"], nodes: Int[Array, " W"], where: Bool[Array, " W"]
+        self, lanes: Int[Array, "B W"], nodes: Int[Array, " B*W"], where: Bool[Array, " B*W"]
     ) -> Self:
-        """As `extend`, for a few lanes."""
-        depth, lanes = self.depth[lanes] + 1, jnp.where(where, lanes, len(self.depth))
+        """As `extend`, for those few."""
+        batch, depth = len(lanes), self.of_lanes(lanes)[0] + 1
+        ends = tuple(x.reshape(batch, -1) for x in (self.depth, self.leaf))
+        ends = write(ends, lanes.ravel(), (depth, nodes), where)
+        level = jnp.where(where, depth, len(self.nodes)).reshape(lanes.shape)
+        rows = jax.vmap(lambda tree, at, x: tree.at[at].set(x, mode="drop"), (1, 0, 0), 1)(
+            self.nodes.reshape(len(self.nodes), batch, -1), (level, lanes), nodes.reshape(batch, -1)
+        )
         return self._replace(
-            nodes=self.nodes.at[depth, lanes].set(nodes, mode="drop"),
-            depth=self.depth.at[lanes].set(depth, mode="drop"),
-            leaf=self.leaf.at[lanes].set(nodes, mode="drop"),
+            nodes=rows.reshape(self.nodes.shape), depth=ends[0].ravel(), leaf=ends[1].ravel()
         )
 
     def repeat(self, times: int) -> Self:

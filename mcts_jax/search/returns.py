@@ -7,7 +7,8 @@ returns are large and close together.
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from mcts_jax.search.tree import Tree, read, write
+from mcts_jax.search.storage import read, write
+from mcts_jax.search.tree import Tree
 
 HIGHEST = "highest_excess"
 SQUARES = "squared_excess"

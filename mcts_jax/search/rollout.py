@@ -1,5 +1,6 @@
 """Plays on from a leaf, outside the tree."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mcts_jax import environment
+from mcts_jax._platforms import by_platform
 from mcts_jax._pytree import count_loop, select, while_loop
 from mcts_jax.environment import Environment, States
 from mcts_jax.search import noise
@@ -125,10 +127,10 @@ def playout_return(
     playout: Playout, last_value: Float[Array, " M"], backup: Backup
 ) -> Float[Array, " M"]:
     """The target for a playout's first state, by the same recursion as in the tree."""
-    longest = playout.length.max()
+    last_value, (_, max_steps) = jnp.where(playout.finished, 0, last_value), playout.rewards.shape
 
-    def step_back(done: Array, target: Array) -> Array:
-        step = longest - 1 - done
+    @functools.partial(jax.jit, inline=True)  # so that it is traced once
+    def step_back(step: Array, target: Array) -> Array:
         reward, sign = (
             jax.lax.dynamic_index_in_dim(field, step, 1, keepdims=False)
             for field in (playout.rewards, playout.signs)
@@ -138,4 +140,15 @@ def playout_return(
         earlier = reward + backup.discount * sign * ahead
         return jnp.where(step < playout.length, earlier, target).astype(jnp.float32)
 
-    return count_loop(longest, step_back, jnp.where(playout.finished, 0, last_value))
+    def in_strides(steps: int) -> Float[Array, " M"]:
+        strides = -(-playout.length.max() // steps)
+
+        def stride(done: Array, target: Array) -> Array:
+            for step in reversed(range(steps)):
+                target = step_back((strides - 1 - done) * steps + step, target)
+            return target
+
+        return count_loop(strides, stride, last_value)
+
+    # A stride is one kernel, and a GPU waits for the host after each.
+    return by_platform(in_strides, cpu=1, gpu=min(max_steps, 32), tpu=1)

@@ -100,9 +100,9 @@ def _run_search(
 
 def new_tree(env: Environment, states: States, algorithm: Algorithm, capacity: int) -> Tree:
     most, look = environment.max_legal_actions(env), algorithm.evaluator.look_ahead
-    # With candidates or chance, a node that is evaluated again may keep other moves.
-    if look and look.keep and not look.candidates and not environment.is_stochastic(env):
-        most = min(moves_kept(look, env) + algorithm.add_best_solution, most)
+    if look and (look.keep or look.candidates) and not environment.is_stochastic(env):
+        draws = 2 if look.candidates else 1  # a kept node draws anew when it becomes the root
+        most = min(draws * moves_kept(look, env) + algorithm.add_best_solution, most)
     tree = empty_tree(
         repeat(states, algorithm.parallelism.trees),
         capacity=capacity,

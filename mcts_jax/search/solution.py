@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 from mcts_jax._pytree import select
 from mcts_jax.search.path import Path
 from mcts_jax.search.rollout import Playout
-from mcts_jax.search.tree import NO_ACTION, Tree, read
+from mcts_jax.search.storage import read
+from mcts_jax.search.tree import NO_ACTION, Tree
 
 T = TypeVar("T")
 
@@ -82,8 +83,8 @@ def best_of_each(batch: T, scores: Float[Array, " M"], group_size: int) -> T:
     """The member of highest score among each `group_size` neighbours."""
     if group_size == 1:
         return batch
-    best = scores.reshape(-1, group_size).argmax(1)
-    return jax.tree.map(lambda field: field[jnp.arange(len(best)) * group_size + best], batch)
+    best = scores.reshape(-1, group_size).argmax(1).astype(jnp.int32)
+    return read(jax.tree.map(lambda x: x.reshape(len(best), group_size, *x.shape[1:]), batch), best)
 
 
 def played_out(playout: Playout | None, is_terminal: Bool[Array, " M"]) -> Solution:
@@ -107,16 +108,16 @@ class Record(NamedTuple):
         batch = len(rest.score)
         return cls(jnp.zeros((batch, max_depth), jnp.int32), jnp.zeros(batch, jnp.int32), rest)
 
-    def challenge(self, tree: Tree, path: Path, rest: Solution, max_steps: int) -> Self:
-        nodes = path.nodes[1:]
-        on_path = jnp.arange(len(nodes), dtype=jnp.int32)[:, None] < path.depth[None]
-        score = jnp.where(on_path, read(tree.reward, nodes), 0).sum(0) + rest.score
+    def challenge(
+        self, path: Path, path_score: Float[Array, " M"], rest: Solution, max_steps: int
+    ) -> Self:
+        nodes, score = path.nodes[1:], path_score + rest.score
         # Transpositions can join a path to a playout that counted its steps from elsewhere.
         valid = path.running & (path.depth + rest.length <= max_steps)
         candidates = type(self)(
             nodes.T, path.depth, rest._replace(score=jnp.where(valid, score, -jnp.inf))
         )
-        candidates = best_of_each(candidates, candidates.rest.score, len(score) // tree.batch_size)
+        candidates = best_of_each(candidates, candidates.rest.score, len(score) // len(self.depth))
         return select(candidates.rest.score > self.rest.score, candidates, self)
 
     def solution(self, tree: Tree, max_steps: int) -> Solution:

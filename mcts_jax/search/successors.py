@@ -1,5 +1,6 @@
 """Plays many moves of many positions, and values what follows. Only real moves cost anything."""
 
+import functools
 import math
 from typing import NamedTuple, Self
 
@@ -10,11 +11,16 @@ from jaxtyping import Array, Bool, Float, Int, UInt
 
 from mcts_jax import environment
 from mcts_jax._arrays import to_stored
+from mcts_jax._platforms import cpu_or_accelerator
 from mcts_jax._pytree import count_loop, take
 from mcts_jax.environment import Environment, States
 from mcts_jax.search import noise
-from mcts_jax.search.network import Network, apply
+from mcts_jax.search.network import Network, apply, observation_size
 from mcts_jax.search.tree import NO_ACTION
+
+# Positions at once: a CPU wants them in its cache, and an accelerator as many as it has room for.
+CPU_LANES, ACCELERATOR_LANES = 512, 1 << 16
+_OBSERVED_AT_ONCE = 1 << 24  # numbers; a network's layers are some times wider
 
 
 class Successors(NamedTuple):
@@ -49,9 +55,30 @@ def try_actions(
 
     The moves of all positions are listed end to end, so that no lane idles.
     """
-    (positions, most), is_move = actions.shape, actions != NO_ACTION
+    positions, most = actions.shape
+    in_lanes = functools.partial(_try_in_lanes, env, network, states, actions, discount)
     # A power of two leaves vector units no remainder. Of the last batch, half idles on average.
-    lanes = min(batch_lanes(), 1 << (positions * min(most // 4 + 1, 8) - 1).bit_length())
+    enough = 1 << (positions * min(most // 4 + 1, 8) - 1).bit_length()
+    if enough <= CPU_LANES:
+        return in_lanes(enough)
+
+    def on_accelerator() -> Successors:
+        size = 1 if network is None else observation_size(network, env, states)
+        fitting = max(_OBSERVED_AT_ONCE >> (size - 1).bit_length(), CPU_LANES)
+        return in_lanes(min(enough, fitting, ACCELERATOR_LANES))
+
+    return cpu_or_accelerator(lambda: in_lanes(CPU_LANES), on_accelerator)
+
+
+def _try_in_lanes(
+    env: Environment,
+    network: Network | None,
+    states: States,
+    actions: Int[Array, "M K"],
+    discount: Float[Array, ""] | float,
+    lanes: int,
+) -> Successors:
+    (positions, most), is_move = actions.shape, actions != NO_ACTION
     counts = is_move.sum(1, dtype=jnp.int32)
     firsts, total = jnp.cumsum(counts) - counts, counts.sum(dtype=jnp.int32)
     room = positions * most + lanes
@@ -60,7 +87,10 @@ def try_actions(
         place = jnp.arange(positions, dtype=jnp.int32) * most + rank
         return listed.at[jnp.where(rank < counts, firsts + rank, room)].set(place, mode="drop")
 
-    listed = count_loop(counts.max(), list_rank, jnp.zeros(room, jnp.int32))
+    listed = cpu_or_accelerator(
+        lambda: count_loop(counts.max(), list_rank, jnp.zeros(room, jnp.int32)),
+        lambda: jnp.pad(jnp.argsort(~is_move.ravel()).astype(jnp.int32), (0, lanes)),
+    )
 
     def try_some(number: Array, found: tuple[Array, ...]) -> tuple[Array, ...]:
         first = number * lanes
@@ -83,7 +113,18 @@ def try_actions(
 
 
 def list_actions(legal: Bool[Array, "M A"], most: int) -> Int[Array, "M most"]:
-    """Each row's legal actions in order, at a cost that grows with their number, not with A."""
+    """Each row's legal actions in order, and then NO_ACTION."""
+
+    def by_sorting() -> Int[Array, "M most"]:
+        columns = legal.shape[1]
+        actions = jnp.sort(jnp.where(legal, jnp.arange(columns, dtype=jnp.int32)[None], columns))
+        return jnp.where(actions < columns, actions, NO_ACTION)[:, :most]
+
+    return cpu_or_accelerator(lambda: _list_by_bits(legal, most), by_sorting)
+
+
+def _list_by_bits(legal: Bool[Array, "M A"], most: int) -> Int[Array, "M most"]:
+    """At a cost that grows with the number of legal actions, not with A."""
     rows, columns = legal.shape
     padded = jnp.pad(legal, ((0, 0), (0, -columns % 32))).reshape(rows, -1, 32).astype(jnp.uint32)
     words = (padded << jnp.arange(32, dtype=jnp.uint32)[None, None]).sum(2, dtype=jnp.uint32).T
@@ -98,11 +139,6 @@ def list_actions(legal: Bool[Array, "M A"], most: int) -> Int[Array, "M most"]:
 
     start = (words, jnp.full((most, rows), NO_ACTION, jnp.int32))
     return count_loop(legal.sum(1, dtype=jnp.int32).max(), take_lowest, start)[1].T
-
-
-def batch_lanes() -> int:
-    """Positions at once: a CPU wants them in its cache, and an accelerator wants many."""
-    return 512 if jax.default_backend() == "cpu" else 1 << 16
 
 
 def _value(env: Environment, network: Network | None, states: States) -> Float[Array, "*M"]:

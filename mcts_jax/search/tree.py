@@ -7,17 +7,16 @@ however many actions the game has.
 """
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from mcts_jax._arrays import bytes_of, is_key
+from mcts_jax._arrays import bytes_of
 from mcts_jax._pytree import PyTree
 from mcts_jax.environment import States
-
-T = TypeVar("T")
+from mcts_jax.search.storage import read, write
 
 ROOT = 0
 NO_NODE = -1
@@ -149,67 +148,6 @@ def empty_tree(roots: States, *, capacity: int, num_actions: int, max_children: 
     )
 
 
-# A *lane* is one simulation in flight. Lanes are ordered by root, the same number for each, so an
-# array of nodes [... M] needs no batch index beside it.
-
-
-def lane_roots(batch: int, lanes: int) -> Int[Array, " M"]:
-    return jnp.arange(lanes, dtype=jnp.int32) // (lanes // batch)
-
-
-def _rows(field: Array, nodes: Int[Array, "... M"]) -> tuple[Array, Int[Array, "... M"]]:
-    """One flat index is cheaper for XLA than a pair, which it must first concatenate."""
-    batch, capacity, *trailing = field.shape
-    first_row = lane_roots(batch, nodes.shape[-1]) * capacity
-    return field.reshape(batch * capacity, *trailing), nodes + jnp.broadcast_to(
-        first_row, nodes.shape
-    )
-
-
-# XLA turns a lone index into a slice, and then copies the whole array to write it. So `read` and
-# `write` give a single lane a second, idle one.
-
-
-def read(fields: T, nodes: Int[Array, "... M"]) -> T:
-    """Each lane's entry of every [B N ...] array in `fields`."""
-
-    def gather(field: Array) -> Array:
-        flat, rows = _rows(field, nodes)
-        rows = jnp.append(rows, ROOT) if rows.shape == (1,) and flat.ndim > 1 else rows
-        entries = flat.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        return entries[: len(nodes)]
-
-    return jax.tree.map(gather, fields)
-
-
-def write(
-    fields: T,
-    nodes: Int[Array, " M"],
-    values: Any,
-    where: Bool[Array, " M"],
-    *,
-    combine: str = "set",
-    column: Int[Array, " M"] | None = None,
-) -> T:
-    """Sets, or combines by "add", "min" or "max", the entries of the lanes in `where`."""
-
-    def scatter(field: Array, value: Array) -> Array:
-        flat, rows = _rows(field, nodes)
-        rows = jnp.where(where, rows, len(flat))  # past the end, since −1 would wrap
-        rows = jnp.append(rows, len(flat)) if len(rows) == 1 else rows
-        update = getattr(flat.at[rows if column is None else (rows, column)], combine)
-        if not is_key(field):
-            value = jnp.asarray(value).astype(field.dtype)
-        return update(value, mode="drop", wrap_negative_indices=False).reshape(field.shape)
-
-    return jax.tree.map(scatter, fields, values)
-
-
-def first_children(tree: Tree, nodes: Int[Array, " M"], count: int) -> Int[Array, "M count"]:
-    flat, rows = _rows(tree.children, nodes)
-    return flat.at[rows, :count].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
 def first_q(
     tree: Tree, nodes: Int[Array, " M"], actions: Int[Array, "S M"]
 ) -> Float[Array, "S M"] | Float[Array, "1 M"]:
@@ -245,9 +183,7 @@ def next_unexpanded(untried: Float[Array, "... A"], rank: Float[Array, "... A"])
     """The open action of highest `rank`; of several, the lowest."""
     is_open = untried >= 0
     action = first_highest(jnp.where(is_open, rank, -jnp.inf), axis=-1)
-    prior = jnp.take_along_axis(untried, action[..., None], axis=-1, mode="promise_in_bounds")[
-        ..., 0
-    ]
+    prior = read(untried.reshape(-1, untried.shape[-1]), action.ravel()).reshape(action.shape)
     return Unexpanded(
         action=jnp.where(prior >= 0, action, NO_ACTION),
         prior=jnp.maximum(prior, 0),

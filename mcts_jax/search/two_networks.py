@@ -15,7 +15,8 @@ from mcts_jax.search.backup import Backup
 from mcts_jax.search.evaluation import Evaluation, Evaluator, predict
 from mcts_jax.search.look_ahead import LookAhead
 from mcts_jax.search.network import Network
-from mcts_jax.search.tree import NO_NODE, ROOT, Tree, read, write
+from mcts_jax.search.storage import read, write
+from mcts_jax.search.tree import NO_NODE, ROOT, Tree
 
 _MEAN = Backup()
 

@@ -32,6 +32,7 @@ class Solver(NamedTuple):
     size: int  # of a batch; spare room holds states again
     solve: Callable[[Batch, Clock], tuple[Solved, dict[int, SearchRecord]]]
     gains_by_copies: bool = False  # whether a state's second try, with other noise, counts too
+    distinct: int | None = None  # the most states in a batch, if that is less than `size`
 
 
 MakeSolver: TypeAlias = Callable[[States], Solver]
@@ -54,19 +55,20 @@ def solve_all(
     states = take(jax.device_get(states), (host * count + np.arange(count)) % total)
     solver = make_solver(states)
     size, parts, first_record = solver.size, [], None
-    keys = [jax.random.fold_in(key, host * count + first) for first in range(0, count, size)]
+    distinct = solver.distinct or size
+    keys = [jax.random.fold_in(key, host * count + first) for first in range(0, count, distinct)]
 
     announce()
     clock.start()
     for number, batch_key in enumerate(keys):
-        boards = min(size, count - number * size)
+        boards = min(distinct, count - number * distinct)
         tries = size if solver.gains_by_copies else boards
         recorded = list(range(0, tries, boards)) if record and number == host == 0 else []
 
         def report_batch(share: float, number: int = number) -> None:
             report((number + share) / len(keys))
 
-        some = take(states, number * size + np.arange(size) % boards)
+        some = take(states, number * distinct + np.arange(size) % boards)
         deadline = clock.deadline(1 / (len(keys) - number))
         batch = Batch(some, batch_key, deadline, report_batch, recorded)
         solved, records = solver.solve(batch, clock)

@@ -3,16 +3,15 @@
 import contextlib
 import math
 import signal
-import threading
 import time
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import psutil
 
 from mcts_jax import _devices as devices
+from mcts_jax._signals import hearing
 
 FEWER_SIMULATIONS = "lower --simulations, or `simulations` in Python"
 _SAFE_SHARE = 0.97  # of the time, since the last step can overrun its estimate
@@ -53,27 +52,19 @@ class Clock:
     def left_until(self, deadline: float) -> float:
         return 0.0 if self.interrupted else deadline - self.elapsed
 
-    @contextlib.contextmanager
-    def hearing_ctrl_c(self) -> Iterator[None]:
+    def hearing_ctrl_c(self) -> contextlib.AbstractContextManager[None]:
         """The first Ctrl-C only ends the time. A second interrupts as usual."""
 
-        def interrupt(*_: Any) -> None:
+        def interrupt() -> None:
             self.interrupted = True
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
-        if threading.current_thread() is not threading.main_thread():  # it gets no signals
-            yield
-            return
-        previous = signal.signal(signal.SIGINT, interrupt)
-        try:
-            yield
-        finally:
-            signal.signal(signal.SIGINT, signal.SIG_DFL if previous is None else previous)
+        return hearing(signal.SIGINT, interrupt)
 
 
 def lanes() -> int:
     """How many simulations at once keep a device busy."""
-    return 256 if jax.default_backend() == "cpu" else 8192
+    return 256 if devices.are_cpus(devices.local_mesh()) else 8192
 
 
 def device_memory() -> float:

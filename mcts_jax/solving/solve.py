@@ -98,7 +98,7 @@ def solve(
     key = jax.random.fold_in(jax.random.key(0) if key is None else key, 1)
     count, clock = environment.batch_size(states), Clock(budget.seconds)
     with clock.hearing_ctrl_c(), show_progress(progress and devices.is_first_host()) as bar:
-        bar.stage(f"compiling {name}")
+        bar.stage(f"compiling {name} for {devices.describe(devices.local_mesh())}")
 
         def announce() -> None:
             bar.stage(f"searching {count:,} position{'s' * (count != 1)} by {name}, {budget}")

@@ -19,6 +19,7 @@ from mcts_jax._pytree import cycled, take
 from mcts_jax.environment import Environment, States
 from mcts_jax.search import run
 from mcts_jax.search.algorithm import Algorithm
+from mcts_jax.search.look_ahead import LookAhead
 from mcts_jax.search.solution import Solution
 from mcts_jax.solving import budget, record
 from mcts_jax.solving.batches import Batch, Solved, Solver
@@ -30,6 +31,7 @@ _EARLY_WEIGHT = 2.0  # a move's time goes with the moves left, since late ones a
 _WORTH_A_RESTART = 0.15  # of a batch's time
 _FEWEST_ROUNDS = 8  # a move; with fewer, the leaves of a round know too little of each other
 _MOST_LEAVES = 64
+_PLAYS, _SIMULATIONS_A_PLAY = 32, 64  # of a state, if an early move of each can have so many
 _MOST_SIMULATIONS = 1 << 22
 _WORKING_COPIES = 2  # of a tree: one more is alive while a subtree is cut out of it
 
@@ -62,31 +64,55 @@ def _by_seconds(
     env: Environment, algorithm: Algorithm, states: States, seconds: float, choose_leaves: bool
 ) -> Solver:
     """Times a short search, and from it sizes the tree for a move's share of all the `seconds`."""
-    boards = budget.even_split(_boards_a_device(states), budget.lanes())
-    if choose_leaves:
-        algorithm = _with_leaves(algorithm, _round_down(min(budget.lanes() / boards, _MOST_LEAVES)))
-    simulations = _TRIAL_ROUNDS * algorithm.parallelism.leaves
-    trial = _Program(
-        env, algorithm, states, boards, run.game_capacity(env, algorithm, simulations, None)
-    )
-    turn, key = trial.start(cycled(states, trial.size)), trial.place(jax.random.key(0))
-    began = time.perf_counter()
-    best = jax.device_get(trial.advance(turn, key, 0, simulations).turn.games.best)
-    rate = simulations / (time.perf_counter() - began)
+    count, num_devices = environment.batch_size(states), devices.local_mesh().size
+    lanes = budget.lanes() * num_devices
 
-    batches = math.ceil(_boards_a_device(states) / boards) * (algorithm.restarts + 1)
-    a_move = _EARLY_WEIGHT * rate * seconds / batches / max(_game_length(env, best), 2)
-    if choose_leaves:
-        leaves = min(a_move / _FEWEST_ROUNDS, algorithm.parallelism.leaves)
-        algorithm = _with_leaves(algorithm, _round_down(leaves))
+    def batched(plays: int, a_move: float = math.inf) -> tuple[int, int, Algorithm]:
+        """The states of a batch, the boards of a device, and the leaves that then fill it."""
+        distinct = budget.even_split(count, max(lanes // plays, 1))
+        boards = math.ceil(distinct * plays / num_devices)
+        leaves = _round_down(min(budget.lanes() / boards, a_move / _FEWEST_ROUNDS, _MOST_LEAVES))
+        return distinct, boards, _with_leaves(algorithm, leaves) if choose_leaves else algorithm
+
+    _, boards, widest = batched(1)
+    rate, length = _trial(env, widest, states, boards)
+    # The simulations of an early move, for all boards of a device together.
+    supply = _EARLY_WEIGHT * rate * boards * seconds / length / (algorithm.restarts + 1)
+    plays = 1
+    if _gains_by_many_plays(env, algorithm):
+        affordable = supply * num_devices / count / _SIMULATIONS_A_PLAY
+        plays = int(np.clip(affordable, 1, max(_PLAYS, lanes // count)))
+
+    trial_boards, (distinct, boards, _) = boards, batched(plays)
+    a_move = supply / boards / math.ceil(count / distinct)
+    algorithm = batched(plays, a_move)[2]
     wanted = run.game_capacity(
         env, algorithm, budget.power_of_two(min(a_move, _MOST_SIMULATIONS)), None
     )
     fitting = int(budget.device_memory() / 3 / (boards * _node_bytes(env, algorithm, states)))
     program = _Program(env, algorithm, states, boards, max(min(wanted, fitting), 2))
-    return Solver(
-        program.size, functools.partial(_solve, program, None, rate), gains_by_copies=True
-    )
+    solve = functools.partial(_solve, program, None, rate * trial_boards / boards)
+    return Solver(program.size, solve, gains_by_copies=True, distinct=distinct)
+
+
+def _trial(
+    env: Environment, algorithm: Algorithm, states: States, boards: int
+) -> tuple[float, int]:
+    """The simulations a second of each board, and the length of a game."""
+    simulations = _TRIAL_ROUNDS * algorithm.parallelism.leaves
+    capacity = run.game_capacity(env, algorithm, simulations, None)
+    program = _Program(env, algorithm, states, boards, capacity)
+    turn, key = program.start(cycled(states, program.size)), program.place(jax.random.key(0))
+    began = time.perf_counter()
+    best = jax.device_get(program.advance(turn, key, 0, simulations).turn.games.best)
+    return simulations / (time.perf_counter() - began), max(_game_length(env, best), 2)
+
+
+def _gains_by_many_plays(env: Environment, algorithm: Algorithm) -> bool:
+    """Drawn candidates make a strong game of few simulations, and a different one each time."""
+    looks = (algorithm.evaluator.look_ahead, getattr(algorithm.evaluator, "guide", None))
+    draws = any(isinstance(look, LookAhead) and look.candidates for look in looks)
+    return draws and environment.has_solutions(env) and not algorithm.restarts
 
 
 def _solve(

@@ -1,20 +1,24 @@
 """Orbax checkpoints. One holds all that a run needs to go on, on any number of devices."""
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
+import numpy as np
 import orbax.checkpoint as ocp
+from jax.experimental import multihost_utils
 from jaxtyping import Array, UInt
 
 from mcts_jax import _devices as devices
 from mcts_jax._arrays import checksum, from_stored, to_stored
+from mcts_jax._files import is_in_bucket
 from mcts_jax.training.learner import TrainState
-from mcts_jax.training.replay import Replay
+from mcts_jax.training.replay import Queue, Replay
 from mcts_jax.training.run_folder import FORMAT, RunError
 
+T = TypeVar("T")
+
 _KEPT = 2
-_STORED_NAMES = ("student", "replay", "key")  # of the fields of `RunState`
 
 
 class RunState(NamedTuple):
@@ -25,30 +29,26 @@ class RunState(NamedTuple):
     key: UInt[Array, " 2"]  # each generation folds its number into it
 
 
-def _by_name(state: RunState) -> dict[str, Any]:
-    """In the order of the leaves."""
-    return {
-        jax.tree_util.keystr((name, *path), simple=True, separator="."): to_stored(leaf)
-        for name, part in zip(_STORED_NAMES, state, strict=True)
-        for path, leaf in jax.tree.leaves_with_path(part)
-    }
-
-
 class Checkpoints:
-    """Orbax writes to a temporary folder and renames it, so a checkpoint is whole or absent."""
+    """Orbax marks a checkpoint as whole once every host has written its part."""
 
     def __init__(self, run: Path) -> None:
-        self._folder = (run / "checkpoints").resolve()
+        self._folder = (run if is_in_bucket(run) else run.resolve()) / "checkpoints"
         options = ocp.CheckpointManagerOptions(
             max_to_keep=_KEPT, enable_async_checkpointing=False, cleanup_tmp_directories=True
         )
         self._manager = ocp.CheckpointManager(self._folder, options=options)
 
     def save(self, state: RunState, history: list[dict[str, float]]) -> None:
-        arrays = jax.device_get(_by_name(state))
-        record = {"format": FORMAT, "checksum": checksum(arrays), "history": history}
+        shared, replay = jax.device_get(_shared_arrays(state)), _by_name("replay", state.replay)
+        record = {
+            "format": FORMAT,
+            "checksum": checksum(shared),
+            "replay_checksums": _checksums_by_device(replay),
+            "history": history,
+        }
         items = ocp.args.Composite(
-            state=ocp.args.StandardSave(arrays), record=ocp.args.JsonSave(record)
+            state=ocp.args.PyTreeSave(shared | replay), record=ocp.args.JsonSave(record)
         )
         try:
             self._manager.save(len(history), args=items, force=True)
@@ -59,31 +59,89 @@ class Checkpoints:
             ) from error
 
     def restore(self, fresh: RunState) -> tuple[RunState, list[dict[str, float]]]:
-        """The latest state and its metrics, or `fresh` if nothing was saved."""
+        """The latest state and its metrics, or `fresh` if nothing was saved. It uses up `fresh`."""
         generation = self._manager.latest_step()
         if generation is None:
             return fresh, []
-        path, blank = self._folder / str(generation), jax.device_get(_by_name(fresh))
         try:
-            items = ocp.args.Composite(
-                state=ocp.args.StandardRestore(blank), record=ocp.args.JsonRestore()
-            )
-            restored = self._manager.restore(generation, args=items)
-            arrays, record = restored["state"], restored["record"]
-            if checksum(arrays) != record["checksum"] or len(record["history"]) != generation:
-                raise ValueError("its contents do not match its checksum")
+            arrays, history = self._read(generation, fresh)
         except Exception as error:  # damage surfaces as whatever its reader raises
             raise RunError(
-                f"the checkpoint {path} is damaged, or is of another network. Move it away to "
-                f"resume from the generation before. The cause: {_first_line(error)}"
+                f"the checkpoint {self._folder / str(generation)} is damaged, or is of another "
+                "network. Move it away to resume from the generation before. "
+                f"The cause: {_first_line(error)}"
             ) from error
-        leaves, structure = jax.tree.flatten(fresh)
-        stored = [devices.place(arrays[name]) for name in _by_name(fresh)]
-        leaves = list(map(from_stored, stored, leaves))
-        return jax.tree.unflatten(structure, leaves), record["history"]
+        queues = map(_fitted, _filled("replay", fresh.replay, arrays), fresh.replay)
+        replay = Replay(*queues)
+        jax.tree.map(lambda x: x.delete(), fresh.replay)
+        stored = RunState(
+            devices.place(_filled("student", fresh.train_state, arrays)),
+            devices.place(replay, devices.SHARDED),
+            devices.place(arrays["key"]),
+        )
+        return jax.tree.map(from_stored, stored, fresh), history
 
     def close(self) -> None:
         self._manager.close()
+
+    def _read(self, generation: int, like: RunState) -> tuple[dict[str, np.ndarray], list[Any]]:
+        """Into the host's memory, whatever devices wrote it."""
+        shared, replay = _shared_arrays(like), _by_name("replay", like.replay)
+        on_host = dict.fromkeys(shared | replay, ocp.RestoreArgs(restore_type=np.ndarray))
+        items = ocp.args.Composite(
+            state=ocp.args.PyTreeRestore(restore_args=on_host), record=ocp.args.JsonRestore()
+        )
+        restored = self._manager.restore(generation, args=items)
+        arrays, record = restored["state"], restored["record"]
+
+        parts = record.get("replay_checksums", [])  # format 1 has one checksum of everything
+        sums = [checksum({name: arrays[name] for name in (shared if parts else arrays)})] + [
+            checksum({name: np.split(arrays[name], len(parts))[device] for name in replay})
+            for device in range(len(parts))
+        ]
+        if sums != [record["checksum"], *parts] or len(record["history"]) != generation:
+            raise ValueError("its contents do not match its checksum")
+        if any(arrays[name].shape != x.shape for name, x in shared.items()) or any(
+            arrays[name].shape[1:] != x.shape[1:] for name, x in replay.items()
+        ):
+            raise ValueError("its arrays have other shapes")
+        return arrays, record["history"]
+
+
+def _by_name(prefix: str, part: Any) -> dict[str, Any]:
+    return {_name(prefix, path): to_stored(leaf) for path, leaf in jax.tree.leaves_with_path(part)}
+
+
+def _filled(prefix: str, part: T, arrays: dict[str, np.ndarray]) -> T:
+    return jax.tree.map_with_path(lambda path, _: arrays[_name(prefix, path)], part)
+
+
+def _name(prefix: str, path: tuple[Any, ...]) -> str:
+    return jax.tree_util.keystr((prefix, *path), simple=True, separator=".")
+
+
+def _shared_arrays(state: RunState) -> dict[str, Any]:
+    """Those of which every device has a copy."""
+    return _by_name("student", state.train_state) | {"key": state.key}
+
+
+def _checksums_by_device(arrays: dict[str, jax.Array]) -> list[int]:
+    """No host holds all of `arrays`, so each sums its own devices' parts."""
+    sums = np.zeros(jax.device_count(), np.uint32)
+    for device in jax.local_devices():
+        part = {
+            name: next(shard.data for shard in x.addressable_shards if shard.device == device)
+            for name, x in arrays.items()
+        }
+        sums[jax.devices().index(device)] = checksum(part)
+    return multihost_utils.process_allgather(sums).reshape(-1, len(sums)).max(0).tolist()
+
+
+def _fitted(stored: Queue, like: Queue) -> Queue:
+    stored = stored._replace(size=stored.size.reshape(-1), cursor=stored.cursor.reshape(-1))
+    if len(stored.size) == len(like.size):
+        return stored
+    return stored.dealt_again(len(like.size), like.capacity)
 
 
 def _first_line(error: Exception) -> str:

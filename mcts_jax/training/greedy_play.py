@@ -21,10 +21,10 @@ from mcts_jax.recipes.methods import Beam, GreedyMethod
 from mcts_jax.recipes.recipe import Recipe
 from mcts_jax.search.look_ahead import best_q, draw_move, judge_moves
 from mcts_jax.search.network import Network
-from mcts_jax.search.successors import batch_lanes
+from mcts_jax.search.successors import ACCELERATOR_LANES, CPU_LANES
 from mcts_jax.training.curriculum import Curriculum
 from mcts_jax.training.replay import Samples
-from mcts_jax.training.self_play import Played, Request, device_games
+from mcts_jax.training.self_play import PLAYED_LAYOUT, Played, Request, device_games
 
 _SAMPLING_TEMPERATURE = 1.0
 
@@ -52,7 +52,7 @@ class _DirectPlay:
         slots = devices.share(max(recipe.self_play.games, recipe.evaluation_games))
         self._blocks = -(-slots // block)
         self._block = -(-slots // self._blocks)
-        self._play = devices.sharded_jit(self._play_all, (REPLICATED,), REPLICATED)
+        self._play = devices.sharded_jit(self._play_all, (REPLICATED,), PLAYED_LAYOUT)
 
     def __call__(self, request: Request, report: Callable[[int], None]) -> Played:
         report(0)
@@ -84,8 +84,9 @@ class _DirectPlay:
 
         first_players = moves.reward * jnp.cumprod(moves.sign, 1) * moves.sign
         score = jax.lax.psum(first_players.sum(), AXIS) / request.games
-        flat = jax.tree.map(by_move, (Samples(moves.states, policy, targets), moves.valid))
-        samples, valid = devices.gather(flat)
+        samples, valid = jax.tree.map(
+            by_move, (Samples(moves.states, policy, targets), moves.valid)
+        )
         return Played(samples, valid, mean_score=score, busy=jnp.float32(1))
 
     def _record(self, states: States, wanted: Array, choose: _Choose) -> tuple[States, _Moves]:
@@ -118,7 +119,8 @@ class GreedySelfPlay(_DirectPlay):
     ) -> None:
         if isinstance(recipe.method, Beam):
             check_solvable(env)
-        super().__init__(env, recipe, network, 2 * batch_lanes())
+        lanes = CPU_LANES if devices.are_cpus(devices.global_mesh()) else ACCELERATOR_LANES
+        super().__init__(env, recipe, network, 2 * lanes)
 
     def _play_block(
         self, request: Request, states: States, key: PRNGKeyArray, wanted: Array

@@ -1,4 +1,4 @@
-"""Fits an agent to its replay, with each minibatch split over the devices."""
+"""Fits an agent to its replay, with a part of each minibatch from each device's own."""
 
 import math
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from mcts_jax import _devices as devices
 from mcts_jax import environment
-from mcts_jax._devices import AXIS, REPLICATED
+from mcts_jax._devices import AXIS, REPLICATED, SHARDED
 from mcts_jax._pytree import take
 from mcts_jax.environment import Environment
 from mcts_jax.models.agent import SCALE, Agent, Weights, trained_names, weights_of, with_weights
@@ -43,9 +43,13 @@ class Learner:
         )
         self._trained = trained_names(self.abstract_agent)
         self.new_state = devices.sharded_jit(self._new_state, (REPLICATED,), REPLICATED)
-        self.step = devices.sharded_jit(self._step, (REPLICATED,) * 6, REPLICATED)
-        self._validate = devices.sharded_jit(self._validation_losses, (REPLICATED,) * 3, REPLICATED)
-        self._shuffle = jax.jit(Queue.shuffled)
+        self.step = devices.sharded_jit(
+            self._step, (REPLICATED, SHARDED, SHARDED, *[REPLICATED] * 3), REPLICATED
+        )
+        self._validate = devices.sharded_jit(
+            self._validation_losses, (REPLICATED, SHARDED, REPLICATED), REPLICATED
+        )
+        self._shuffle = devices.sharded_jit(Queue.shuffled, (SHARDED, REPLICATED), SHARDED)
 
     def fit(
         self,
@@ -67,7 +71,7 @@ class Learner:
             else _value_weight(replay)
         )
         scale = self._update_scale(generation)
-        steps = max(int(replay.training.size) // recipe.fitting.batch_size, 1)
+        steps = max(replay.training.total // recipe.fitting.batch_size, 1)
 
         best, best_epoch, best_metrics = state, 0, dict[str, float]()
         for epoch in range(1, recipe.fitting.epochs + 1):
@@ -83,7 +87,7 @@ class Learner:
                     report(f"epoch {epoch}", number, steps)
             policy, value = np.mean(jax.device_get(step_losses), axis=0).tolist()
             metrics = {"loss": policy + value, "policy_loss": policy, "value_loss": value}
-            if int(replay.validation.size):
+            if replay.validation.total:
                 metrics["validation_loss"] = float(
                     self._validate(state.weights, replay.validation, weight)
                 )
@@ -124,10 +128,10 @@ class Learner:
                 )
         return jnp.stack([policy_loss, weight * value_loss])
 
-    def _device_rows(self) -> Int[Array, " m"]:
-        """This device's places in a minibatch. The last device's may run past its end."""
+    def _rows(self, number: Int[Array, ""]) -> Int[Array, " m"]:
+        """This device's part of the `number`-th minibatch, which is rounded up to equal parts."""
         count = devices.share(self._recipe.fitting.batch_size)
-        return jax.lax.axis_index(AXIS) * count + jnp.arange(count, dtype=jnp.int32)
+        return number * count + jnp.arange(count, dtype=jnp.int32)
 
     def _step(
         self,
@@ -138,45 +142,45 @@ class Learner:
         weight: Float[Array, ""],
         scale: Float[Array, ""],
     ) -> tuple[TrainState, Float[Array, " 2"]]:
-        recipe, places = self._recipe, self._device_rows()
-        shares = (places < recipe.fitting.batch_size) / recipe.fitting.batch_size
-        batch = take(
-            queue.samples, order[(number * recipe.fitting.batch_size + places) % queue.size]
-        )
+        recipe, has_samples = self._recipe, queue.size[0] > 0  # devices may outnumber games
+        batch = take(queue.samples, order[self._rows(number) % jnp.maximum(queue.size, 1)])
+
+        def total(part: Array) -> Array:
+            return jax.lax.psum(jnp.where(has_samples, part, 0), AXIS)
+
+        def agreed(running: Array) -> Array:
+            """Batch statistics differ by device, and counters do not."""
+            is_statistic = jnp.issubdtype(running.dtype, jnp.floating)
+            return total(running) / total(jnp.ones((), running.dtype)) if is_statistic else running
+
+        share = 1 / total(jnp.float32(len(batch.value)))
 
         def loss(trained: Weights) -> tuple[Array, tuple[Array, Weights]]:
             agent = with_weights(self.abstract_agent, state.weights | trained, training=True)
-            parts = (self._losses(agent, batch, weight) * shares).sum(1, dtype=jnp.float32)
+            parts = (self._losses(agent, batch, weight) * share).sum(1, dtype=jnp.float32)
             return parts.sum(), (parts, weights_of(agent, nnx.Not(nnx.Param)))
 
         trained = {name: state.weights[name] for name in self._trained}
         gradients, (parts, running) = jax.grad(loss, has_aux=True)(trained)
-        gradients, parts = jax.lax.psum((gradients, parts), AXIS)
+        gradients, parts = jax.tree.map(total, (gradients, parts))
         gradients = optax.tree.add_scale(gradients, 2 * recipe.loss.l2, trained)
         updates, optimizer = self._optimizer.update(
             gradients, state.optimizer, trained, value=parts.sum()
         )
         trained = optax.tree.add_scale(trained, scale, updates)
-        return TrainState(trained | jax.tree.map(_agreed, running), optimizer), parts
+        return TrainState(trained | jax.tree.map(agreed, running), optimizer), parts
 
     def _validation_losses(self, weights: Weights, queue: Queue, weight: Array) -> Float[Array, ""]:
-        agent, places = with_weights(self.abstract_agent, weights), self._device_rows()
-        stride = len(places) * jax.device_count()
+        agent, size = with_weights(self.abstract_agent, weights), queue.size[0]
 
         def add_batch(number: Array, total: Array) -> Array:
-            index = number * stride + places
-            batch_losses = self._losses(agent, take(queue.samples, index % queue.size), weight)
-            return total + jnp.where(index < queue.size, batch_losses.sum(0), 0).sum(
-                dtype=jnp.float32
-            )
+            index = self._rows(number)
+            batch_losses = self._losses(agent, take(queue.samples, index % size), weight)
+            return total + jnp.where(index < size, batch_losses.sum(0), 0).sum(dtype=jnp.float32)
 
-        total = jax.lax.fori_loop(0, -(-queue.size // stride), add_batch, jnp.float32(0))
-        return jax.lax.psum(total, AXIS) / queue.size
-
-
-def _agreed(running: Array) -> Array:
-    """Batch statistics differ by device, and counters do not."""
-    return jax.lax.pmean(running, AXIS) if jnp.issubdtype(running.dtype, jnp.floating) else running
+        batches = -(-size // devices.share(self._recipe.fitting.batch_size))
+        total = jax.lax.fori_loop(0, batches, add_batch, jnp.float32(0))
+        return jax.lax.psum(total, AXIS) / jax.lax.psum(size, AXIS)
 
 
 @jax.jit

@@ -1,9 +1,11 @@
 """What a run shows of itself: progress, metrics, a picture and TensorBoard events."""
 
 import io
-from collections.abc import Callable
+import sys
+import tempfile
 from pathlib import Path
 
+from mcts_jax import _devices as devices
 from mcts_jax._files import write_whole
 from mcts_jax._progress import Progress
 from mcts_jax.plotting.curves import plot_learning_curve
@@ -19,12 +21,14 @@ class Display:
     def __init__(self, bar: Progress, generations: int, visible: bool) -> None:
         self._bar, self._generations, self._visible = bar, generations, visible
 
-    def reporter(self, generation: int) -> Callable[[str, int, int], None]:
-        def report(stage: str, done: int, total: int) -> None:
-            detail = f"{stage} {done:,}/{total:,} in generation {generation} of {self._generations}"
-            self._bar.advance((generation - 1) / self._generations, detail)
+    def start(self, method: str) -> None:
+        if self._visible:
+            print(f"training on {devices.describe(devices.global_mesh())}", file=sys.stderr)
+        self._bar.stage(f"compiling {method}")
 
-        return report
+    def advance(self, generation: int, stage: str, done: int, total: int) -> None:
+        detail = f"{stage} {done:,}/{total:,} in generation {generation} of {self._generations}"
+        self._bar.advance((generation - 1) / self._generations, detail)
 
     def generation(self, metrics: dict[str, float]) -> None:
         shown = [f"{x} {metrics[x]:{form}}" for x, form in _SHOWN.items() if x in metrics]
@@ -47,8 +51,17 @@ def write_reports(folder: Path, config: TrainingConfig, history: list[dict[str, 
     plot_learning_curve(history).savefig(picture, format="png")
     write_whole(folder / "learning_curve.png", picture.getvalue())
     if config.tensorboard:
-        import tensorboardX
+        _write_events(folder / "tensorboard", history[-1])
 
-        with tensorboardX.SummaryWriter(str(folder / "tensorboard")) as writer:
-            for name, value in history[-1].items():
-                writer.add_scalar(name, value, history[-1]["generation"])
+
+def _write_events(folder: Path, metrics: dict[str, float]) -> None:
+    import tensorboardX
+
+    folder.mkdir(exist_ok=True)
+    with tempfile.TemporaryDirectory() as local:  # `folder` may be in a bucket
+        suffix = f".{metrics['generation']}"
+        with tensorboardX.SummaryWriter(local, filename_suffix=suffix) as writer:
+            for name, value in metrics.items():
+                writer.add_scalar(name, value, metrics["generation"])
+        for file in Path(local).iterdir():
+            write_whole(folder / file.name, file.read_bytes())

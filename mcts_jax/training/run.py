@@ -1,13 +1,15 @@
 """A whole run: generation after generation, each one saved."""
 
 import contextlib
+import functools
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from jax.experimental import multihost_utils
 
 from mcts_jax import _devices as devices
+from mcts_jax._files import as_path
 from mcts_jax._progress import show_progress
 from mcts_jax._warnings import warn_unused
 from mcts_jax.environment import Environment
@@ -24,7 +26,10 @@ from mcts_jax.training.checkpoints import Checkpoints, RunState
 from mcts_jax.training.curriculum import is_followed
 from mcts_jax.training.games import observed_games
 from mcts_jax.training.run_folder import RunError, Settings
+from mcts_jax.training.termination import Termination
 from mcts_jax.training.trainer import Trainer
+
+_LOCK_WAIT_SECONDS = 120  # a shared disk frees a dead node's lock only after a while
 
 
 def train(
@@ -36,7 +41,7 @@ def train(
     small_network: MakeNetwork | None = None,
     expert: Algorithm | Callable[..., Algorithm] | None = None,
     optimizer: Any = None,
-    resume: bool = False,
+    resume: bool | Literal["auto"] = False,
     progress: bool = True,
 ) -> Model:
     """Trains by expert iteration on all devices. An option without effect gets a warning.
@@ -44,7 +49,8 @@ def train(
     Args:
         env: any game that has `observe`.
         config: a `preset`, a `TrainingConfig`, or a `recipes.Recipe`.
-        out: the folder that keeps the run. It must be empty, unless the run is resumed.
+        out: the folder that keeps the run, on a disk or under gs://. It must be empty, unless the
+            run is resumed.
         network: makes your own Flax module from an `nnx.Rngs`, in place of the configuration's. It
             also gets `observation_shape` and `num_actions` if it has arguments of those names. The
             module maps observations [M ...] to logits [M A] and values [M].
@@ -53,7 +59,8 @@ def train(
             function that makes one from the network being trained. The option `expert` takes a
             name.
         optimizer: any optax optimiser, in place of Adam.
-        resume: go on from the last whole generation in `out`, up to `generations`.
+        resume: go on from the last whole generation in `out`, up to `generations`. "auto" starts
+            the run if there is none, so that a job can be requeued.
         progress: whether to show progress, and a line for each generation.
 
     Returns:
@@ -61,8 +68,12 @@ def train(
 
     Raises:
         RunError: if `out` holds something else, or the run cannot go on.
+        SystemExit: after SIGTERM, once the run is safe to resume.
     """
-    folder = Path(out)
+    if isinstance(resume, str) and resume != "auto":
+        raise ValueError(f'resume must be True, False or "auto", not {resume!r}')
+    folder, lock_wait = as_path(out), _LOCK_WAIT_SECONDS * (resume == "auto")
+    resume = run_folder.holds_a_run(folder) if resume == "auto" else bool(resume)
     stored = run_folder.read_settings(folder) if resume else None
     config, recipe = _resolve(config, expert, optimizer)
     _warn_of_unused(config, recipe, network, small_network)
@@ -79,13 +90,14 @@ def train(
 
     run_folder.check_usable(folder, settings_for(games[0]), resume)
     reporting.check_tensorboard(config)
-    with show_progress(progress and devices.is_first_host()) as bar:
-        bar.stage(f"compiling {config.method}")
+    is_visible = progress and devices.is_first_host()
+    with show_progress(is_visible) as bar:
+        display = reporting.Display(bar, config.generations, is_visible)
+        display.start(config.method)
         trainer, state = _first_that_fits(
             games, lambda env: Trainer(env, recipe, network, small_network), warm=not resume
         )
-        display = reporting.Display(bar, config.generations, progress and devices.is_first_host())
-        return _run(trainer, state, folder, settings_for(trainer.env), resume, display)
+        return _run(trainer, state, folder, settings_for(trainer.env), resume, display, lock_wait)
 
 
 def _resolve(
@@ -139,8 +151,9 @@ def _run(
     settings: Settings,
     resume: bool,
     display: reporting.Display,
+    lock_wait: float,
 ) -> Model:
-    config, is_writer = settings.config, devices.is_first_host()
+    config, is_writer, termination = settings.config, devices.is_first_host(), Termination()
     multihost_utils.sync_global_devices("checked")  # before the first host fills the folder
 
     def publish(state: RunState, history: list[dict[str, float]]) -> None:
@@ -148,9 +161,13 @@ def _run(
             trainer.model(state, config, len(history)).save(folder / MODEL_FILE)
             reporting.write_reports(folder, config, history)
 
-    with contextlib.ExitStack() as stack:
+    def report(generation: int, stage: str, done: int, total: int) -> None:
+        termination.within_generation()
+        display.advance(generation, stage, done, total)
+
+    with termination.listening(), contextlib.ExitStack() as stack:
         if is_writer:
-            stack.enter_context(run_folder.locked(folder))
+            check_owner = stack.enter_context(run_folder.locked(folder, lock_wait))
             run_folder.check_usable(folder, settings, resume)  # another may have come between
         if is_writer and not resume:
             run_folder.write_settings(folder, settings)
@@ -165,8 +182,12 @@ def _run(
         publish(state, history)
 
         for generation in range(len(history) + 1, config.generations + 1):
-            state, metrics = trainer.run_generation(state, generation, display.reporter(generation))
+            termination.between_generations()
+            reporter = functools.partial(report, generation)
+            state, metrics = trainer.run_generation(state, generation, reporter)
             history.append(metrics)
+            if is_writer:
+                check_owner()
             checkpoints.save(state, history)
             publish(state, history)
             display.generation(metrics)

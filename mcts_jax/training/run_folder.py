@@ -2,13 +2,16 @@
 
 import contextlib
 import json
-from collections.abc import Iterator
+import sys
+import tempfile
+import uuid
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import filelock
 
-from mcts_jax._files import write_whole
+from mcts_jax._files import is_in_bucket, write_whole
 from mcts_jax.recipes.flat import TrainingConfig
 from mcts_jax.recipes.options import flat_values
 from mcts_jax.recipes.presets import PRESETS
@@ -55,10 +58,17 @@ class Settings(NamedTuple):
         )
 
 
+def holds_a_run(folder: Path) -> bool:
+    return (folder / _SETTINGS_FILE).is_file()
+
+
 def read_settings(folder: Path) -> Settings:
     path = folder / _SETTINGS_FILE
-    if not path.is_file():
-        raise RunError(f"there is no run to resume in {folder}")
+    if not holds_a_run(folder):
+        raise RunError(
+            f"there is no run to resume in {folder}. To start one where there is none, use "
+            '--start-or-resume, or resume="auto" in Python'
+        )
     try:
         stored = json.loads(path.read_text(encoding="utf-8"))
         if stored["format"] == 1:
@@ -110,12 +120,41 @@ def write_metrics(folder: Path, history: list[dict[str, float]]) -> None:
 
 
 @contextlib.contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """The system frees the lock when the process ends, however it ends."""
+def locked(folder: Path, wait_seconds: float = 0) -> Iterator[Callable[[], None]]:
+    """Keeps other processes from writing to the run. What it gives is due before each write.
+
+    The system frees its lock when the process ends, however it ends. A bucket has no such lock, nor
+    have some shared disks, and no one can tell there whether the owner is alive. So the newest
+    process takes the run over, and an older one stops before it writes again.
+    """
     folder.mkdir(parents=True, exist_ok=True)
+    path, owner = folder / _LOCK_FILE, uuid.uuid4().hex
+
+    def check_owner() -> None:
+        if path.read_text() != owner:
+            raise RunError(f"another process has taken over the run in {folder}")
+
+    if is_in_bucket(folder) or not _has_system_locks(folder):
+        write_whole(path, owner)
+        yield check_owner
+        return
     try:
-        lock = filelock.FileLock(folder / _LOCK_FILE).acquire(blocking=False)
+        lock = filelock.FileLock(path).acquire(timeout=wait_seconds)
     except filelock.Timeout as error:
         raise RunError(f"another process is training in {folder}") from error
     with lock:
-        yield
+        yield lambda: None
+
+
+def _has_system_locks(folder: Path) -> bool:
+    """Without them, `filelock` would take a dead process's file for a lock."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    with tempfile.TemporaryFile(dir=folder) as probe:
+        try:
+            fcntl.flock(probe, fcntl.LOCK_EX)
+        except OSError:
+            return False
+    return True

@@ -42,6 +42,9 @@ class Played(NamedTuple):
     busy: Float[Array, ""]  # the share of lanes that held a live game
 
 
+PLAYED_LAYOUT: Any = Played._make((SHARDED, SHARDED, REPLICATED, REPLICATED))
+
+
 def device_games(
     request: Request, slots: Int[Array, " G"], curriculum: Curriculum
 ) -> tuple[States, Array]:
@@ -97,7 +100,7 @@ class TreeSelfPlay:
         self.advance = devices.sharded_jit(
             self._advance, (SHARDED, REPLICATED), (SHARDED, REPLICATED), donate_argnums=0
         )
-        self._collect = devices.sharded_jit(self._samples, (SHARDED, REPLICATED), REPLICATED)
+        self._collect = devices.sharded_jit(self._samples, (SHARDED, REPLICATED), PLAYED_LAYOUT)
 
     def __call__(self, request: Request, report: Callable[[int], None]) -> Played:
         state, finished = self.start(request), 0
@@ -211,5 +214,4 @@ class TreeSelfPlay:
         score, moves, rounds = jax.lax.psum(
             (state.scores.sum(), valid.sum(), state.rounds[0]), AXIS
         )
-        samples, valid = devices.gather(flat)
-        return Played(samples, valid, score / request.games, moves / (rounds * self._lanes))
+        return Played(*flat, score / request.games, moves / (rounds * self._lanes))

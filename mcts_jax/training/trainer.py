@@ -12,7 +12,7 @@ import numpy as np
 from mcts_jax import _devices as devices
 from mcts_jax import algorithms, environment
 from mcts_jax._defaults import OPENING_MOVES, WITHOUT_NETWORK
-from mcts_jax._devices import REPLICATED
+from mcts_jax._devices import AXIS, REPLICATED, SHARDED
 from mcts_jax.environment import Environment
 from mcts_jax.match import Player, play_match
 from mcts_jax.models import agent as agents
@@ -33,7 +33,7 @@ from mcts_jax.training.checkpoints import RunState
 from mcts_jax.training.curriculum import Curriculum
 from mcts_jax.training.greedy_play import BeamSelfPlay, GreedySelfPlay
 from mcts_jax.training.learner import Learner
-from mcts_jax.training.replay import Replay
+from mcts_jax.training.replay import Queue, Replay
 from mcts_jax.training.run_folder import RunError
 from mcts_jax.training.self_play import Request, TreeSelfPlay, one_sample
 
@@ -76,7 +76,7 @@ class Trainer:
         elif recipes.has_expert(recipe):
             self.self_play = self._tree_play(self._expert)
         add = functools.partial(Replay.add, validation_share=recipe.fitting.validation_share)
-        self._add = jax.jit(add, donate_argnums=0)
+        self.add = devices.sharded_jit(add, (*[SHARDED] * 3, REPLICATED), SHARDED, donate_argnums=0)
 
     def first_state(self, *, warm: bool) -> RunState:
         """With `warm`, it has the weights of `start_from`."""
@@ -96,8 +96,9 @@ class Trainer:
             self.one_sample,
             recipe.fitting.replay_size,
             recipe.fitting.validation_share,
+            jax.device_count(),
         )
-        replay = devices.sharded_jit(empty, (), REPLICATED)()
+        replay = devices.sharded_jit(empty, (), SHARDED)()
         return RunState(train_state, replay, devices.place(jax.random.key_data(key)))
 
     def run_generation(
@@ -117,8 +118,8 @@ class Trainer:
             "busy": float(played.busy),
             "self_play_seconds": time.perf_counter() - began,
         }
-        replay = self._add(state.replay, played.samples, played.valid, replay_key)
-        if not int(replay.training.size):
+        replay = self.add(state.replay, played.samples, played.valid, replay_key)
+        if not replay.training.total:
             raise RunError(
                 "every game was over before its first move, so there is nothing to learn"
             )
@@ -126,7 +127,7 @@ class Trainer:
             weights = self._with_learnt_scale(train_state.weights, replay)
             train_state = train_state._replace(weights=weights)
         trained, losses = self.learner.fit(train_state, replay, fit_key, generation, report)
-        metrics |= losses | {"replay_size": int(replay.training.size)}
+        metrics |= losses | {"replay_size": replay.training.total}
         if recipe.evaluate_every and generation % recipe.evaluate_every == 0:
             metrics["evaluation_score"] = self._evaluate(trained.weights, report)
         metrics["seconds"] = time.perf_counter() - began
@@ -189,14 +190,16 @@ class Trainer:
         if self._custom["network"] is None:
             scale = value_scale.next_scale(scale, largest)
         else:
-            some = jax.tree.map(lambda x: x[:_PROBED], replay.training.samples.states)
-            output = 0.0 if scale else float(self._largest_output(weights, some))
+            probe = devices.sharded_jit(self._largest_output, (REPLICATED, SHARDED), REPLICATED)
+            output = 0.0 if scale else float(probe(weights, replay.training))
             scale = value_scale.next_own_scale(scale, largest, output)
         return weights | {SCALE: devices.place(np.float32(scale))}
 
-    @functools.partial(jax.jit, static_argnums=0)
-    def _largest_output(self, weights: Weights, states: Any) -> jax.Array:
-        return abs(apply(self._agent(weights).network, self.env, states)[1]).max()
+    def _largest_output(self, weights: Weights, queue: Queue) -> jax.Array:
+        some = jax.tree.map(lambda x: x[:_PROBED], queue.samples.states)
+        values = apply(self._agent(weights).network, self.env, some)[1]
+        in_use = jnp.arange(len(values)) < queue.size
+        return jax.lax.pmax(jnp.where(in_use, abs(values), 0).max(), AXIS)
 
     def _player(self, generation: int) -> _SelfPlay:
         if generation == 1 and recipes.starts_by_plain_search(self._recipe):

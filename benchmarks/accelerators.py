@@ -1,0 +1,71 @@
+"""What the real TPU and CUDA compilers make of our programs. Nothing is run or timed."""
+
+import argparse
+import json
+import math
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from benchmarks import compilers
+
+LEVELS = 4  # of a descent or a backup, in the count of kernels
+TREE_SIZED = 8  # numbers a node
+
+
+def figures(program: Any) -> dict[str, Any]:
+    compiled = program.lowered.compile()
+    text, memory = compiled.as_text(), compiled.memory_analysis()
+    inner = [loop for loop in compilers.loops_of(text) if loop.depth]
+    held = memory.argument_size_in_bytes + memory.output_size_in_bytes - memory.alias_size_in_bytes
+    gathered = re.findall(r"= \(?\w+\[([\d,]*)\][^=]* (?:all-gather|all-to-all)(?:-start)?\(", text)
+    is_two_deep = [loop.depth for loop in inner] == [1, 2, 2]
+    return {
+        "MiB": round((memory.temp_size_in_bytes + held + program.resident_bytes) / 2**20),
+        "kernels": sum(x.kernels * LEVELS ** (x.depth - 1) for x in inner) if is_two_deep else None,
+        "kernels by loop": [loop.kernels for loop in inner],
+        "tree copies": [
+            shape
+            for loop in inner
+            for size, shape in loop.copies
+            if program.nodes and size >= TREE_SIZED * program.nodes
+        ],
+        "largest exchange": max(
+            (math.prod(int(x) for x in sides.split(",") if x) for sides in gathered), default=0
+        ),
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("platform", choices=compilers.NAMES)
+    parser.add_argument("programs", nargs="*", help="by default, all")
+    parser.add_argument("--chips", type=int, default=1, help="that share a batch: up to 4 TPUs")
+    parser.add_argument("--json", type=Path, help="also write the figures here")
+    options = parser.parse_args()
+    chips = compilers.absent_devices(options.platform)[: options.chips]
+
+    from benchmarks.accelerator_programs import PROGRAMS
+    from benchmarks.common import table
+
+    if unknown := set(options.programs) - PROGRAMS.keys():
+        parser.error(f"no program {', '.join(unknown)}: choose from {', '.join(PROGRAMS)}")
+    found = {}
+
+    def rows() -> Iterator[list[Any]]:
+        for name in options.programs or PROGRAMS:
+            each = found[name] = figures(PROGRAMS[name](chips))
+            kernels = f"{each['kernels']} {each['kernels by loop']}" if each["kernels"] else ""
+            copies = " ".join(sorted(set(each["tree copies"])))
+            copies = f"{len(each['tree copies'])} {copies}"
+            yield [name, f"{each['MiB']:,}", kernels, copies, each["largest exchange"]]
+
+    header = ["program", "MiB", "kernels a simulation", "tree-sized copies", "largest exchange"]
+    table(f"{len(chips)} × {compilers.NAMES[options.platform]}", header, rows())
+    if options.json:
+        options.json.write_text(json.dumps(found))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,80 @@
+"""How often a GPU would wait for the host: once for each test of a loop of unknown length.
+
+The GPU's program runs on this machine, with a counter in each such loop. The counters keep XLA from
+merging or dropping loops, so these are upper bounds.
+"""
+
+import collections
+import contextlib
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Any
+from unittest import mock
+
+import jax
+from flax import nnx
+
+import mcts_jax as mj
+from benchmarks.common import table
+from envs import SameGame
+from mcts_jax import _platforms
+
+_HELPERS = ("_pytree.py", "_platforms.py")
+
+
+@contextlib.contextmanager
+def as_if_on(platform: str) -> Iterator[None]:
+    """What is traced here takes the paths of "gpu" or "tpu", wherever it runs."""
+    jax.clear_caches()
+    try:
+        with mock.patch.object(_platforms, "known_platform", lambda: platform):
+            yield
+    finally:
+        jax.clear_caches()
+
+
+def waits(
+    env: Any, algorithm: mj.Algorithm, boards: int = 256, simulations: int = 100
+) -> dict[str, float]:
+    """For each loop, its tests a simulation."""
+    tests, while_loop = collections.Counter[str](), jax.lax.while_loop
+
+    def counted_loop(going: Callable[[Any], Any], body: Any, start: Any) -> Any:
+        callers = (x for x in inspect.stack(0)[1:] if "/jax/" not in x.filename)
+        name = next(x.function for x in callers if not x.filename.endswith(_HELPERS))
+
+        def counted(carry: Any) -> Any:
+            answer = going(carry)
+            jax.debug.callback(lambda _: tests.update([name]), answer)
+            return answer
+
+        return while_loop(counted, body, start)
+
+    with as_if_on("gpu"), mock.patch.object(jax.lax, "while_loop", counted_loop):
+        key = jax.random.key(0)
+        states = mj.initial_states(env, key, boards)
+        mj.run_search(env, states, key, algorithm, num_simulations=simulations)
+        jax.effects_barrier()
+    return {name: count / simulations for name, count in tests.most_common()}
+
+
+def searches() -> dict[str, mj.Algorithm]:
+    network = mj.networks.ResidualNetwork((15, 15, 16), 225, channels=8, blocks=1, rngs=nnx.Rngs(0))
+    return {"mcts": mj.algorithms.mcts(), "gumbel": mj.algorithms.gumbel(network)}
+
+
+def main() -> None:
+    def row(name: str, algorithm: mj.Algorithm) -> list[str]:
+        each = waits(SameGame(), algorithm)
+        return [
+            name,
+            f"{sum(each.values()):.1f}",
+            ", ".join(f"{x} {n:.1f}" for x, n in each.items()),
+        ]
+
+    rows = (row(*search) for search in searches().items())
+    table("256 boards, 100 simulations", ["search", "waits a simulation", "by loop"], rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,63 @@
+"""Joins the processes of a job."""
+
+import ipaddress
+import os
+import re
+import signal
+
+
+def join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
+    """JAX finds what is None from the scheduler."""
+    import jax
+
+    place = None if os.environ.get("JAX_LOCAL_DEVICE_IDS") else _place_on_node()
+    own_gpus = _own_gpus(*place) if place else None
+    jax.distributed.initialize(
+        coordinator,
+        processes,
+        process_id,
+        local_device_ids=own_gpus,
+        # A host's own name may resolve to a loopback address there, which no other host reaches.
+        coordinator_bind_address=coordinator if _is_loopback(coordinator) else None,
+    )
+    if place == (0, 1) and own_gpus is None:
+        for kind in ("cuda", "rocm"):
+            jax.config.update(f"jax_{kind}_visible_devices", "all")
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)  # JAX would only take note of it
+
+
+def _is_loopback(address: str | None) -> bool:
+    host = (address or "").rpartition(":")[0].strip("[]")
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def _place_on_node() -> tuple[int, int] | None:
+    """This task's number among those of its node, and their count."""
+    job = os.environ
+    if "OMPI_COMM_WORLD_LOCAL_RANK" in job:
+        return int(job["OMPI_COMM_WORLD_LOCAL_RANK"]), int(job["OMPI_COMM_WORLD_LOCAL_SIZE"])
+    if "SLURM_LOCALID" not in job:
+        return None
+    listed = job.get("SLURM_STEP_TASKS_PER_NODE") or job.get("SLURM_TASKS_PER_NODE", "")
+    tasks = [
+        int(count)
+        for count, nodes in re.findall(r"(\d+)(?:\(x(\d+)\))?", listed)  # such as 2(x3),1
+        for _ in range(int(nodes or 1))
+    ]
+    if (node := int(job.get("SLURM_NODEID", 0))) < len(tasks):
+        return int(job["SLURM_LOCALID"]), tasks[node]
+    nodes = int(job.get("SLURM_STEP_NUM_NODES") or job.get("SLURM_NNODES", 1))
+    return int(job["SLURM_LOCALID"]), -(-int(job.get("SLURM_NTASKS", 1)) // nodes)
+
+
+def _own_gpus(task: int, tasks: int) -> list[int] | None:
+    """An equal share of the node's GPUs, where JAX would take one. None if they are not listed."""
+    job = os.environ
+    listed = job.get("CUDA_VISIBLE_DEVICES") or job.get("ROCR_VISIBLE_DEVICES")
+    visible = len(listed.split(",")) if listed else int(job.get("SLURM_GPUS_ON_NODE", 0))
+    if visible < tasks or (listed and "SLURM_GPUS_PER_TASK" in job):  # it sees only its own
+        return list(range(visible)) or None
+    return list(range(task * visible // tasks, (task + 1) * visible // tasks))
