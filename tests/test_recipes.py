@@ -38,7 +38,7 @@ def test_a_preset_means_the_same_in_python_and_on_the_command_line(
 ):
     assert command("train", "--preset", name, "--out", tmp_path)[::2] == (
         0,
-        "compiling " + preset(name).method + "\n",
+        f"training on 1 CPU device\ncompiling {preset(name).method}\n",
     )
     env = preset_game(name)
     plain = dataclasses.replace(env, observation="symmetric") if isinstance(env, SameGame) else env

@@ -66,7 +66,7 @@ def test_any_game_is_solved(options, name, capsys):
     assert result.method == name and (result.simulations > 0).all() and result.seconds > 0
     for code, actions, length, score in zip(CODES, *result.solution, strict=True):
         assert env.replay(code, actions[:length]) == score == env.optimum(code)
-    assert re.match(f"compiling {name}\nsearching 3 positions", capsys.readouterr().err)
+    assert re.match(f"compiling {name} for 1 CPU device\nsearching 3 ", capsys.readouterr().err)
 
 
 def test_a_game_of_chance_is_played_from_a_thread_and_quietly(capsys):

@@ -23,7 +23,7 @@ from mcts_jax.search.result import conclude
 from mcts_jax.search.run import tree_capacity, with_optional_fields
 from mcts_jax.search.selection import PUCT
 from mcts_jax.search.simulator import Leaves, Simulator
-from mcts_jax.search.storage import read
+from mcts_jax.search.storage import as_arrays, read
 from mcts_jax.search.subtree import subtree
 from mcts_jax.search.tree import ROOT, Tree, empty_tree
 
@@ -244,7 +244,7 @@ class _LearnedSimulator(Simulator):
     ) -> mctx.PolicyOutput:
         invalid = self.invalid_actions
         tree = to_mctx(
-            search.tree,
+            as_arrays(search.tree),
             dtype=self.root.value.dtype,
             invalid_actions=jnp.zeros_like(self.root.prior_logits) if invalid is None else invalid,
             extra_data=extra_data,

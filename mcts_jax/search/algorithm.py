@@ -79,4 +79,11 @@ class Algorithm(PyTree):
         """Whether a simulation can go on past its first new node."""
         return self.new_nodes != 1 or self.transpositions
 
+    @property
+    def reads_whole_arrays(self) -> bool:
+        """Whether a method of the user's own is handed trees, which must then hold plain arrays."""
+        evaluator, backup = type(self.evaluator), type(self.backup)
+        methods = (evaluator.between_rounds, evaluator.node_value, backup.revise, backup.node_value)
+        return not all(method.__module__.startswith("mcts_jax.") for method in methods)
+
     walks_on = expands_in_descent  # its released name

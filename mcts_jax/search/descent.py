@@ -13,7 +13,7 @@ from mcts_jax.search import tree as trees
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.edges import ROOT_RANK, Context, Edges, comparable, with_edges
 from mcts_jax.search.path import Path
-from mcts_jax.search.storage import by_lane, read, write, write_cell
+from mcts_jax.search.storage import by_lane, raise_cell, read, write
 from mcts_jax.search.tree import NO_NODE, ROOT, Tree
 
 _EXPAND, _STAY = 2**31 - 2, 2**31 - 1  # in place of a child, and above any
@@ -148,7 +148,7 @@ def add_children(
         parent=write(tree.parent, node, parent, added),
         action=write(tree.action, node, edge.action, added),
         prior=write(tree.prior, node, edge.prior, added),
-        children=write_cell(tree.children, parent, slot, node, added),
+        children=raise_cell(tree.children, parent, slot, node, added),
         num_children=num_children,
         untried=write(tree.untried, parent, untried, added),
         statistics=tree.statistics

@@ -4,10 +4,12 @@ Each node keeps the hash and the total score of its moves' positions. A hash tab
 those, and is made anew for each search. An overwritten entry only lets a duplicate through.
 """
 
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt
 
-from mcts_jax.search.storage import read, write
+from mcts_jax.search.storage import as_arrays, raise_cell, read, read_cell, write
 from mcts_jax.search.successors import Successors
 from mcts_jax.search.tree import NO_ACTION, ROOT, Tree
 
@@ -27,12 +29,15 @@ def empty_statistics(tree: Tree) -> dict[str, Array]:
     }
 
 
-def _flat(field: Array) -> Array:
-    return field.reshape(len(field), -1)
+def _bucket(tree: Tree, hashes: UInt[Array, "*moves"]) -> tuple[Array, Array]:
+    """The row and the column in the table."""
+    _, rows, columns = tree.statistics[_TABLE].shape
+    bucket = (hashes.ravel() % jnp.uint32(rows * columns)).astype(jnp.int32)
+    return _row_and_column(bucket, columns)
 
 
-def _bucket(table: Int[Array, "B H"], hashes: UInt[Array, "*moves"]) -> Int[Array, "*moves"]:
-    return (hashes % jnp.uint32(table.shape[1])).astype(jnp.int32)
+def _row_and_column(place: Int[Array, " M"], columns: int) -> tuple[Array, Array]:
+    return lax.div(place, jnp.int32(columns)), lax.rem(place, jnp.int32(columns))
 
 
 def note_moves(
@@ -55,16 +60,15 @@ def start_search(tree: Tree, root_moves: Successors) -> Tree:
     tree = note_moves(tree, root, tree.statistics[_EARNED][:, ROOT], root_moves, everywhere)
     assert tree.moves is not None
     in_use = jnp.arange(tree.capacity, dtype=jnp.int32)[None] < tree.size[:, None]
-    is_move = _flat((tree.moves.action != NO_ACTION) & in_use[..., None])
-    table = jnp.full_like(_flat(tree.statistics[_TABLE]), _EMPTY)
-    place = jnp.tile(jnp.arange(is_move.shape[1], dtype=jnp.int32), tree.batch_size)
-    bucket = _bucket(table, tree.statistics[_HASH].ravel())
-    return _with_table(tree, write(table, bucket, place + 1, is_move.ravel(), combine="max"))
+    is_move = (as_arrays(tree.moves.action) != NO_ACTION) & in_use[..., None]
+    place = jnp.tile(jnp.arange(is_move[0].size, dtype=jnp.int32), tree.batch_size)
+    table = jax.tree.map(lambda x: jnp.full_like(x, _EMPTY), tree.statistics[_TABLE])
+    bucket = _bucket(tree, as_arrays(tree.statistics[_HASH]))
+    return _with_table(tree, raise_cell(table, *bucket, place + 1, is_move.ravel()))
 
 
-def _with_table(tree: Tree, table: Int[Array, "B H"]) -> Tree:
-    shape = tree.statistics[_TABLE].shape
-    return tree.replace(statistics=tree.statistics | {_TABLE: table.reshape(shape)})
+def _with_table(tree: Tree, table: Int[Array, "B N H"]) -> Tree:
+    return tree.replace(statistics=tree.statistics | {_TABLE: table})
 
 
 def drop(
@@ -83,21 +87,22 @@ def drop(
     earned = read(tree.statistics[_EARNED], parent) + reward
     tree = note_moves(tree, nodes, earned, moves, is_new)
 
-    hashes, scores, table = (_flat(tree.statistics[x]) for x in (_HASH, _SCORE, _TABLE))
+    hashes, scores, table = (tree.statistics[x] for x in (_HASH, _SCORE, _TABLE))
     own_hash, own_score = moves.state_hash.ravel(), (earned[:, None] + moves.reward).ravel()
     own_place = (nodes[:, None] * width + jnp.arange(width, dtype=jnp.int32)[None]).ravel()
-    bucket = _bucket(table, own_hash)
+    bucket = _bucket(tree, own_hash)
 
-    def is_duplicate(table: Int[Array, "B H"]) -> Bool[Array, " M*K"]:
-        entry = read(table, bucket)
+    def is_duplicate(table: Int[Array, "B N H"]) -> Bool[Array, " M*K"]:
+        entry = read_cell(table, *bucket)
         place = jnp.maximum(entry - 1, 0)
-        is_same = (entry != _EMPTY) & (read(hashes, place) == own_hash)
-        return is_same & (place != own_place) & (read(scores, place) >= own_score)
+        cell = _row_and_column(place, width)
+        is_same = (entry != _EMPTY) & (read_cell(hashes, *cell) == own_hash)
+        return is_same & (place != own_place) & (read_cell(scores, *cell) >= own_score)
 
     is_move = moves.action != NO_ACTION
     novel = (is_move & is_new[:, None]).ravel() & ~is_duplicate(table)
-    table = write(table, bucket, own_place + 1, novel)
-    # Of the leaves of one round that share a move, the one that wrote last keeps it.
+    table = raise_cell(table, *bucket, own_place + 1, novel)
+    # Of the leaves of one round that share a move, the youngest keeps it.
     wanted = is_move & ~is_duplicate(table).reshape(lanes, width)
 
     is_dead_end = ~wanted.any(1, keepdims=True)

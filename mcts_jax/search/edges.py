@@ -245,7 +245,7 @@ def root_edges_by_action(tree: Tree, context: Context) -> Edges:
     """One slot an action."""
     roots = jnp.full(tree.batch_size, ROOT, jnp.int32)
     child = trees.child_by_action(tree, roots).T
-    untried = tree.untried[:, ROOT].T
+    untried = read(tree.untried, roots).T
     action = jnp.arange(tree.num_actions, dtype=jnp.int32)[:, None]
     each_alone = trees.Unexpanded(action, jnp.maximum(untried, 0), jnp.maximum(untried, 0))
     edge, available = jnp.maximum(child, ROOT), (child != NO_NODE) | (untried >= 0)

@@ -14,7 +14,7 @@ from mcts_jax.search.descent import update_unexpanded
 from mcts_jax.search.edges import Context
 from mcts_jax.search.path import Path
 from mcts_jax.search.simulator import Leaves, Simulator
-from mcts_jax.search.storage import read
+from mcts_jax.search.storage import as_arrays, read
 from mcts_jax.search.tree import ROOT, Tree
 
 
@@ -79,7 +79,7 @@ class GameSimulator(Simulator):
     def find_transpositions(self, tree: Tree, states: States) -> Int[Array, " B"]:
         identify = jax.vmap(getattr(self.env, "state_id", lambda state: state))
         same = jnp.arange(tree.capacity, dtype=jnp.int32)[None] < tree.size[:, None]
-        stored, sought = jax.vmap(identify)(tree.states), identify(states)
+        stored, sought = jax.vmap(identify)(as_arrays(tree.states)), identify(states)
         for have, want in zip(jax.tree.leaves(stored), jax.tree.leaves(sought), strict=True):
             same &= (have == want[:, None]).reshape(*same.shape, -1).all(-1)
         return same.argmax(1).astype(jnp.int32)

@@ -18,12 +18,12 @@ from mcts_jax.search.expansion import add_solution, descend_and_expand, initiali
 from mcts_jax.search.path import Path
 from mcts_jax.search.simulator import Leaves, Simulator
 from mcts_jax.search.solution import Record, Solution, played_out
-from mcts_jax.search.storage import read
+from mcts_jax.search.storage import as_rows, read
 from mcts_jax.search.tree import Tree
 
 
 class Search(NamedTuple):
-    tree: Tree
+    tree: Tree  # with `Rows`
     context: Context
     solution: Solution | None
 
@@ -59,7 +59,8 @@ def search(
         read(root_rank, jnp.maximum(tree.action, 0).T).T if is_kept else jnp.zeros_like(tree.value)
     )
     tree = tree.replace(statistics=tree.statistics | {ROOT_RANK: rank})
-    tree = initialize_root(vary_together(tree, (root, key)), root, algorithm, context)
+    tree = vary_together(tree if algorithm.reads_whole_arrays else as_rows(tree), (root, key))
+    tree = initialize_root(tree, root, algorithm, context)
     steps = simulator.solution_steps
     record = None
     if steps is not None:

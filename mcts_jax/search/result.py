@@ -9,6 +9,7 @@ from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.edges import Edges, root_edges_by_action
 from mcts_jax.search.loop import Search
 from mcts_jax.search.solution import Solution, best_of_each
+from mcts_jax.search.storage import as_arrays
 from mcts_jax.search.tree import NO_ACTION, Tree
 
 
@@ -65,7 +66,7 @@ def conclude(search: Search, algorithm: Algorithm, known: Solution | None = None
             edges.num_legal[0] > 0, search.context.num_simulations * num_trees, 0
         ),
         solution=solution,
-        tree=search.tree,
+        tree=as_arrays(search.tree),
     )
 
 

@@ -6,12 +6,15 @@ array of nodes [... M] needs no batch index beside it.
 Small trees are *scanned*: all their nodes are compared with the one that is sought. That is more
 arithmetic than an index, but XLA fuses it across arrays into few kernels, and a TPU gathers and
 scatters numbers one at a time.
+
+A TPU holds an array in tiles of 8 × 128, and turns it whichever way wastes least of them. To gather
+or scatter rows it would then copy all of it. So within the loop, rows fill whole tiles: see `Rows`.
 """
 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,13 +24,14 @@ from jaxtyping import Array, Bool, Int
 
 from mcts_jax._arrays import from_stored, is_key, to_stored
 from mcts_jax._platforms import by_platform, may_be_sharded
-from mcts_jax._pytree import repeat
+from mcts_jax._pytree import PyTree, repeat
 
 T = TypeVar("T")
 
 # How many nodes are scanned at most. On a CPU or GPU that takes about as long as starting a kernel.
 _CPU_NODES, _GPU_NODES = 0, 1 << 19  # of all lanes together
 _TPU_NODES = 1 << 11  # for each lane
+_TILE = (8, 128)
 
 
 def scans(capacity: int, lanes: int) -> dict[str, bool]:
@@ -48,6 +52,70 @@ class EveryNode(np.ndarray):
         self.is_whole = not isinstance(source, EveryNode)  # what is computed from it is not
 
 
+class Rows(PyTree):
+    """A [B N ...] array in two forms. A platform uses one, and its compiler drops the other."""
+
+    plain: Array
+    tiled: Array  # [B N F], with each row flat, and padded to whole tiles
+
+    @classmethod
+    def of(cls, field: Array) -> Self:
+        flat = to_stored(field).reshape(*field.shape[:2], -1)
+        padding = ((0, 0), (0, -flat.shape[1] % _TILE[0]), (0, -flat.shape[2] % _TILE[1]))
+        return cls(plain=field, tiled=jnp.pad(flat, padding))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.plain.shape
+
+    def whole(self) -> Array:
+        def untile() -> Array:
+            return self._trimmed(self.tiled[:, : self.shape[1]])
+
+        return _plain_or_tiled(lambda: self.plain, untile)
+
+    def read(self, nodes: Int[Array, "... M"]) -> Array:
+        return _plain_or_tiled(
+            lambda: read(self.plain, nodes),
+            lambda: self._trimmed(_gather(self.tiled, nodes, is_cpu=False)),
+        )
+
+    def write(self, nodes: Array, value: Array, where: Array, combine: str) -> Self:
+        def write_tiled() -> Self:
+            rows = to_stored(jnp.broadcast_to(value, (len(nodes), *self.shape[2:])))
+            rows = rows.reshape(len(nodes), -1).astype(self.tiled.dtype)
+            rows = jnp.pad(rows, ((0, 0), (0, self.tiled.shape[2] - rows.shape[1])))
+            tiled = _scatter(self.tiled, nodes, rows, where, combine, is_cpu=False)
+            return self.replace(tiled=tiled)
+
+        return _plain_or_tiled(
+            lambda: self.replace(plain=write(self.plain, nodes, value, where, combine=combine)),
+            write_tiled,
+        )
+
+    def _trimmed(self, rows: Array) -> Array:
+        shape = jax.eval_shape(to_stored, self.plain).shape[2:]
+        stored = rows[..., : math.prod(shape)].reshape(*rows.shape[:-1], *shape)
+        return from_stored(stored, self.plain)
+
+
+def _plain_or_tiled(plain: Callable[[], T], tiled: Callable[[], T]) -> T:
+    return by_platform(lambda chosen: chosen(), cpu=plain, gpu=plain, tpu=tiled)
+
+
+def _each_field(function: Callable[..., Any], fields: T, *values: Any) -> T:
+    return jax.tree.map(function, fields, *values, is_leaf=lambda x: isinstance(x, Rows))
+
+
+def as_rows(fields: T) -> T:
+    """Arrays with a row for each node become `Rows`, which only this module can read and write."""
+    return jax.tree.map(lambda x: Rows.of(x) if x.ndim > 2 and x.size else x, fields)
+
+
+def as_arrays(fields: T) -> T:
+    return _each_field(lambda x: x.whole() if isinstance(x, Rows) else x, fields)
+
+
 def by_lane(values: T, lanes: int) -> T:
     """[M ...] from [B ...]: each tree's value for each of its lanes."""
     return repeat(values, lanes // len(jax.tree.leaves(values)[0]))
@@ -57,7 +125,7 @@ def read(fields: T, nodes: Int[Array, "... M"]) -> T:
     """Each lane's entry of every [B N ...] array in `fields`."""
     if isinstance(nodes, EveryNode) and nodes.is_whole:
         return jax.tree.map(lambda x: by_lane(x, nodes.shape[1]).swapaxes(0, 1), fields)
-    return jax.tree.map(lambda x: from_stored(_read(to_stored(x), nodes), x), fields)
+    return _each_field(lambda field: _read_field(field, nodes), fields)
 
 
 def write(
@@ -69,35 +137,43 @@ def write(
     combine: str = "set",
 ) -> T:
     """Sets, or combines by "add", "min" or "max", the entries of the lanes in `where`."""
-
-    def write_one(field: Array, value: Any) -> Array:
-        value = to_stored(value) if is_key(field) else jnp.asarray(value).astype(field.dtype)
-        return from_stored(_write(to_stored(field), nodes, value, where, combine), field)
-
-    return jax.tree.map(write_one, fields, values)
+    return _each_field(lambda x, new: _write_field(x, nodes, new, where, combine), fields, values)
 
 
 @functools.partial(jax.jit, inline=True)  # so that equal shapes are traced once
-def write_cell(
-    field: Int[Array, "B N K"],
+def read_cell(field: Array | Rows, nodes: Int[Array, " M"], column: Int[Array, " M"]) -> Array:
+    """One column of each lane's row of a [B N K] array."""
+
+    def by_cell() -> Array:
+        return _read(_cells(field), nodes * field.shape[2] + column)
+
+    return _plain_or_tiled(by_cell, lambda: _read(read(field, nodes), column))
+
+
+@functools.partial(jax.jit, inline=True)
+def raise_cell(
+    field: Any,
     nodes: Int[Array, " M"],
     column: Int[Array, " M"],
     value: Int[Array, " M"],
     where: Bool[Array, " M"],
-) -> Int[Array, "B N K"]:
-    """Sets one column of each lane's row. No two lanes in `where` may share a node."""
+) -> Any:
+    """Raises one column of each lane's row to `value`. No number in `field` may be negative."""
 
-    def by_row(is_by_row: bool) -> Array:
-        if is_by_row:  # a TPU would first copy the whole array, to make its cells one list
-            is_column = jnp.arange(field.shape[2], dtype=jnp.int32)[None] == column[:, None]
-            return write(
-                field, nodes, jnp.where(is_column, value[:, None], read(field, nodes)), where
-            )
-        cells = field.reshape(len(field), -1)
-        cells = _scatter(cells, nodes * field.shape[2] + column, value, where, "set", is_cpu=True)
-        return cells.reshape(field.shape)
+    def by_cell() -> Any:
+        cells = _write(_cells(field), nodes * field.shape[2] + column, value, where, "max")
+        plain = cells.reshape(field.shape)
+        return field.replace(plain=plain) if isinstance(field, Rows) else plain
 
-    return by_platform(by_row, cpu=False, gpu=True, tpu=True)
+    def by_row() -> Any:
+        is_column = jnp.arange(field.shape[2], dtype=jnp.int32)[None] == column[:, None]
+        return write(field, nodes, jnp.where(is_column, value[:, None], 0), where, combine="max")
+
+    return _plain_or_tiled(by_cell, by_row)
+
+
+def _cells(field: Array | Rows) -> Array:
+    return (field.plain if isinstance(field, Rows) else field).reshape(field.shape[0], -1)
 
 
 def _by_size(field: Array, nodes: Array, scan: Callable[[], T], index: Callable[..., T]) -> T:
@@ -110,6 +186,20 @@ def _by_size(field: Array, nodes: Array, scan: Callable[[], T], index: Callable[
 
 
 @functools.partial(jax.jit, inline=True)
+def _read_field(field: Array | Rows, nodes: Int[Array, "... M"]) -> Array:
+    if isinstance(field, Rows):
+        return field.read(nodes)
+    return from_stored(_read(to_stored(field), nodes), field)
+
+
+@functools.partial(jax.jit, inline=True, static_argnames="combine")
+def _write_field(field: Any, nodes: Array, value: Any, where: Array, combine: str) -> Any:
+    if isinstance(field, Rows):
+        return field.write(nodes, value, where, combine)
+    value = to_stored(value) if is_key(field) else jnp.asarray(value).astype(field.dtype)
+    return from_stored(_write(to_stored(field), nodes, value, where, combine), field)
+
+
 def _read(field: Array, nodes: Int[Array, "... M"]) -> Array:
     def scan() -> Array:
         found = jnp.where(_marks(field, nodes), field[:, None], jnp.zeros((), field.dtype))
@@ -118,7 +208,6 @@ def _read(field: Array, nodes: Int[Array, "... M"]) -> Array:
     return _by_size(field, nodes, scan, functools.partial(_gather, field, nodes))
 
 
-@functools.partial(jax.jit, inline=True, static_argnames="combine")
 def _write(field: Array, nodes: Array, value: Array, where: Array, combine: str) -> Array:
     value = jnp.broadcast_to(value, (len(nodes), *field.shape[2:]))
 

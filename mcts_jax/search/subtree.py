@@ -67,11 +67,12 @@ def _one_subtree(tree: Tree, action: Int[Array, ""], room: Int[Array, ""] | int)
         lambda field: select(used, field, jnp.zeros_like(field)),
         (moved.visits, moved.value, moved.num_children, moved.statistics),
     )
+    slot = jnp.arange(tree.children.shape[1], dtype=jnp.int32)[None]
     return moved.replace(
         size=size,
         parent=jnp.where(has_parent, moved.parent, NO_NODE),
         action=jnp.where(has_parent, moved.action, NO_ACTION),
-        children=jnp.minimum(moved.children, capacity - 1),
+        children=jnp.where(slot < num_children[:, None], moved.children, ROOT),
         untried=untried,
         unexpanded=trees.next_unexpanded(untried, untried),
         bounds=bounds,
