@@ -8,7 +8,8 @@ import numpy as np
 import mcts_jax as mj
 from benchmarks.common import mean_and_margin, table
 from mcts_jax.models import catalog
-from mcts_jax.models.agent import agent_maker, observation_shape
+from mcts_jax.models.agent import agent_maker
+from mcts_jax.models.observations import one_observation
 from mcts_jax.recipes.recipe import search_of
 from mcts_jax.solving import methods
 
@@ -47,7 +48,7 @@ def main() -> None:
         ]
         if options.untrained:
             recipe = model.config.recipe()
-            agent = agent_maker(recipe, observation_shape(env), env.num_actions, None, None)(KEY)
+            agent = agent_maker(recipe, one_observation(env), env.num_actions, None, None)(KEY)
             untrained = scores(search_of(recipe, agent.network, agent.small))
             cells.append(mean_and_margin(ours - untrained, 0.99, 1))
         return cells

@@ -11,7 +11,7 @@ import mcts_jax as mj
 from benchmarks.common import mean_and_margin, table, win_rate
 from mcts_jax.environment import has_two_players
 from mcts_jax.models import catalog
-from mcts_jax.models.agent import observation_shape
+from mcts_jax.models.observations import one_observation
 
 KEY = jax.random.key(1)
 BUDGET = 8  # evaluations by the large network, or what they would cost
@@ -20,7 +20,7 @@ GAMES = 400
 
 
 def operations(network: Any, env: mj.Environment) -> float:
-    observations = jnp.zeros((64, *observation_shape(env)))
+    observations = jnp.zeros((64, *one_observation(env).shape))
     return jax.jit(lambda x: network(x)).lower(observations).cost_analysis()["flops"]
 
 

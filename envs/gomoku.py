@@ -65,6 +65,10 @@ class Gomoku:
         won = _has_line(stones > 0, self.line)
         return GomokuState(-stones, won, 1 - state.player), won.astype(jnp.float32)
 
+    @property
+    def num_players(self) -> int:
+        return 2
+
     def player(self, state: GomokuState) -> Int[Array, ""]:
         return state.player
 

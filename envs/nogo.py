@@ -71,6 +71,10 @@ class NoGo:
         next_state = NoGoState(-chains, in_atari, legal, 1 - state.player)
         return next_state, (~legal.any()).astype(jnp.float32)
 
+    @property
+    def num_players(self) -> int:
+        return 2
+
     def player(self, state: NoGoState) -> Int[Array, ""]:
         return state.player
 

@@ -1,12 +1,14 @@
 from . import adapters as adapters
 from . import algorithms as algorithms
 from . import envs as envs
+from . import mctx as mctx
 from . import networks as networks
 from . import plotting as plotting
 from . import recipes as recipes
 from . import training as training
 from .adapters.mctx_policies import gumbel_muzero_policy as gumbel_muzero_policy
 from .adapters.mctx_policies import muzero_policy as muzero_policy
+from .adapters.mctx_policies import stochastic_muzero_policy as stochastic_muzero_policy
 from .beam.run import beam_search as beam_search
 from .conformance import EnvironmentProblem as EnvironmentProblem
 from .conformance import check_environment as check_environment
@@ -25,6 +27,8 @@ from .search.backup import Backup as Backup
 from .search.backup import MaxBackup as MaxBackup
 from .search.backup import MixedBackup as MixedBackup
 from .search.backup import TemporalDifference as TemporalDifference
+from .search.chance import ClosedLoop as ClosedLoop
+from .search.chance import OpenLoop as OpenLoop
 from .search.edges import Edges as Edges
 from .search.evaluation import Evaluation as Evaluation
 from .search.evaluation import Evaluator as Evaluator

@@ -139,7 +139,9 @@ def gumbel(
         The algorithm.
     """
     return Algorithm(
-        selection=Gumbel(max_considered=max_considered, noise_scale=noise_scale),
+        selection=Gumbel(
+            max_considered=max_considered, noise_scale=noise_scale, forced_playouts=2.0
+        ),
         normalization=CompletedQ(),
         evaluator=Rollouts(policy=rollout) if network is None else ValueNetwork(network=network),
         parallelism=RelativeVirtualLoss(leaves=leaves),

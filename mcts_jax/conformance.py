@@ -1,6 +1,8 @@
 """Checks a game against the protocol, and says what is wrong with it."""
 
+import concurrent.futures
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -13,6 +15,7 @@ from mcts_jax._pytree import select
 from mcts_jax.environment import Environment, States
 
 _REQUIRED = ("num_actions", "max_steps", "init", "legal_actions", "step")
+_PROBED_MOVES = 256
 
 
 class EnvironmentProblem(ValueError):
@@ -46,6 +49,48 @@ def check_signatures(env: Environment) -> None:
     with _naming(env):
         _check_members(env)
         _check_types(env)
+
+
+@functools.lru_cache(maxsize=64)
+def check_players(env: Environment) -> None:
+    """Refuses a game of more than two, whose third player would pass for the opponent of both."""
+    if not environment.has_two_players(env):
+        return
+    if not isinstance(count := getattr(env, "num_players", None), int):
+        # Another thread knows nothing of the `jit` or the mesh that this one may be inside.
+        with concurrent.futures.ThreadPoolExecutor(1) as other:
+            count = other.submit(_count_players, env).result()
+    with _naming(env):
+        _require(count <= 2, f"it has {count} players, and search handles one or two")
+
+
+def _count_players(env: Any) -> int:
+    """Those who get a turn in some random games."""
+
+    def move(states: States, key: jax.Array) -> tuple[States, Any]:
+        after, legal, _ = _random_moves(env, states, key)
+        return after, (jax.vmap(env.player)(states), legal.any(-1))
+
+    @jax.jit
+    def play() -> Any:
+        keys = jax.random.split(jax.random.key(0), min(env.max_steps, _PROBED_MOVES) + 1)
+        return jax.lax.scan(move, environment.initial_states(env, keys[0], 64), keys[1:])[1]
+
+    players, is_live = jax.device_get(play())
+    return len(np.unique(players[is_live]))
+
+
+def _random_moves(env: Environment, states: States, key: jax.Array) -> tuple[States, Any, Any]:
+    """The next states, the moves that were legal, and the rewards."""
+    legal = environment.legal_masks(env, states)
+    live = legal.any(-1)
+    actions = jnp.where(legal, jax.random.uniform(key, legal.shape), -1).argmax(-1)
+    after, rewards = jax.lax.cond(
+        live.any(),
+        lambda: environment.step_all(env, states, actions, live)[:2],
+        lambda: (states, jnp.zeros(len(live), jnp.float32)),
+    )
+    return select(live, after, states), legal, jnp.where(live, rewards, 0)
 
 
 @contextlib.contextmanager
@@ -105,7 +150,6 @@ def _check_types(env: Any) -> None:
     for name, kind, shape in (
         ("legal_actions", jnp.bool, actions),
         ("canonical_actions", jnp.integer, actions),
-        ("observe", jnp.number, None),
         ("player", jnp.integer, ()),
         ("is_over", jnp.bool, ()),
         ("leftover", jnp.number, ()),
@@ -113,6 +157,8 @@ def _check_types(env: Any) -> None:
     ):
         if hasattr(env, name):
             _require_array(f"`{name}`", _trace(name, getattr(env, name), state), kind, shape)
+    if hasattr(env, "observe"):
+        _require(jax.tree.leaves(_trace("observe", env.observe, state)), "`observe` gives no array")
 
     stepped = _trace("step", env.step, state, jnp.int32(0))
     _require(type(stepped) is tuple and len(stepped) == 2, "`step` must return (state, reward)")
@@ -129,13 +175,7 @@ def _check_types(env: Any) -> None:
 
 
 def _check_play(env: Environment, states: States, key: jax.Array) -> None:
-    @jax.jit
-    def move(states: States, key: jax.Array) -> tuple[States, jax.Array, jax.Array]:
-        legal = environment.legal_masks(env, states)
-        actions = jnp.where(legal, jax.random.uniform(key, legal.shape), -1).argmax(-1)
-        after, rewards, _ = environment.step_all(env, states, actions, legal.any(-1))
-        return select(legal.any(-1), after, states), legal, jnp.where(legal.any(-1), rewards, 0)
-
+    move = jax.jit(functools.partial(_random_moves, env))
     most = environment.max_legal_actions(env)
     optional = {
         name: jax.jit(jax.vmap(getattr(env, name)))
@@ -143,11 +183,12 @@ def _check_play(env: Environment, states: States, key: jax.Array) -> None:
         if hasattr(env, name)
     }
     for step in range(env.max_steps + 1):
-        seen = {name: np.asarray(method(states)) for name, method in optional.items()}
+        seen = {name: jax.device_get(method(states)) for name, method in optional.items()}
         states, legal, rewards = move(states, jax.random.fold_in(key, step))
         legal, when = np.asarray(legal), f"after {step} moves"
         _require(np.isfinite(rewards).all(), f"a reward {when} is not finite")
-        _require(np.isfinite(seen.get("observe", 0)).all(), f"an observation {when} is not finite")
+        is_finite = all(np.isfinite(x).all() for x in jax.tree.leaves(seen.get("observe")))
+        _require(is_finite, f"an observation {when} is not finite")
         _require(np.isin(seen.get("player", 0), (0, 1)).all(), f"`player` {when} is not 0 or 1")
         _require(legal.sum(-1).max() <= most, f"{when}, over max_legal_actions = {most} are legal")
         if "is_over" in seen:
@@ -157,10 +198,6 @@ def _check_play(env: Environment, states: States, key: jax.Array) -> None:
             _require((own == legal).all(), "exactly the legal actions must be their own canonical")
         if not legal.any():
             return
-    raise EnvironmentProblem(
-        f"a game is still going after max_steps = {env.max_steps} moves. "
-        "A game ends when `legal_actions` is all false"
-    )
 
 
 def _check_rollouts(env: Any, states: States, key: jax.Array) -> None:
@@ -174,7 +211,8 @@ def _check_rollouts(env: Any, states: States, key: jax.Array) -> None:
         now, name = states, f"the {policy!r} rollout"
         for t in range(lengths.max() + 1):
             legal, live = np.asarray(legal_masks(now)), t < lengths
-            _require((legal.any(-1) == live).all(), f"{name} does not end when the game does")
+            goes_on = legal.any(-1) & (t < env.max_steps)
+            _require((goes_on == live).all(), f"{name} does not end when the game does")
             if live.any():
                 action = np.where(live, actions[:, t], 0)
                 _require(legal[live, action[live]].all(), f"{name} plays an illegal move")

@@ -25,16 +25,19 @@ class Environment(Protocol):
 
     A game may also have any of these members:
 
-    - `observe(state) -> Float[...]`:
-      What a network sees. Needed for networks and training.
+    - `observe(state)`:
+      What a network sees: an array, or any pytree of them. Needed for networks and training.
     - `player(state) -> Int[""]`:
       Whose turn it is, 0 or 1. It marks a two-player zero-sum game, whose rewards go to the
       player who moved.
+    - `num_players: int`:
+      2, beside `player`. Without it, a few games are first played to see that there is no third.
     - `reseed(state, key) -> State`:
       The same position with new randomness. It marks a stochastic game, which keeps its key in
-      its state and is searched open-loop.
+      its state.
     - `state_id(state) -> Int[...]`:
-      Equal for positions that may share a node. Without it, transpositions compare whole states.
+      Equal for positions that may share a node, as transpositions or as outcomes of chance. Without
+      it, whole states are compared, apart from their keys.
     - `canonical_actions(state) -> Int["A"]`:
       For each action, the legal action that has the same effect, or `num_actions` if none has.
       A legal action's prior is then the sum over the actions that name it.
@@ -79,7 +82,7 @@ class Environment(Protocol):
 
     @property
     def max_steps(self) -> int:
-        """No game lasts more moves than this."""
+        """A game ends after this many moves, if not before."""
 
     def init(self, key: PRNGKeyArray) -> State:
         """Deals a starting position.
@@ -202,6 +205,15 @@ def reseed_all(env: Environment, states: States, key: PRNGKeyArray) -> States:
         return states
     keys = jax.random.split(key, batch_size(states))
     return jax.vmap(member(env, "reseed", "a stochastic game"))(states, keys)
+
+
+def identities(env: Environment, states: States) -> Any:
+    """[B ...] arrays that are equal for positions that may share a node."""
+    if hasattr(env, "state_id"):
+        return jax.vmap(env.state_id)(states)
+    if hasattr(env, "reseed"):
+        states = jax.vmap(env.reseed, (0, None))(states, jax.random.key(0))
+    return jax.tree.map(to_stored, states)
 
 
 def batch_size(states: States) -> int:

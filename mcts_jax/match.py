@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from mcts_jax import environment, play
 from mcts_jax._pytree import require_range, while_loop
+from mcts_jax.conformance import check_players
 from mcts_jax.environment import Environment
 from mcts_jax.search import run
 from mcts_jax.search.algorithm import Algorithm
@@ -98,11 +99,12 @@ def play_match(
         The wins, draws and losses of `player`.
     """
     environment.member(env, "player", "a match")
+    check_players(env)
     require_range("games", games, 1)
     sides = (player, opponent)
     for side in sides:
         run.check_combination(env, side.algorithm, is_kept=False)
-    capacities = tuple(run.tree_capacity(*side, None) for side in sides)
+    capacities = tuple(run.game_capacity(env, *side, None) for side in sides)
     outcomes = _outcomes(env, key, sides, capacities, (games + 1) // 2, opening_moves)
     return Match(*(int(each.sum()) for each in (outcomes > 0, outcomes == 0, outcomes < 0)))
 
@@ -133,6 +135,7 @@ def _outcomes(
                 side.algorithm,
                 num_simulations=side.num_simulations,
                 max_nodes=capacities[index],
+                steps_left=play.steps_left(env, games),
             )
             legal = environment.legal_masks(env, games.states)
             random = jax.random.categorical(opening_key, jnp.where(legal, 0, -jnp.inf))

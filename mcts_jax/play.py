@@ -138,7 +138,7 @@ def advance(
     """Searches and makes one move in every unfinished game."""
     games, result = search_move(env, turn, key, algorithm, num_simulations, capacity)
     after = make_moves(env, games, result.action)
-    return Turn(after, keep(result, algorithm, num_simulations)), result
+    return Turn(after, keep(env, result, algorithm, num_simulations)), result
 
 
 def search_move(
@@ -160,6 +160,7 @@ def search_move(
         max_nodes=capacity,
         tree=turn.tree,
         solution=_rest_of_best(games) if algorithm.add_best_solution else None,
+        steps_left=steps_left(env, games),
     )
     games = games.replace(simulations=games.simulations + result.simulations)
     if result.solution is None:
@@ -176,6 +177,10 @@ def search_move(
     return games.replace(best=best), result
 
 
+def steps_left(env: Environment, games: Games) -> Int[Array, " B"]:
+    return jnp.where(games.finished, 0, env.max_steps - games.played.length)
+
+
 def _rest_of_best(games: Games) -> Solution:
     """What is left of the best solution, where the game has not left it."""
     best, played = games.best, games.played
@@ -188,10 +193,13 @@ def _rest_of_best(games: Games) -> Solution:
     return select(agrees.all(1) & best.found, rest, Solution.none(*actions.shape))
 
 
-def keep(result: SearchResult, algorithm: Algorithm, num_simulations: Array | int) -> Tree | None:
+def keep(
+    env: Environment, result: SearchResult, algorithm: Algorithm, num_simulations: Array | int
+) -> Tree | None:
     if not algorithm.keep_tree:
         return None
     room = -(-num_simulations // algorithm.parallelism.trees) * (algorithm.new_nodes or 1)
+    room *= run.nodes_a_move(env)
     if algorithm.add_best_solution and result.solution is not None:
         room += result.solution.actions.shape[1]
     return subtree(result.tree, result.action, room=room)
@@ -202,7 +210,7 @@ def make_moves(env: Environment, games: Games, actions: Int[Array, " B"]) -> Gam
     actions = actions.astype(jnp.int32)
     live = ~games.finished & (actions != NO_ACTION)
     states, rewards, signs = environment.step_all(env, games.states, actions, live)
-    finished = environment.are_over(env, states)
+    finished = environment.are_over(env, states) | (steps_left(env, games) <= 1)
     move = Solution(actions[:, None], jnp.ones_like(actions), games.sign * rewards)
     played = games.played.then(move)
     best = played

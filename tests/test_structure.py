@@ -16,7 +16,7 @@ LAYERS = [
     ("environment", "envs"),
     ("conformance", "search"),
     ("algorithms", "networks", "adapters"),
-    ("play",),
+    ("play", "mctx"),
     ("match", "beam"),
     ("recipes",),
     ("models",),

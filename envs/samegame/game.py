@@ -119,6 +119,9 @@ class SameGame:
             return features.one_hot(self._unpack(state), self.colors)
         return features.symmetric(state.board, self.height, self.colors)
 
+    def state_id(self, state: SameGameState) -> UInt[Array, "P W"]:
+        return state.board
+
     def is_over(self, state: SameGameState) -> Bool[Array, ""]:
         return batch_last(_is_over)(state.board)
 

@@ -46,7 +46,8 @@ class JumanjiGame:
 
     Args:
         game: a Jumanji id, or a `jumanji.Environment`. Games made from equal ids and options are
-            equal, and share compiled code; an instance is equal only to itself.
+            equal, and share compiled code; an instance is equal only to itself. Wrappers that
+            reset or batch it are taken off, since search does both itself.
         max_steps: the game ends after this many moves, with no further reward. The default is the
             longest game that the rules allow, or 1,000 where they set no limit.
         **options: arguments for `jumanji.make`, such as a `generator`.
@@ -96,7 +97,7 @@ class JumanjiGame:
     @property
     def reseed(self) -> Callable[[JumanjiState, PRNGKeyArray], JumanjiState]:
         if not self._has_chance:  # search looks with `hasattr`, which this error makes false
-            raise AttributeError(f"{type(self._env).__name__} has no chance, and so no `reseed`")
+            raise AttributeError(f"{_name(self._env)} has no chance, and so no `reseed`")
         return _reseed
 
     @cached_property
@@ -119,7 +120,9 @@ class JumanjiGame:
     @cached_property
     def _observer(self) -> Callable[[Any], Any] | None:
         """Jumanji has no public way to observe a state, but most games have a private one."""
-        if type(self._env).__name__ in _OBSERVED_AS_STORED:
+        if self._env is not self._env.unwrapped:  # a wrapper may change the observation
+            return None
+        if _name(self._env) in _OBSERVED_AS_STORED:
             names = self._traced_move[1][1].observation._fields
             return lambda game: [getattr(game, name) for name in names]
         methods = [getattr(self._env, name, None) for name in _OBSERVE_METHODS]
@@ -155,15 +158,32 @@ def _make(game: Any, options: dict[str, Any]) -> Any:
             raise TypeError(
                 "JumanjiGame takes a Jumanji id with any options, or an Environment with none"
             )
-        return game
+        return _unwrapped(game)
     known = sorted(jumanji.registered_environments())
     if game not in known:
         raise ValueError(f"Jumanji has no game {game!r}; it has {', '.join(known)}")
     return jumanji.make(game, **options)
 
 
+def _unwrapped(env: Any) -> Any:
+    """Without the wrappers that start a new game at the end of one, or that batch it."""
+    from jumanji import wrappers
+
+    dropped = (wrappers.AutoResetWrapper, wrappers.VmapAutoResetWrapper, wrappers.VmapWrapper)
+    if isinstance(env, dropped):
+        return _unwrapped(env._env)
+    if isinstance(env, wrappers.Wrapper):  # which may change the rewards, and so stays
+        own, env = vars(env), object.__new__(type(env))
+        vars(env).update(own, _env=_unwrapped(own["_env"]))
+    return env
+
+
+def _name(env: Any) -> str:
+    return type(env.unwrapped).__name__
+
+
 def _check_searchable(env: Any) -> None:
-    name = type(env).__name__
+    name = _name(env)
     if name == "Minesweeper":
         raise ValueError(f"{name} has hidden mines, which search would read from the state")
     if not hasattr(env.action_spec, "num_values"):
@@ -184,7 +204,7 @@ def _action_shape(env: Any) -> tuple[int, ...]:
 
 
 def _longest_game(env: Any) -> int:
-    longest = _LONGEST_GAMES.get(type(env).__name__)
+    longest = _LONGEST_GAMES.get(_name(env))
     return int(longest(env) if longest else getattr(env, "time_limit", None) or _DEFAULT_MAX_STEPS)
 
 

@@ -27,19 +27,16 @@ class _ScaledCompletedQ(CompletedQ):
         return visit_scale(edges, self.visit_offset, self.value_scale) * super().__call__(edges)
 
 
-def as_normalization(qtransform: Callable[..., Any]) -> Normalization:
-    """Our own normalisations pass through."""
+def as_normalization(qtransform: Callable[..., Any]) -> Normalization | None:
+    """Our own normalisations pass through. None for a function that is not one of mctx's."""
     if isinstance(qtransform, Normalization):
         return qtransform
     function, given = qtransform, dict[str, Any]()
     while isinstance(function, functools.partial):
         given = function.keywords | given
         function = function.func
-    if function not in _TRANSLATIONS:
-        raise NotImplementedError(
-            f"{qtransform!r} is not one of mctx's three q-transforms. A function of an mctx.Tree "
-            "cannot run on this engine: write it as a mcts_jax.Normalization, and pass that"
-        )
+    if not any(function is known for known in _TRANSLATIONS):
+        return None
     arguments = inspect.signature(function).bind("tree", "node_index", **given)
     arguments.apply_defaults()
     return _TRANSLATIONS[function](arguments.kwargs)

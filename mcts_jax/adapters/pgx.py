@@ -97,6 +97,10 @@ class PgxGame:
     def observe(self, state: PgxState) -> Float[Array, "..."]:
         return self._env.observe(state.game).astype(jnp.float32)
 
+    @property
+    def num_players(self) -> int:
+        return self._env.num_players
+
     # Search looks for the next two with `hasattr`, which an AttributeError makes false.
 
     @property

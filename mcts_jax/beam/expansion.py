@@ -13,6 +13,7 @@ from mcts_jax._pytree import take, while_loop
 from mcts_jax.environment import Environment, States, max_legal_actions
 from mcts_jax.search.network import Network
 from mcts_jax.search.successors import ACCELERATOR_LANES, CPU_LANES, list_actions, try_actions
+from mcts_jax.search.tree import NO_ACTION
 
 UNLIMITED = 2**31 - 1
 
@@ -38,10 +39,12 @@ def expand(
     keep: int,
     max_moves: Int[Array, ""] | int = UNLIMITED,
     at_least: int = 0,
+    is_last: Bool[Array, ""] | bool = False,
 ) -> Expansion:
     """Takes slots in order until `max_moves` moves are tried, but always the first `at_least`.
 
-    The work grows with the moves tried, not with the number of slots.
+    The work grows with the moves tried, not with the number of slots. With `is_last`, the horizon
+    ends every game after this move.
     """
     slots = len(alive)
     slot = jnp.arange(slots, dtype=jnp.int32)
@@ -57,7 +60,7 @@ def expand(
         legal &= alive.at[some].get(mode="fill", fill_value=False)[:, None]
         counts = legal.sum(1, dtype=jnp.int32)
         affordable = (jnp.cumsum(counts) - counts < max_moves - spent) | (some < at_least)
-        new = _try_moves(env, network, parents, legal & affordable[:, None], keep)
+        new = _try_moves(env, network, parents, legal & affordable[:, None], keep, is_last)
         found = jax.tree.map(lambda x, y: x.at[some].set(y, mode="drop"), found, new)
         return first + size, spent + new.tried.sum(dtype=jnp.int32), found
 
@@ -82,9 +85,17 @@ def _no_moves(*shape: int) -> Moves:
 
 
 def _try_moves(
-    env: Environment, network: Network | None, states: States, legal: Bool[Array, "S A"], keep: int
+    env: Environment,
+    network: Network | None,
+    states: States,
+    legal: Bool[Array, "S A"],
+    keep: int,
+    is_last: Array | bool,
 ) -> Expansion:
     moves = try_actions(env, network, states, list_actions(legal, max_legal_actions(env)))
+    last = moves._replace(q=moves.reward, is_over=jnp.ones_like(moves.is_over))
+    last = last.only(moves.action != NO_ACTION)
+    moves = jax.tree.map(functools.partial(jnp.where, is_last), last, moves)
 
     def best(wanted: Bool[Array, "S most"], count: int) -> Moves:
         found = moves.only(wanted).best(count)

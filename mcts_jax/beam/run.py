@@ -59,7 +59,9 @@ def _beam_search(
         return beam.alive.any() & (beam.depth < env.max_steps)
 
     def level(beam: Beam) -> Beam:
-        return deepen(env, beam, expand(env, network, beam.states, beam.alive, keep=children))
+        is_last = beam.depth + 1 == env.max_steps
+        moves = expand(env, network, beam.states, beam.alive, keep=children, is_last=is_last)
+        return deepen(env, beam, moves)
 
     beam = while_loop(going, level, start_beam(env, states, width), like=network)
     actions, lengths, _ = best_solution(beam)

@@ -17,6 +17,7 @@ _ALGORITHM_FLAGS = (
     "drop_duplicates",
     "add_best_solution",
     "restarts",
+    "ties",
 )
 
 
@@ -49,6 +50,8 @@ def changed(search: mj.Algorithm, model: mj.Model | None, changes: dict[str, Any
         search = search.replace(backup=getattr(mj, BACKUPS[left.pop("backup")])())
     if left.get("transpositions"):  # which excludes dropping duplicates
         search = search.replace(drop_duplicates=False)
+    if left.pop("open_loop", False):
+        search = search.replace(chance=mj.OpenLoop(), keep_tree=False)
     if "parallel" in left:
         search = search.replace(parallelism=SCHEMES[left.pop("parallel")])
     if "new_nodes" in left:
@@ -73,6 +76,7 @@ def changed(search: mj.Algorithm, model: mj.Model | None, changes: dict[str, Any
         ),
         evaluator=taking_same(evaluator, "value_weight", "large_share", "alpha", "beta"),
         backup=backup,
+        chance=taking_same(search.chance, "widening"),
         parallelism=taking(
             search.parallelism, leaves="leaves", weight="virtual_loss", loss="virtual_loss"
         ),

@@ -151,7 +151,7 @@ def _match(problem: Problem, options: argparse.Namespace, console: Console) -> i
         ),
     )
     for algorithm, simulations in sides:
-        capacity = search.tree_capacity(algorithm, simulations, None)
+        capacity = search.game_capacity(env, algorithm, simulations, None)
         needed = bytes_of(search.tree_shapes(env, problem.states, algorithm, capacity))
         require_memory(needed, "the match", "lower --simulations or --random")
     with show_progress(devices.is_first_host()) as bar:

@@ -88,6 +88,9 @@ CHANGES = {
         "reuse the subtree at the next move", _METHODS_OWN, action=argparse.BooleanOptionalAction
     ),
     "max_depth": count_flag("greatest depth of the tree", "no limit"),
+    "ties": flag("which of equal moves is taken", "random", choices=("random", "first")),
+    "open_loop": switch("in a game of chance, search lists of moves, not their outcomes"),
+    "widening": number_flag("outcomes that a move of N visits may have, over sqrt(N)", 2),
     "large_share": number_flag(
         "evaluations by mpv-mcts's large network per simulation", "the model's"
     ),

@@ -36,6 +36,8 @@ def warn_for_search(options: argparse.Namespace, env: Any, search: mj.Algorithm)
     for name in ("rollout_steps", "max_depth"):
         if (getattr(options, name) or 0) >= env.max_steps:
             warn(name, f"no game is longer than {env.max_steps} moves")
+    if not environment.is_stochastic(env):
+        _warn_if_given(options, ("open_loop", "widening"), "the game has no chance")
     if getattr(search.backup, "trace_decay", None) == 1:
         _warn_if_given(options, ["playout_value"], "with λ = 1 no value is looked ahead to")
     if not isinstance(search.evaluator, mj.Rollouts):

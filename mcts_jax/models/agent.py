@@ -1,23 +1,26 @@
 """The networks that a recipe describes, and their weights by name."""
 
-import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from flax import nnx
+from flax import linen, nnx
 from jaxtyping import Array
 
-from mcts_jax import environment
 from mcts_jax._arrays import from_stored, to_stored
-from mcts_jax.environment import Environment
+from mcts_jax._frameworks import is_module
+from mcts_jax.models.linen import LinenNetwork
+from mcts_jax.models.observations import batch_of_one, flat_shape
 from mcts_jax.recipes.architectures import Architecture, Interface
 from mcts_jax.recipes.recipe import Recipe
 
-MakeNetwork: TypeAlias = Callable[..., nnx.Module]
-"""Takes an `nnx.Rngs`, and `observation_shape` and `num_actions` if it asks for them by name."""
+MakeNetwork: TypeAlias = Callable[..., Any]
+"""Takes an `nnx.Rngs`, and `observation_shape` and `num_actions` if it asks for them by name.
+
+Or it is a Linen module, or the class of one.
+"""
 
 SCALE = "value_scale"  # among the weights of an agent that learns it
 
@@ -67,25 +70,29 @@ def without_scale(network: Any) -> Any:
     return network.network if isinstance(network, ScaledValue) else network
 
 
-@functools.lru_cache(maxsize=64)
-def observation_shape(env: Environment) -> tuple[int, ...]:
-    observe = environment.member(env, "observe", "a network")
-    return jax.eval_shape(lambda: observe(env.init(jax.random.key(0)))).shape
-
-
 def agent_maker(
     recipe: Recipe,
-    shape: tuple[int, ...],
+    observation: Any,
     num_actions: int,
     network: MakeNetwork | None,
     small_network: MakeNetwork | None,
     learns_scale: bool = False,
 ) -> Callable[[Array], Agent]:
-    """A function from a key to new networks: the caller's own, or else the recipe's."""
-    interface = Interface(shape, num_actions, recipe.method.learns_value)
+    """A function from a key to new networks: the caller's own, or else the recipe's.
+
+    `observation` has the shapes and types of one.
+    """
+    interface = Interface(flat_shape(observation), num_actions, recipe.method.learns_value)
 
     def build(own: MakeNetwork | None, architecture: Architecture, rngs: nnx.Rngs) -> nnx.Module:
-        return _call(own, interface, rngs) if own else architecture._build(interface, rngs)
+        if own is None:
+            return architecture._build(interface, rngs)
+        module = own if is_module(own, "flax.linen") else _call(own, observation, num_actions, rngs)
+        if is_module(module, "flax.linen"):
+            return LinenNetwork(module, batch_of_one(observation), rngs)
+        if not isinstance(module, nnx.Module):
+            raise TypeError(f"training takes an NNX or a Linen module, not {type(module).__name__}")
+        return module
 
     def make(key: Array) -> Agent:
         rngs, small_size = nnx.Rngs(key), recipe.method._small_size
@@ -98,11 +105,16 @@ def agent_maker(
     return make
 
 
-def _call(make: MakeNetwork, interface: Interface, rngs: nnx.Rngs) -> nnx.Module:
+def _call(make: MakeNetwork, observation: Any, num_actions: int, rngs: nnx.Rngs) -> Any:
     constructor = make.__init__ if isinstance(make, type) else make  # type: ignore[misc]
     parameters = inspect.signature(constructor).parameters
     required = {name for name, x in parameters.items() if x.default is x.empty}
-    asked = {x: getattr(interface, x) for x in required & {"observation_shape", "num_actions"}}
+    known = {"observation_shape": jax.tree.map(lambda x: x.shape, observation)}
+    known["num_actions"] = num_actions
+    asked = {name: known[name] for name in required & known.keys()}
+    is_linen = isinstance(make, type) and issubclass(make, linen.Module)
+    if is_linen or not parameters.keys() - asked.keys():
+        return make(**asked)
     return make(rngs=rngs, **asked) if "rngs" in parameters else make(rngs, **asked)
 
 

@@ -15,6 +15,7 @@ from flax import nnx
 from mcts_jax._arrays import checksum
 from mcts_jax._files import as_path, is_in_bucket, write_whole
 from mcts_jax.models import agent as agents
+from mcts_jax.models import observations
 from mcts_jax.models.agent import MakeNetwork
 from mcts_jax.models.model import Model, ModelError
 from mcts_jax.recipes.flat import TrainingConfig
@@ -33,7 +34,8 @@ def save_model(model: Model, path: Path) -> None:
         "game": model.game,
         "training": vars(model.config),
         "generation": model.generation,
-        "observation_shape": model._observation_shape,
+        "observation_shape": observations.flat_shape(observations.rebuilt(model._observation)),
+        "observation_parts": model._observation,
         "num_actions": model._num_actions,
         "custom_network": model._is_custom,
         "learnt_scale": model._learnt_scale,
@@ -76,9 +78,17 @@ def load_model(
                 f"{path} holds a custom network: name its class, by --network MODULE:CLASS or by "
                 "the argument `network` of load_model"
             )
-        config, shape = TrainingConfig(**about["training"]), tuple(about["observation_shape"])
+        config, one_array = (
+            TrainingConfig(**about["training"]),
+            ([], about["observation_shape"], "float32"),
+        )
+        parts = observations.from_json(about.get("observation_parts", [one_array]))
         make = agents.agent_maker(
-            config.recipe(), shape, about["num_actions"], network, small_network
+            config.recipe(),
+            observations.rebuilt(parts),
+            about["num_actions"],
+            network,
+            small_network,
         )
         abstract_agent = nnx.eval_shape(lambda: make(jax.random.key(0)))
         if not agents.same_shapes(jax.eval_shape(agents.weights_of, abstract_agent), weights):
@@ -94,7 +104,7 @@ def load_model(
             config=config,
             game=about["game"],
             generation=about["generation"],
-            _observation_shape=shape,
+            _observation=parts,
             _num_actions=about["num_actions"],
             _is_custom=about["custom_network"],
         )

@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mcts_jax._files import as_path
 from mcts_jax.environment import Environment
-from mcts_jax.models.agent import Agent, Weights, observation_shape, weights_of, without_scale
+from mcts_jax.models.agent import Agent, Weights, weights_of, without_scale
 from mcts_jax.models.games import WithObservation, describe_game
+from mcts_jax.models.observations import Part, batch_of_one, flat_shape, one_observation, rebuilt
 from mcts_jax.recipes.flat import TrainingConfig
 from mcts_jax.recipes.recipe import search_of
 from mcts_jax.search.algorithm import Algorithm
@@ -42,7 +42,7 @@ class Model:
     config: TrainingConfig
     game: dict[str, Any]
     generation: int
-    _observation_shape: tuple[int, ...]
+    _observation: tuple[Part, ...]
     _num_actions: int
     _is_custom: bool
     _learnt_scale: float = 1.0  # of its values; its networks have it already
@@ -75,7 +75,7 @@ class Model:
         Raises:
             ModelError: if it is another game, or gives another observation.
         """
-        _check_plays(env, self.game, self.network, self._observation_shape)
+        _check_plays(env, self.game, self.network, rebuilt(self._observation))
 
     def save(self, path: str | Path) -> None:
         """Writes one safetensors file, which `load_model` reads.
@@ -129,20 +129,18 @@ def _check_identity(env: Environment, trained_on: dict[str, Any]) -> None:
             raise ModelError(f"the model was trained for {trained}, not {given}")
 
 
-def _check_plays(
-    env: Environment, trained_on: dict[str, Any], network: Any, trained_shape: tuple[int, ...]
-) -> None:
+def _check_plays(env: Environment, trained_on: dict[str, Any], network: Any, trained: Any) -> None:
     _check_identity(env, trained_on)
-    shape = observation_shape(env)
+    given = one_observation(env)
     try:
-        logits, _ = jax.eval_shape(network, jax.ShapeDtypeStruct((1, *shape), jnp.float32))
+        logits, _ = jax.eval_shape(network, jax.eval_shape(lambda: batch_of_one(given)))
         fits = logits is None or logits.shape == (1, env.num_actions)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, KeyError, AttributeError):
         fits = False
     if not fits:
         raise ModelError(
-            f"the model takes observations of {list(trained_shape)}, "
-            f"and this game gives {list(shape)}"
+            f"the model takes observations of {list(flat_shape(trained))}, "
+            f"and this game gives {list(flat_shape(given))}"
         )
 
 

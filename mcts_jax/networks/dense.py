@@ -4,11 +4,17 @@ import itertools
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
 
 from mcts_jax._compat import module_list
+
+
+def flattened(observations: Any) -> Float[Array, "M F"]:
+    """All the numbers of each observation, which may be any pytree."""
+    return jnp.concatenate([x.reshape(len(x), -1) for x in jax.tree.leaves(observations)], axis=1)
 
 
 class DenseNetwork(nnx.Module):
@@ -53,7 +59,7 @@ class DenseNetwork(nnx.Module):
         Returns:
             Logits [M A], and values [M].
         """
-        x = x.reshape(len(x), -1)
+        x = flattened(x)
         for layer in self.hidden:
             x = nnx.relu(layer(x))
         return self.policy(x), self.value_scale * self.value(x)[:, 0]

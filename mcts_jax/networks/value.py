@@ -10,6 +10,7 @@ from flax import nnx
 from jaxtyping import Array, Float
 
 from mcts_jax._compat import module_list
+from mcts_jax.networks.dense import flattened
 
 _SHARPNESS = 50.0  # logits for each `value_scale` of a move's Q
 
@@ -75,7 +76,7 @@ class ValueOnlyNetwork(nnx.Module):
         Returns:
             None, and values [M].
         """
-        hidden = _through(self.hidden, x.reshape(len(x), -1), self.dtype)
+        hidden = _through(self.hidden, flattened(x), self.dtype)
         return None, self.value_scale * self.value(hidden)[0]
 
 

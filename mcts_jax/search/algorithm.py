@@ -2,10 +2,12 @@
 
 from typing import Literal, get_args
 
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, UInt
 
 from mcts_jax._pytree import PyTree, require_range, static
+from mcts_jax.search import noise
 from mcts_jax.search.backup import Backup
+from mcts_jax.search.chance import Chance, ClosedLoop
 from mcts_jax.search.evaluation import Evaluator, Rollouts
 from mcts_jax.search.normalization import MaxMin, Normalization
 from mcts_jax.search.parallel import Parallelism
@@ -13,6 +15,7 @@ from mcts_jax.search.selection import PUCT, Selection
 from mcts_jax.search.tree import Tree
 
 Commit = Literal["visits", "value", "solution"]
+Ties = Literal["random", "first"]
 
 
 class Algorithm(PyTree):
@@ -30,13 +33,17 @@ class Algorithm(PyTree):
         keep_tree: whether `play_games` carries the subtree on to the next move.
         max_depth: a descent stops here, and its node is evaluated again.
         new_nodes: how many nodes a simulation may add, or None for all until the game ends.
-        transpositions: whether equal states share their statistics and children.
+        transpositions: whether equal states share their statistics and children. Without a
+            `state_id`, they must also lie equally deep.
         drop_duplicates: whether a move is left out if the tree already reaches its position with at
             least its score. Where moves commute, the search otherwise spends itself on their
             orders. It needs priors from a `LookAhead`.
         add_best_solution: whether `play_games` puts the best solution so far into each tree, a node
             for each of its moves.
         restarts: how many more times `play_games` plays each game from its start, for the best.
+        chance: how a game of chance is searched: `ClosedLoop` or `OpenLoop`.
+        ties: which of equal edges is taken: a "random" one, or the "first" to be expanded, which is
+            the lowest action (Seify 2020).
     """
 
     selection: Selection = PUCT()
@@ -52,10 +59,13 @@ class Algorithm(PyTree):
     drop_duplicates: bool = static(default=False)
     add_best_solution: bool = static(default=False)
     restarts: int = static(default=0)
+    chance: Chance = ClosedLoop()
+    ties: Ties = static(default="random")
 
     def __post_init__(self) -> None:
-        if self.commit not in get_args(Commit):
-            raise ValueError(f"commit must be one of {get_args(Commit)}, not {self.commit!r}")
+        for name, kinds in (("commit", get_args(Commit)), ("ties", get_args(Ties))):
+            if getattr(self, name) not in kinds:
+                raise ValueError(f"{name} must be one of {kinds}, not {getattr(self, name)!r}")
         require_range("max_depth", self.max_depth, 1)
         require_range("new_nodes", self.new_nodes, 1)
         if self.keep_tree and self.transpositions:
@@ -74,13 +84,16 @@ class Algorithm(PyTree):
         """
         return self.backup.node_value(tree, nodes, self.evaluator.node_value(tree, nodes))
 
+    def _tie_seed(self, seed: UInt[Array, ""], use: int) -> UInt[Array, ""] | None:
+        return noise.fold_in(seed, use) if self.ties == "random" else None
+
     @property
     def expands_in_descent(self) -> bool:
         """Whether a simulation can go on past its first new node."""
         return self.new_nodes != 1 or self.transpositions
 
     @property
-    def reads_whole_arrays(self) -> bool:
+    def _reads_whole_arrays(self) -> bool:
         """Whether a method of the user's own is handed trees, which must then hold plain arrays."""
         evaluator, backup = type(self.evaluator), type(self.backup)
         methods = (evaluator.between_rounds, evaluator.node_value, backup.revise, backup.node_value)

@@ -190,12 +190,12 @@ def back_up(
     context: Context,
     *,
     tracks: str | None,
-    sampled: tuple[Float[Array, "D+1 M"], Float[Array, "D+1 M"]] | None = None,
+    sets_estimates: bool = False,
 ) -> tuple[Tree, Float[Array, " M"]]:
     """Updates every node on the paths, from the deepest level up: the trees, and the paths' scores.
 
-    Updates are sums, so lanes that share a node all count. `sampled` gives a stochastic game's
-    rewards and discounts on this occasion, of which the tree keeps the means.
+    Updates are sums, so lanes that share a node all count. With `sets_estimates`, a node's first
+    return becomes its estimate: it was added on the way to a leaf, and had no evaluation.
     """
     deepest = path.depth.max()
     alone = len(path.depth) == tree.batch_size
@@ -215,17 +215,14 @@ def back_up(
         tree = tree.replace(
             visits=visits, value=write(tree.value, node, change, counts, combine="add")
         )
+        if sets_estimates:
+            tree = tree.replace(estimate=write(tree.estimate, node, target, counts & (total == 1)))
         tree = backup.revise(returns.record(tree, node, target, counts), node, counts, context)
 
-        reward, discount = means = read((tree.reward, tree.discount), edge)
-        if sampled is not None:
-            reward, discount = sampled[0][level], sampled[1][level]
-            changes = ((reward - means[0]) / total, (discount - means[1]) / total)
-            updated = write((tree.reward, tree.discount), edge, changes, counts, combine="add")
-            tree = tree.replace(reward=updated[0], discount=updated[1])
-
+        reward, discount = read((tree.reward, tree.discount), edge)
         parent = trees.canonical_node(tree, path.at_level(jnp.maximum(level - 1, 0)))
-        parent_target = reward + discount * backup.look_ahead(old_value, target)
+        ahead = jnp.where(trees.is_chance(tree, edge), target, backup.look_ahead(old_value, target))
+        parent_target = reward + discount * ahead
         if tracks is not None:
             q = parent_target if tracks == "returns" else reward + discount * read(tree.value, node)
             tree = _widen_bounds(tree, parent, q, on_path & (level > 0))

@@ -11,8 +11,10 @@ from mcts_jax._pytree import while_loop
 from mcts_jax.search import noise
 from mcts_jax.search import tree as trees
 from mcts_jax.search.algorithm import Algorithm
+from mcts_jax.search.argmax import label_of_highest
 from mcts_jax.search.edges import ROOT_RANK, Context, Edges, comparable, with_edges
 from mcts_jax.search.path import Path
+from mcts_jax.search.simulator import Simulator
 from mcts_jax.search.storage import by_lane, raise_cell, read, write
 from mcts_jax.search.tree import NO_NODE, ROOT, Tree
 
@@ -20,11 +22,18 @@ _EXPAND, _STAY = 2**31 - 2, 2**31 - 1  # in place of a child, and above any
 
 
 def descend(
-    tree: Tree, path: Path, moving: Bool[Array, " M"], algorithm: Algorithm, context: Context
+    simulator: Simulator,
+    algorithm: Algorithm,
+    tree: Tree,
+    path: Path,
+    moving: Bool[Array, " M"],
+    context: Context,
 ) -> tuple[Tree, Path]:
     """Extends the paths of the `moving` lanes, each to a new node if it can."""
-    if (descents := len(moving) // tree.batch_size) > 1:
-        together = functools.partial(_descend_together, tree, path, moving, algorithm, context)
+    if (descents := len(moving) // tree.batch_size) > 1 or simulator.has_chance_nodes:
+        together = functools.partial(
+            _descend_together, simulator, algorithm, tree, path, moving, context
+        )
         # Only a depth's worth of descents are under way at once, and a CPU pays for idle walkers.
         few, many = min(descents, 4), min(descents, 32)
         return by_platform(together, cpu=few, gpu=many, tpu=many)
@@ -41,7 +50,7 @@ def descend(
             level=None if algorithm.expands_in_descent else tick + 1,
         )
         parent = jnp.where(moving, node, parent)
-        return tick + 1, path, moving & (child < _EXPAND) & (path.depth < path.max_depth), parent
+        return tick + 1, path, moving & (child < _EXPAND) & (path.depth < context.max_depth), parent
 
     start = (jnp.int32(0), path, moving, path.leaf)
     _, path, _, parent = while_loop(lambda carry: carry[2].any(), advance, start)
@@ -59,10 +68,11 @@ class _Pipeline(NamedTuple):
 
 
 def _descend_together(
+    simulator: Simulator,
+    algorithm: Algorithm,
     tree: Tree,
     path: Path,
     moving: Bool[Array, " M"],
-    algorithm: Algorithm,
     context: Context,
     num_walkers: int,
 ) -> tuple[Tree, Path]:
@@ -79,7 +89,8 @@ def _descend_together(
         setting_off = (walkers == now.busy.argmin(1)[:, None]) & ~now.busy
         setting_off &= (now.started < queued)[:, None]
         lane = jnp.where(setting_off, now.started[:, None], now.lane)
-        going, (_, node) = (now.busy | setting_off).ravel(), now.path.of_lanes(lane)
+        going = (now.busy | setting_off).ravel()
+        node = trees.canonical_node(now.tree, now.path.of_lanes(lane)[1])
 
         here = context._replace(seed=noise.fold_in(context.seed, now.tick))
         child = _choose(now.tree, node, going, algorithm, here)
@@ -87,14 +98,19 @@ def _descend_together(
         tree, new, added = add_children(now.tree, node, expanding, algorithm, here)
         child, arrived = jnp.where(added, new, jnp.where(following, child, ROOT)), following | added
         path = now.path.extend_lanes(lane, child, arrived)
+        if tree.in_flight is not None:
+            tree = tree.replace(in_flight=write(tree.in_flight, child, 1, arrived, combine="add"))
+        if simulator.has_chance_nodes:
+            tree, path, following = simulator.draw_outcomes(tree, path, lane, arrived, here)
         following |= expanding & ~added  # the tree has just filled up: choose again
+        following &= path.of_lanes(lane)[0] < by_lane(context.max_depth, lane.size)
         return _Pipeline(
             tick=now.tick + 1,
-            tree=tree.replace(in_flight=write(tree.in_flight, child, 1, arrived, combine="add")),
+            tree=tree,
             path=path,
             started=now.started + setting_off.any(1),
             lane=lane,
-            busy=(following & (path.of_lanes(lane)[0] < path.max_depth)).reshape(batch, -1),
+            busy=following.reshape(batch, -1),
         )
 
     lane = jnp.zeros((batch, num_walkers), jnp.int32)
@@ -119,10 +135,11 @@ def _choose(
         scores = algorithm.selection.score(edges, q)
         if edges.solved is not None:  # at the root, a rule may have a schedule to keep
             scores = jnp.where(edges.solved & ~edges.is_root, -jnp.inf, scores)
-        scores = comparable(edges, scores)
-        is_best = edges.available & (scores == scores.max(0, keepdims=True))
-        child = jnp.where(edges.child == NO_NODE, _EXPAND, edges.child)
-        return jnp.where(is_best, child, _STAY).min(0)  # the oldest of them
+        # The root is no child, so its number can stand for no edge, and the last for a new one.
+        label = jnp.where(edges.child == NO_NODE, tree.capacity, edges.child)
+        label, seed = jnp.where(edges.available, label, ROOT), algorithm._tie_seed(context.seed, 2)
+        best = label_of_highest(comparable(edges, scores), label, tree.capacity + 1, 0, seed)
+        return jnp.where(best == ROOT, _STAY, jnp.where(best == tree.capacity, _EXPAND, best))
 
     return with_edges(choose, tree, context, node, going)
 
@@ -135,16 +152,13 @@ def add_children(
     context: Context,
 ) -> tuple[Tree, Int[Array, " M"], Bool[Array, " M"]]:
     """Expands each parent's next action: the tree, the new nodes, and where there was room."""
-    by_tree = wanted.reshape(tree.batch_size, -1).astype(jnp.int32)
-    node = (tree.size[:, None] + jnp.cumsum(by_tree, axis=1) - by_tree).ravel()
-    added = wanted & (node < tree.capacity)
+    tree, node, added = trees.allocate(tree, wanted)
     num_children = write(tree.num_children, parent, 1, added, combine="add")
     edge, slot = read(tree.unexpanded, parent), read(num_children, parent) - 1
     is_taken = jnp.arange(tree.num_actions, dtype=jnp.int32)[None] == edge.action[:, None]
     untried = jnp.where(is_taken, trees.CLOSED, read(tree.untried, parent))
     rank = read(context.root_rank, jnp.maximum(edge.action, 0))
     tree = tree.replace(
-        size=jnp.minimum(tree.size + by_tree.sum(1, dtype=jnp.int32), tree.capacity),
         parent=write(tree.parent, node, parent, added),
         action=write(tree.action, node, edge.action, added),
         prior=write(tree.prior, node, edge.prior, added),
@@ -180,5 +194,5 @@ def update_unexpanded(
         nodes[:, None] == ROOT,
         noise.uniform(noise.fold_in(context.seed, -2), untried.shape),
     )
-    chosen = trees.next_unexpanded(untried, rank)
+    chosen = trees.next_unexpanded(untried, rank, algorithm._tie_seed(context.seed, 3))
     return tree.replace(unexpanded=write(tree.unexpanded, nodes, chosen, where))

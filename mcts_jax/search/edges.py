@@ -12,6 +12,7 @@ from mcts_jax._platforms import by_platform
 from mcts_jax._pytree import PyTree, static
 from mcts_jax.search import noise, returns
 from mcts_jax.search import tree as trees
+from mcts_jax.search.argmax import argmax
 from mcts_jax.search.storage import EveryNode, by_lane, read, scans
 from mcts_jax.search.tree import NO_ACTION, NO_NODE, ROOT, Tree
 
@@ -28,6 +29,7 @@ class Context(NamedTuple):
     simulation: Int[Array, ""]  # how many were started before this round
     num_simulations: Int[Array, ""]
     num_legal: Int[Array, " B"]  # at the root
+    max_depth: Int[Array, " B"]  # a descent stops here
     root_rank: Float[Array, "B A"]  # a number for each root action, from `Selection.prepare_root`
     kept_visits: Int[Array, "B N"] | None  # from earlier searches
     node_value: Callable[[Tree, Array], Array]  # `Algorithm.node_value`
@@ -64,6 +66,7 @@ class Edges(PyTree):
         num_actions: of the game.
         q_max: [S M] the highest return, if a choice has `highest_excess` among its `statistics`.
         variance: [S M] of the returns, if one has `squared_excess`.
+        action: [S M] the slot's action.
         solved: [S M] whether all below has been searched, under `MaxBackup`.
     """
 
@@ -92,6 +95,7 @@ class Edges(PyTree):
 
     q_max: Float[Array, "S M"] | None = None
     variance: Float[Array, "S M"] | None = None
+    action: Int[Array, "S M"] | None = None
     solved: Bool[Array, "S M"] | None = None
 
     _aliases: ClassVar = {"luck": "noise", "coin": "node_noise"}
@@ -160,7 +164,7 @@ class Edges(PyTree):
         Returns:
             [M] an index along axis 0.
         """
-        return trees.first_highest(comparable(self, scores), axis=0)
+        return argmax(comparable(self, scores), axis=0)
 
 
 _HUGE = 1e37  # finite, so that the empty lanes of finished games make no NaN
@@ -298,6 +302,7 @@ def _edges(
         # A learned model can rule out, at a kept root, an action that already has a child.
         available=available & ~(is_child & (prior == trees.CLOSED)),
         child=child,
+        action=jnp.where(is_child, read(tree.action, edge), untried.action),
         q=q,
         visits=visits,
         in_flight=in_flight,

@@ -9,6 +9,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mcts_jax._pytree import PyTree, require_range, static
 from mcts_jax.environment import Environment, States
+from mcts_jax.search import noise
+from mcts_jax.search.argmax import argmax
 from mcts_jax.search.backup import Backup
 from mcts_jax.search.look_ahead import LookAhead, best_q, judge_moves, move_priors
 from mcts_jax.search.network import Network, apply, as_pytree, legal_priors
@@ -59,6 +61,9 @@ class Evaluator(PyTree):
         backup: Backup,
     ) -> Evaluation:
         """Evaluates M leaves at once.
+
+        With a further argument named `steps_left`, it is also told the moves [M] that remain until
+        the game's `max_steps`.
 
         Args:
             env: the game.
@@ -216,7 +221,13 @@ class Rollouts(Evaluator):
         return self.network if isinstance(self.network, LookAhead) else None
 
     def __call__(
-        self, env: Environment, states: States, legal: Array, key: PRNGKeyArray, backup: Backup
+        self,
+        env: Environment,
+        states: States,
+        legal: Array,
+        key: PRNGKeyArray,
+        backup: Backup,
+        steps_left: Int[Array, " M"] | None = None,
     ) -> Evaluation:
         network, guide = self.network, self.guide
         no_value = jnp.zeros(len(legal), jnp.float32)
@@ -227,7 +238,7 @@ class Rollouts(Evaluator):
         else:
             leaf = predict(network, env, states, legal, jax.random.fold_in(key, 1), backup)
             preference = jnp.where(legal, jnp.nan_to_num(leaf.priors), -1)
-            first_actions = jnp.argmax(preference, axis=-1).astype(jnp.int32)
+            first_actions = argmax(preference, -1, ~noise.seed_from(key))
 
         max_steps = min(self.max_steps or env.max_steps, env.max_steps)
 
@@ -244,6 +255,7 @@ class Rollouts(Evaluator):
             first_actions=first_actions,
             max_steps=max_steps,
         )
+        playout = playout if steps_left is None else playout.within(steps_left)
         last_value = no_value
         if network is not None and max_steps < env.max_steps:
             valuer = network.network if isinstance(network, LookAhead) else network

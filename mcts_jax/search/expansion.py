@@ -22,13 +22,12 @@ def initialize_root(tree: Tree, root: Leaves, algorithm: Algorithm, context: Con
     """Gives each root its state and priors. A new root's evaluation is its first visit."""
     node = jnp.full(tree.batch_size, ROOT, jnp.int32)
     everywhere, is_new = jnp.ones(tree.batch_size, bool), tree.size == 0
-    value = jnp.where(context.num_legal > 0, root.evaluation.value, 0)
     tree = tree.replace(
         size=jnp.maximum(tree.size, 1),
         states=write(tree.states, node, root.states, everywhere),
         visits=write(tree.visits, node, 1, is_new),
-        value=write(tree.value, node, value, is_new),
-        estimate=write(tree.estimate, node, value, is_new),
+        value=write(tree.value, node, root.value, is_new),
+        estimate=write(tree.estimate, node, root.value, is_new),
     )
     priors = trees.open_priors(root.evaluation.priors, root.legal)
     tree = _keep_moves(trees.set_priors(tree, node, priors, everywhere), node, root, everywhere)
@@ -45,6 +44,7 @@ def store(
     by_tree = node.reshape(tree.batch_size, -1)
     is_first = ~jnp.tril(by_tree[:, :, None] == by_tree[:, None], -1).any(-1).ravel()
     unevaluated = path.running & is_first & trees.is_unevaluated(tree, node)
+    unevaluated &= ~trees.is_chance(tree, node)
     is_new = unevaluated & (read(tree.visits, node) == 0)
     live = leaves.legal.any(-1)
     if algorithm.drop_duplicates:
@@ -58,9 +58,7 @@ def store(
         reward=write(tree.reward, node, leaves.reward, is_new),
         discount=write(tree.discount, node, leaves.discount, is_new),
         value=write(tree.value, node, initial_value, is_new),
-        estimate=write(
-            tree.estimate, node, jnp.where(live, leaves.evaluation.value, 0), unevaluated
-        ),
+        estimate=write(tree.estimate, node, leaves.value, unevaluated),
         untried=write(tree.untried, node, priors, unevaluated),
     )
     context = context._replace(seed=~context.seed)
@@ -100,7 +98,7 @@ def add_solution(
         moving &= added | (child != trees.NO_NODE)
         path = path.extend(jnp.where(added, new, child), moving)
 
-        _, leaves = simulator.expand(tree, path, jax.random.fold_in(key, step))
+        leaves = simulator.expand(tree, path, jax.random.fold_in(key, step))
         to_come -= jnp.where(moving, leaves.reward, 0)
         # With the evaluator's value unread, XLA drops any rollout.
         leaves = leaves._replace(evaluation=leaves.evaluation._replace(value=to_come, playout=None))
@@ -131,20 +129,20 @@ def descend_and_expand(
     ) -> tuple[Array, Tree, Path, Array, Array]:
         turn, tree, path, moving, new_states = carry
         now, size = context._replace(seed=noise.fold_in(context.seed, turn)), tree.size
-        tree, path = descend(tree, path, moving, algorithm, now)
-        added = tree.size > size
-        _, leaves = simulator.expand(tree, path, key)
-        # Only priors are needed yet. With the value unread, XLA drops any rollout.
+        tree, path = descend(simulator, algorithm, tree, path, moving, now)
+        added = (tree.size > size) & ~trees.is_chance(tree, path.leaf)
+        leaves = simulator.expand(tree, path, key)
+        # With the value unread, XLA drops any rollout. The backup gives the node its estimate.
         guess = jnp.full_like(leaves.reward, algorithm.backup.value_of_new_node())
         leaves = leaves._replace(evaluation=leaves.evaluation._replace(value=guess, playout=None))
         tree, _ = store(tree, path._replace(running=added), leaves, algorithm, now)
         is_novel = added
         if tree.canonical is not None:
-            first = simulator.find_transpositions(tree, leaves.states)
-            tree = tree.replace(canonical=write(tree.canonical, path.leaf, first, added))
-            is_novel &= first == path.leaf
+            tree = simulator.link_transpositions(tree, path, leaves.states, added)
+            is_novel &= trees.canonical_node(tree, path.leaf) == path.leaf
         new_states += is_novel.astype(jnp.int32)
-        moving = added & (new_states < share) & (path.depth < path.max_depth) & leaves.legal.any(-1)
+        moving = added & (new_states < share) & leaves.legal.any(-1)
+        moving &= path.depth < context.max_depth
         return turn + 1, tree, path, moving, new_states
 
     start = (jnp.int32(0), tree, path, path.running, jnp.zeros_like(path.depth))

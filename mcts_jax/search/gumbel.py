@@ -22,15 +22,20 @@ class Gumbel(Selection):
         noise_scale: of the Gumbel draw. 0 considers the actions of highest prior.
         value_scale: c_scale of σ. None leaves q as the normalisation gave it.
         visit_offset: c_visit of σ.
+        forced_playouts: k. Below the root, an action of prior P gets at least ⌊√(k · P · N)⌋ of N
+            visits (Wu 2019). The paper has none, and then one unlucky return can rule out the best
+            move for good, whatever the budget.
     """
 
     max_considered: int = static(default=16)
     noise_scale: float = 1.0
     value_scale: float | None = 0.1
     visit_offset: float = 50.0
+    forced_playouts: float | None = None
 
     def __post_init__(self) -> None:
         require_range("max_considered", self.max_considered, 1)
+        require_range("forced_playouts", self.forced_playouts, 0)
 
     def prepare_root(self, priors: Array, legal: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
         gumbel = self.noise_scale * jax.random.gumbel(key, priors.shape, jnp.float32)
@@ -41,7 +46,11 @@ class Gumbel(Selection):
 
     def score(self, edges: Edges, q: Float[Array, "S M"]) -> Float[Array, "S M"]:
         sigma = self._sigma(edges, q)
-        below_root = _improved(edges, sigma) - edges.visits / (1 + edges.total(edges.visits))
+        total = edges.total(edges.visits)
+        below_root = _improved(edges, sigma) - edges.visits / (1 + total)
+        if self.forced_playouts is not None:
+            is_owed = jnp.square(edges.visits + 1) <= self.forced_playouts * edges.prior * total
+            below_root += 2 * is_owed  # more than any two of these scores differ by
 
         started = edges.total(edges.new_visits).astype(jnp.int32)
         considered = jnp.minimum(edges.num_legal, self.max_considered)

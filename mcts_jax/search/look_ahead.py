@@ -8,9 +8,10 @@ from mcts_jax import environment
 from mcts_jax._pytree import PyTree, require_range, static
 from mcts_jax.environment import Environment, States
 from mcts_jax.search import noise
+from mcts_jax.search.argmax import argmax
 from mcts_jax.search.network import Network, as_pytree
 from mcts_jax.search.successors import Successors, list_actions, try_actions
-from mcts_jax.search.tree import NO_ACTION, first_highest
+from mcts_jax.search.tree import NO_ACTION
 
 _TINY = float(jnp.finfo(jnp.float32).tiny)
 
@@ -77,10 +78,20 @@ def _candidates(
         return sample(states, key, policy=look.policy, count=look.candidates)
     legal = environment.legal_masks(env, states) if legal is None else legal
     if look.candidates is None or not is_drawn:
-        return list_actions(legal, most)
+        actions = list_actions(legal, most)
+        return _rotated(actions, key) if moves_kept(look, env) < most else actions
     tickets = jnp.where(legal, noise.uniform(noise.seed_from(key), legal.shape), 0)
     drawn, actions = jax.lax.top_k(tickets, look.candidates)
     return jnp.where(drawn > 0, actions, NO_ACTION)
+
+
+def _rotated(actions: Int[Array, "M K"], key: PRNGKeyArray) -> Int[Array, "M K"]:
+    """Each row from a random one of its actions on, so that of equal moves any may be kept."""
+    count = (actions != NO_ACTION).sum(1, keepdims=True, dtype=jnp.int32)
+    place = jnp.arange(actions.shape[1], dtype=jnp.int32)[None]
+    source = place + (count * noise.uniform(noise.seed_from(key), count.shape)).astype(jnp.int32)
+    source = jnp.where(source < count, source, source - count)
+    return jnp.where(place < count, jnp.take_along_axis(actions, source, 1, mode="clip"), NO_ACTION)
 
 
 def move_logits(moves: Successors, temperature: float) -> Float[Array, "M K"]:
@@ -111,4 +122,4 @@ def move_priors(moves: Successors, temperature: float, num_actions: int) -> Floa
 def draw_move(moves: Successors, temperature: float, key: PRNGKeyArray) -> Int[Array, " M"]:
     """Its place among `moves`."""
     gumbel = -jnp.log(-jnp.log(noise.uniform(noise.seed_from(key), moves.q.shape)))
-    return first_highest(move_logits(moves, temperature) + gumbel, axis=1)
+    return argmax(move_logits(moves, temperature) + gumbel, axis=1)

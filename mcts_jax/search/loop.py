@@ -39,18 +39,22 @@ def search(
     num_simulations: Int[Array, ""] | int,
     max_depth: int,
     is_kept: bool,
+    depth_limit: Int[Array, "*B"] | None = None,
     known: Solution | None = None,
     loop_fn: Callable[..., Any] | None = None,
 ) -> Search:
     """Puts `root` into `tree`, which is empty unless `is_kept`, and runs the simulations.
 
-    The moves of a `known` solution become nodes first.
+    The moves of a `known` solution become nodes first. `depth_limit` may lower `max_depth`, and
+    may be traced.
     """
+    limit = max_depth if depth_limit is None else jnp.minimum(depth_limit, max_depth)
     context = Context(
         seed=noise.seed_from(key),
         simulation=jnp.int32(0),
         num_simulations=jnp.asarray(num_simulations, jnp.int32),
         num_legal=root.legal.sum(-1, dtype=jnp.int32),
+        max_depth=jnp.broadcast_to(limit, tree.batch_size).astype(jnp.int32),
         root_rank=root_rank,
         kept_visits=tree.visits if is_kept else None,
         node_value=algorithm.node_value,
@@ -59,8 +63,11 @@ def search(
         read(root_rank, jnp.maximum(tree.action, 0).T).T if is_kept else jnp.zeros_like(tree.value)
     )
     tree = tree.replace(statistics=tree.statistics | {ROOT_RANK: rank})
-    tree = vary_together(tree if algorithm.reads_whole_arrays else as_rows(tree), (root, key))
+    tree = vary_together(tree if algorithm._reads_whole_arrays else as_rows(tree), (root, key))
     tree = initialize_root(tree, root, algorithm, context)
+    if algorithm.transpositions:
+        roots = Path.allocate(0, tree.batch_size)
+        tree = simulator.link_transpositions(tree, roots, root.states, tree.size > 0)
     steps = simulator.solution_steps
     record = None
     if steps is not None:
@@ -82,34 +89,33 @@ def search(
         started = number * leaves_a_round
         now = context._replace(seed=noise.fold_in(context.seed, number), simulation=started)
 
-        path = path.restart(lanes_running(started, descents))
+        path = simulator.set_off(tree, path.restart(lanes_running(started, descents)))
         if algorithm.expands_in_descent:
             tree, path = descend_and_expand(simulator, algorithm, tree, path, now, expand_key)
         else:
-            tree, path = descend(tree, path, path.running, algorithm, now)
+            tree, path = descend(simulator, algorithm, tree, path, path.running, now)
         if tree.in_flight is not None:
             tree = clear_virtual_loss(tree, path)
 
         lanes = path.repeat(leaves_a_round // descents)
         lanes = lanes._replace(running=lanes_running(started, leaves_a_round))
-        lanes, leaves = simulator.expand(tree, lanes, expand_key)
+        leaves = simulator.expand(tree, lanes, expand_key)
         if not algorithm.expands_in_descent:
             tree, leaves = store(tree, lanes, leaves, algorithm, now)
-        is_terminal = ~leaves.legal.any(-1)
-        value = jnp.where(is_terminal, 0, leaves.evaluation.value).astype(jnp.float32)
         tree, path_score = back_up(
             tree,
             lanes,
-            value,
+            leaves.value,
             algorithm.backup,
             now,
             tracks=algorithm.normalization.tracks,
-            sampled=leaves.sampled,
+            sets_estimates=algorithm.expands_in_descent,
         )
         if record is not None and steps is not None:
-            rest = played_out(leaves.evaluation.playout, is_terminal)
+            rest = played_out(leaves.evaluation.playout, ~leaves.legal.any(-1))
             record = record.challenge(lanes, path_score, rest, steps)
-        return simulator.between_rounds(tree, now, started + leaves_a_round), path, record, key
+        tree = simulator.between_rounds(tree, now, started + leaves_a_round)
+        return tree, path._replace(sample=None), record, key
 
     rounds = (num_simulations + leaves_a_round - 1) // leaves_a_round
     if known is not None:

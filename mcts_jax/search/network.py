@@ -9,16 +9,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from mcts_jax import environment
+from mcts_jax._frameworks import as_argument, for_inference
 from mcts_jax._pytree import PyTree, static
 from mcts_jax.environment import Environment, States
 
-Network: TypeAlias = Callable[
-    [Float[Array, "M ..."]], tuple[Float[Array, "M A"] | None, Float[Array, " M"]]
-]
+Network: TypeAlias = Callable[[Any], tuple[Float[Array, "M A"] | None, Float[Array, " M"]]]
 """From observations [M ...] to logits [M A] and values [M]. None for logits means uniform priors.
 
-It is a `Model`, an NNX module, a `jax.tree_util.Partial` or a function. All but the last are
-pytrees, so their parameters can change without recompiling.
+It is a `Model`, an NNX or Equinox module, a bound Linen module, a `jax.tree_util.Partial` or a
+function. The parameters of all but the last can change without recompiling. Observations may be any
+pytree.
 """
 
 
@@ -36,8 +36,7 @@ def as_pytree(network: Any) -> Any:
     """A network in a form that `jit` takes as an argument. Anything else passes through."""
     if hasattr(network, "_as_observing_network"):
         return network._as_observing_network()
-    is_function = callable(network) and jax.tree_util.all_leaves([network])
-    return jax.tree_util.Partial(network) if is_function else network
+    return as_argument(network) if callable(network) else network
 
 
 def tempered(network: Network, temperature: float) -> Network:
@@ -46,7 +45,7 @@ def tempered(network: Network, temperature: float) -> Network:
         return network
     if isinstance(network, ObservingNetwork):
         return network.replace(network=tempered(network.network, temperature))
-    return jax.tree_util.Partial(_divide_logits, network, temperature)
+    return jax.tree_util.Partial(_divide_logits, as_pytree(network), temperature)
 
 
 def _divide_logits(network: Network, temperature: float, observations: Array) -> tuple[Any, Any]:
@@ -62,7 +61,7 @@ def apply(
     seen = _seen_by(network, env)
     observations = _observe(seen, states)
     try:
-        logits, value = network(observations)
+        logits, value = for_inference(network)(observations)
     except jax.errors.JAXTypeError:
         raise
     except (TypeError, ValueError) as error:
@@ -74,6 +73,7 @@ def apply(
             f"that it reads. The cause: {error}"
         ) from error
     wanted = (environment.batch_size(states), env.num_actions)
+    value = value[:, 0] if value.shape == (wanted[0], 1) else value
     shapes = (wanted if logits is None else logits.shape, value.shape)
     if shapes != (wanted, wanted[:1]):
         raise ValueError(

@@ -21,11 +21,16 @@ def fold_in(seed: UInt[Array, ""], number: Int[Array, ""] | int) -> UInt[Array, 
     return scramble(seed + scramble(jnp.asarray(number + 1).astype(jnp.uint32)))
 
 
+def bits(seed: UInt[Array, ""], shape: tuple[int, ...]) -> UInt[Array, "*shape"]:
+    """Good enough to break ties."""
+    return scramble(jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape) + seed)
+
+
 def uniform(seed: UInt[Array, ""], shape: tuple[int, ...]) -> Float[Array, "*shape"]:
     """Numbers strictly between 0 and 1."""
     counter = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-    bits = scramble(scramble(counter ^ seed) + seed)
-    return ((bits >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) / 2**23
+    drawn = scramble(scramble(counter ^ seed) + seed)
+    return ((drawn >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) / 2**23
 
 
 def sampling_scores(

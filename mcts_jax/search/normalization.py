@@ -1,6 +1,6 @@
 """Ways to bring Q-values of unknown range onto the scale of the exploration term."""
 
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -36,6 +36,14 @@ def _scale(q: Array, low: Array, high: Array, otherwise: Array | float) -> Float
     defined = high > low
     low, high = jnp.where(defined, low, 0), jnp.where(defined, high, 1)
     return jnp.where(defined, (q - low) / (high - low), otherwise)
+
+
+def _range(low: Array, high: Array, epsilon: float | None) -> Float[Array, "1 M"]:
+    """high − low, but at least `epsilon`, or else more than the rounding error of the two."""
+    least: Any = epsilon
+    if epsilon is None:
+        least = jnp.maximum(1e-6 * jnp.maximum(abs(low), abs(high)), 1e-30)
+    return jnp.maximum(high - low, least)
 
 
 class NoNormalization(Normalization):
@@ -82,15 +90,15 @@ class GlobalBounds(Normalization):
 
 
 class _LocalBounds(Normalization):
-    """A node's own bounds, or else the tree's, or else none."""
+    """A node's own bounds, or else the tree's; 1 until they differ."""
 
     def __call__(self, edges: Edges) -> Float[Array, "S M"]:
         assert edges.bounds is not None
         low, high, tree_low, tree_high = edges.bounds
         # An unvisited edge's Q is a guess from outside the bounds, which may be very close.
         q = edges.q
-        local = _scale(q, low, high, _scale(q, tree_low, tree_high, q))
-        return jnp.where(edges.visited | (tree_high <= tree_low), local, jnp.clip(local, 0, 1))
+        local = _scale(q, low, high, _scale(q, tree_low, tree_high, 1.0))
+        return jnp.where(edges.visited, local, jnp.clip(local, 0, 1))
 
 
 class ReturnsSeen(_LocalBounds):
@@ -109,16 +117,16 @@ class ParentAndSiblings(Normalization):
     """Scales by the node's value and its visited edges; unvisited edges get 0. mctx's default.
 
     Attributes:
-        epsilon: the least range that is divided by.
+        epsilon: the least range that is divided by; by default, a millionth of the values' size.
     """
 
-    epsilon: float = 1e-8
+    epsilon: float | None = None
 
     def __call__(self, edges: Edges) -> Float[Array, "S M"]:
         q = jnp.where(edges.visited, edges.q, edges.node_value)
         low = jnp.minimum(edges.lowest(q), edges.node_value)
         high = jnp.maximum(edges.highest(q), edges.node_value)
-        return jnp.where(edges.visited, (q - low) / jnp.maximum(high - low, self.epsilon), 0)
+        return jnp.where(edges.visited, (q - low) / _range(low, high, self.epsilon), 0)
 
 
 class CompletedQ(Normalization):
@@ -129,12 +137,12 @@ class CompletedQ(Normalization):
     Attributes:
         mixed: if false, an unvisited edge gets the node's estimate alone.
         rescale: if false, the completed values are left on their own scale.
-        epsilon: the least range that is divided by.
+        epsilon: the least range that is divided by; by default, a millionth of the values' size.
     """
 
     mixed: bool = static(default=True)
     rescale: bool = static(default=True)
-    epsilon: float = 1e-8
+    epsilon: float | None = None
 
     def __call__(self, edges: Edges) -> Float[Array, "S M"]:
         completion = edges.estimate
@@ -152,4 +160,4 @@ class CompletedQ(Normalization):
         low, high = edges.lowest(q), edges.highest(q)
         low = jnp.where(all_visited, low, jnp.minimum(low, completion))
         high = jnp.where(all_visited, high, jnp.maximum(high, completion))
-        return (q - low) / jnp.maximum(high - low, self.epsilon)
+        return (q - low) / _range(low, high, self.epsilon)

@@ -5,10 +5,19 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from mcts_jax._pytree import repeat
+from mcts_jax.environment import States
 from mcts_jax.search.storage import read, write
 from mcts_jax.search.tree import ROOT
+
+
+class Sample(NamedTuple):
+    """What chance has dealt each lane on this occasion."""
+
+    states: States  # [M ...] after its last move
+    discount: Float[Array, " M"]  # of that move
 
 
 class Path(NamedTuple):
@@ -16,6 +25,7 @@ class Path(NamedTuple):
     depth: Int[Array, " M"]
     leaf: Int[Array, " M"]  # the node at `depth`
     running: Bool[Array, " M"]  # false for finished games, and lanes past the budget
+    sample: Sample | None = None  # in a game of chance
 
     @classmethod
     def allocate(cls, max_depth: int, lanes: int) -> Self:
@@ -72,4 +82,5 @@ class Path(NamedTuple):
         )
 
     def repeat(self, times: int) -> Self:
-        return jax.tree.map(lambda field: jnp.repeat(field, times, axis=-1), self)
+        repeated = jax.tree.map(lambda x: jnp.repeat(x, times, axis=-1), self._replace(sample=None))
+        return repeated._replace(sample=repeat(self.sample, times))

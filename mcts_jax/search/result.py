@@ -6,7 +6,8 @@ from jaxtyping import Array, Float, Int
 
 from mcts_jax._pytree import PyTree
 from mcts_jax.search.algorithm import Algorithm
-from mcts_jax.search.edges import Edges, root_edges_by_action
+from mcts_jax.search.argmax import argmax
+from mcts_jax.search.edges import Edges, comparable, root_edges_by_action
 from mcts_jax.search.loop import Search
 from mcts_jax.search.solution import Solution, best_of_each
 from mcts_jax.search.storage import as_arrays
@@ -50,10 +51,9 @@ def conclude(search: Search, algorithm: Algorithm, known: Solution | None = None
     policy, preference = algorithm.selection.conclude(edges, algorithm.normalization(edges))
 
     if algorithm.commit == "value":
-        # Ties fall at random: always taking the lowest action would be a strategy of its own.
-        highest = edges.among_most(jnp.where(edges.visited, edges.q, -jnp.inf), edges.noise)
-        preference = jnp.where(edges.visited.any(0, keepdims=True), highest, preference)
-    action = edges.best_slot(preference)
+        by_value = jnp.where(edges.visited, edges.q, -jnp.inf)
+        preference = jnp.where(edges.visited.any(0, keepdims=True), by_value, preference)
+    action = argmax(comparable(edges, preference), 0, algorithm._tie_seed(search.context.seed, 2))
     if algorithm.commit == "solution" and solution is not None:
         action = jnp.where(solution.found, solution.actions[:, 0], action)
     return SearchResult(

@@ -28,6 +28,15 @@ class Playout(NamedTuple):
     last_states: States
     finished: Bool[Array, " M"]  # false if cut short
 
+    def within(self, steps_left: Int[Array, " M"]) -> "Playout":
+        """Ended by the game's horizon. Its `last_states` then mean nothing."""
+        counts = jnp.arange(self.rewards.shape[1], dtype=jnp.int32)[None] < steps_left[:, None]
+        return self._replace(
+            rewards=jnp.where(counts, self.rewards, 0),
+            length=jnp.clip(steps_left, 0, self.length),
+            finished=self.finished | (self.length >= steps_left),
+        )
+
 
 def play_out(
     env: Environment,

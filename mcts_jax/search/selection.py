@@ -31,7 +31,7 @@ class Selection(PyTree):
             q: [S M] their normalised values.
 
         Returns:
-            [S M] scores. The highest is followed, and of several the one expanded first.
+            [S M] scores. The highest is followed.
         """
         raise NotImplementedError
 
@@ -66,7 +66,7 @@ class Selection(PyTree):
             noise: [M A] uniform draws in (0, 1).
 
         Returns:
-            [M A] ranks. The highest is expanded next, and of several the lowest action.
+            [M A] ranks. The highest is expanded next.
         """
         return priors
 

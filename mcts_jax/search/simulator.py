@@ -1,6 +1,6 @@
 """What the loop searches, and what it finds at the ends of its paths."""
 
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
@@ -22,7 +22,11 @@ class Leaves(NamedTuple):
     discount: Float[Array, " M"]
     legal: Bool[Array, "M A"]
     evaluation: Evaluation
-    sampled: tuple[Float[Array, "D+1 M"], Float[Array, "D+1 M"]] | None = None  # see `back_up`
+
+    @property
+    def value(self) -> Float[Array, " M"]:
+        """The evaluator's, or 0 where the game is over."""
+        return jnp.where(self.legal.any(-1), self.evaluation.value, 0).astype(jnp.float32)
 
     @property
     def moves(self) -> Any:
@@ -43,17 +47,36 @@ class Leaves(NamedTuple):
 class Simulator:
     """What the loop searches: a game with an evaluator, or a learned model."""
 
+    has_chance_nodes: ClassVar[bool] = False
+
     @property
     def solution_steps(self) -> int | None:
         """The length of the longest solution, or None if there are none to remember."""
         return None
 
-    def expand(self, tree: Tree, path: Path, key: PRNGKeyArray) -> tuple[Path, Leaves]:
-        """Plays each path's last action and evaluates the result. It may cut a path short."""
+    def set_off(self, tree: Tree, path: Path) -> Path:
+        """Adds what lanes carry with them to a path that is at the roots."""
+        return path
+
+    def draw_outcomes(
+        self,
+        tree: Tree,
+        path: Path,
+        lanes: Int[Array, "B W"],
+        arrived: Bool[Array, " B*W"],
+        context: Context,
+    ) -> tuple[Tree, Path, Bool[Array, " B*W"]]:
+        """Takes the lanes that have `arrived` at a chance node past it. It says which go on."""
         raise NotImplementedError
 
-    def find_transpositions(self, tree: Tree, states: States) -> Int[Array, " B"]:
-        """The first node that holds each state."""
+    def expand(self, tree: Tree, path: Path, key: PRNGKeyArray) -> Leaves:
+        """Plays each path's last action and evaluates the result."""
+        raise NotImplementedError
+
+    def link_transpositions(
+        self, tree: Tree, path: Path, states: States, is_new: Bool[Array, " B"]
+    ) -> Tree:
+        """Points each new leaf to the first node that holds its state."""
         raise NotImplementedError
 
     def between_rounds(self, tree: Tree, context: Context, started: Int[Array, ""]) -> Tree:

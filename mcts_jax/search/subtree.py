@@ -18,12 +18,18 @@ def subtree(tree: Tree, actions: Int[Array, " B"], *, room: Int[Array, ""] | int
         room: nodes to leave free. The youngest go, and their actions count as unexpanded again.
 
     Returns:
-        B trees of the same capacity, to pass to the next search as `tree`.
+        B trees of the same capacity, to pass to the next search as `tree`. In a game of chance,
+        that search keeps the part whose outcome it starts from.
     """
     if tree.canonical is not None:
         raise ValueError("a tree with transpositions cannot be kept between moves")
     actions = repeat(actions, tree.batch_size // len(actions))  # a root may have several trees
-    return jax.vmap(_one_subtree, (0, 0, None))(tree, actions, room)
+    return subtree_below(tree, (tree.parent == ROOT) & (tree.action == actions[:, None]), room)
+
+
+def subtree_below(tree: Tree, is_top: Bool[Array, "B N"], room: Array | int = 0) -> Tree:
+    """`is_top` marks at most one node a tree, which becomes its root."""
+    return jax.vmap(_one_subtree, (0, 0, None))(tree, is_top, room)
 
 
 def _descendants(parent: Int[Array, " N"], marked: Bool[Array, " N"]) -> Bool[Array, " N"]:
@@ -37,11 +43,11 @@ def _descendants(parent: Int[Array, " N"], marked: Bool[Array, " N"]) -> Bool[Ar
     return jax.lax.fori_loop(0, len(parent).bit_length(), look_further, start)[0]
 
 
-def _one_subtree(tree: Tree, action: Int[Array, ""], room: Int[Array, ""] | int) -> Tree:
+def _one_subtree(tree: Tree, is_top: Bool[Array, " N"], room: Int[Array, ""] | int) -> Tree:
     """Here `tree` has no batch axis."""
     capacity = len(tree.parent)
     index = jnp.arange(capacity, dtype=jnp.int32)
-    below = _descendants(tree.parent, (tree.parent == ROOT) & (tree.action == action))
+    below = _descendants(tree.parent, is_top) & (index < tree.size)
     new_index = jnp.cumsum(below, dtype=jnp.int32) - 1
     kept = below & (new_index < jnp.maximum(capacity - room, 1))
     size = kept.sum(dtype=jnp.int32)
@@ -68,13 +74,16 @@ def _one_subtree(tree: Tree, action: Int[Array, ""], room: Int[Array, ""] | int)
         (moved.visits, moved.value, moved.num_children, moved.statistics),
     )
     slot = jnp.arange(tree.children.shape[1], dtype=jnp.int32)[None]
+    # Of equal actions a node still prefers the one that it had drawn.
+    is_drawn = jnp.arange(untried.shape[1])[None] == moved.unexpanded.action[:, None]
+    rank = jnp.where(is_drawn, untried * (1 + 2**-22), untried)
     return moved.replace(
         size=size,
         parent=jnp.where(has_parent, moved.parent, NO_NODE),
         action=jnp.where(has_parent, moved.action, NO_ACTION),
         children=jnp.where(slot < num_children[:, None], moved.children, ROOT),
         untried=untried,
-        unexpanded=trees.next_unexpanded(untried, untried),
+        unexpanded=trees.next_unexpanded(untried, rank),
         bounds=bounds,
         visits=visits,
         value=value,

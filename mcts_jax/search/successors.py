@@ -1,7 +1,6 @@
 """Plays many moves of many positions, and values what follows. Only real moves cost anything."""
 
 import functools
-import math
 from typing import NamedTuple, Self
 
 import jax
@@ -10,11 +9,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt
 
 from mcts_jax import environment
-from mcts_jax._arrays import to_stored
 from mcts_jax._platforms import cpu_or_accelerator
 from mcts_jax._pytree import count_loop, take
 from mcts_jax.environment import Environment, States
-from mcts_jax.search import noise
+from mcts_jax.search.hashing import state_hash
 from mcts_jax.search.network import Network, apply, observation_size
 from mcts_jax.search.tree import NO_ACTION
 
@@ -100,7 +98,7 @@ def _try_in_lanes(
         after, reward, sign = environment.step_all(env, before, actions.ravel()[place], live)
         is_over = environment.are_over(env, after)
         q = reward + jnp.where(is_over, 0, discount * sign * _value(env, network, after))
-        new = (reward, q.astype(jnp.float32), is_over, _hash(after))
+        new = (reward, q.astype(jnp.float32), is_over, state_hash(after))
         return jax.tree.map(lambda x, y: lax.dynamic_update_slice(x, y, (first,)), found, new)
 
     start = tuple(jnp.zeros(room, x) for x in (jnp.float32, jnp.float32, bool, jnp.uint32))
@@ -147,20 +145,3 @@ def _value(env: Environment, network: Network | None, states: States) -> Float[A
         return jnp.float32(0)
     _, value = apply(network, env, states)
     return jnp.nan_to_num(value, nan=-1e30, neginf=-1e30, posinf=1e30)
-
-
-def _hash(states: States) -> UInt[Array, " M"]:
-    """Equal for equal states. Others agree once in 2³², which costs a search one candidate."""
-    total = jnp.uint32(0)
-    for number, leaf in enumerate(map(to_stored, jax.tree.leaves(states))):
-        if jnp.issubdtype(leaf.dtype, jnp.floating):
-            leaf = lax.bitcast_convert_type(leaf.astype(jnp.float32), jnp.uint32)
-        words = jnp.moveaxis(leaf, 0, -1).astype(jnp.uint32)
-        place = jnp.arange(math.prod(words.shape[:-1]), dtype=jnp.uint32)
-        factor = noise.scramble(place.reshape(*words.shape[:-1], 1) + (number + 1 << 20)) | 1
-        mixed = (words + 1) * factor
-        mixed ^= mixed >> 15
-        while mixed.ndim > 1:  # axis by axis, which XLA vectorises
-            mixed = mixed.sum(0, dtype=jnp.uint32)
-        total += mixed
-    return total

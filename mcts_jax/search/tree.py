@@ -11,17 +11,20 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, UInt
 
 from mcts_jax._arrays import bytes_of
 from mcts_jax._pytree import PyTree
 from mcts_jax.environment import States
+from mcts_jax.search.argmax import argmax
 from mcts_jax.search.storage import read, write
 
 ROOT = 0
 NO_NODE = -1
 NO_ACTION = -1
 CLOSED = -1.0  # in `Tree.untried`: the action is illegal, or has a child
+IS_CHANCE = "is_chance"  # in `Tree.statistics`
+_HUGE = 1e37
 
 
 class Unexpanded(NamedTuple):
@@ -51,7 +54,9 @@ class KeptMoves(NamedTuple):
 class Tree(PyTree):
     """B search trees of N nodes, for A actions. Node 0 is the root, and parents come first.
 
-    Values count the rewards still to come, for the player to move.
+    Values count the rewards still to come, for the player to move. In a game of chance a move leads
+    to a *chance node*, marked in `statistics["is_chance"]`, which has the move's mean reward and no
+    state. Its children are the move's outcomes.
 
     Attributes:
         size: [B] nodes in use.
@@ -172,17 +177,27 @@ def is_unevaluated(tree: Tree, nodes: Int[Array, " M"]) -> Bool[Array, " M"]:
     )
 
 
-def first_highest(scores: Float[Array, "..."], axis: int) -> Int[Array, "..."]:
-    """`argmax` as two plain reductions, which vectorise where its one does not."""
-    index = jax.lax.broadcasted_iota(jnp.int32, scores.shape, axis % scores.ndim)
-    is_highest = scores == scores.max(axis, keepdims=True)
-    return jnp.where(is_highest, index, scores.shape[axis] - 1).min(axis)
+def is_chance(tree: Tree, nodes: Int[Array, "... M"]) -> Bool[Array, "... M"]:
+    """Whether nodes stand for a move whose outcome is still to be drawn."""
+    if IS_CHANCE not in tree.statistics:
+        return jnp.zeros(nodes.shape, bool)
+    return read(tree.statistics[IS_CHANCE], nodes)
 
 
-def next_unexpanded(untried: Float[Array, "... A"], rank: Float[Array, "... A"]) -> Unexpanded:
-    """The open action of highest `rank`; of several, the lowest."""
-    is_open = untried >= 0
-    action = first_highest(jnp.where(is_open, rank, -jnp.inf), axis=-1)
+def allocate(tree: Tree, wanted: Bool[Array, " M"]) -> tuple[Tree, Int[Array, " M"], Array]:
+    """The grown trees, a free node for each lane, and which of those `wanted` found room."""
+    by_tree = wanted.reshape(tree.batch_size, -1).astype(jnp.int32)
+    node = (tree.size[:, None] + jnp.cumsum(by_tree, axis=1) - by_tree).ravel()
+    size = jnp.minimum(tree.size + by_tree.sum(1, dtype=jnp.int32), tree.capacity)
+    return tree.replace(size=size), node, wanted & (node < tree.capacity)
+
+
+def next_unexpanded(
+    untried: Float[Array, "... A"], rank: Float[Array, "... A"], seed: UInt[Array, ""] | None = None
+) -> Unexpanded:
+    """The open action of highest `rank`; of several the lowest, or with a `seed` any."""
+    rank = jnp.where(rank > -_HUGE, rank, -_HUGE)
+    action = argmax(jnp.where(untried >= 0, rank, -jnp.inf), -1, seed)
     prior = read(untried.reshape(-1, untried.shape[-1]), action.ravel()).reshape(action.shape)
     return Unexpanded(
         action=jnp.where(prior >= 0, action, NO_ACTION),

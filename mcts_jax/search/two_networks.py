@@ -108,8 +108,12 @@ class TwoNetworks(Evaluator):
     ) -> tuple[Tree, Array, Bool[Array, " B"]]:
         """One evaluation by the large network: the tree, the nodes, and where there was one."""
         seen = _large_statistics(tree)[0] > 0
-        parent_seen = jnp.take_along_axis(seen, jnp.maximum(tree.parent, ROOT), axis=1)
-        priority = jnp.where(parent_seen & ~seen, tree.visits, 0)
+        parent = jnp.maximum(tree.parent, ROOT)
+        is_due = jnp.take_along_axis(seen, parent, axis=1)
+        if (is_chance := tree.statistics.get(trees.IS_CHANCE)) is not None:  # they have no state
+            is_due |= jnp.take_along_axis(is_due & is_chance, parent, axis=1)
+            is_due &= ~is_chance
+        priority = jnp.where(is_due & ~seen, tree.visits, 0)
         node, found = priority.argmax(1).astype(jnp.int32), priority.max(1) > 0
 
         states = read(tree.states, node)
@@ -118,7 +122,8 @@ class TwoNetworks(Evaluator):
         large = self._evaluate_large(env, states, legal, priors, backup)
         is_open = legal & (priors != trees.CLOSED)
         tree = trees.set_priors(tree, node, trees.open_priors(large.priors, is_open), found)
-        return _back_up_large(tree, jnp.where(found, node, NO_NODE), large.value), node, found
+        value = jnp.where(is_open.any(-1), large.value, 0)
+        return _back_up_large(tree, jnp.where(found, node, NO_NODE), value), node, found
 
     # Their released names.
     second_opinion, turns_after, take_turn = _evaluate_large, _turns_after, _take_turn

@@ -174,6 +174,7 @@ def _shared_level(
         keep=CHILDREN,
         max_moves=max_moves // count,
         at_least=-(-boards // count),
+        is_last=beam.depth + 1 == env.max_steps,
     )
     parts = jax.lax.all_gather(part, AXIS, axis=1)
     whole = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:slots], parts)

@@ -124,7 +124,7 @@ class Learner:
                 policy_loss += losses.policy_loss(target, playable, logits)
             if recipe.method.learns_value:
                 value_loss += losses.value_loss(
-                    batch.value, value, recipe.loss.w_under, recipe.loss.w_over
+                    batch.value, value.reshape(-1), recipe.loss.w_under, recipe.loss.w_over
                 )
         return jnp.stack([policy_loss, weight * value_loss])
 

@@ -52,8 +52,8 @@ def train(
         out: the folder that keeps the run, on a disk or under gs://. It must be empty, unless the
             run is resumed.
         network: makes your own Flax module from an `nnx.Rngs`, in place of the configuration's. It
-            also gets `observation_shape` and `num_actions` if it has arguments of those names. The
-            module maps observations [M ...] to logits [M A] and values [M].
+            also gets `observation_shape` and `num_actions` if it has arguments of those names. Or
+            it is a Linen module. It maps observations [M ...] to logits [M A] and values [M].
         small_network: likewise, for the methods that have a second network.
         expert: plays the training games in place of the method's own search: an `Algorithm`, or a
             function that makes one from the network being trained. The option `expert` takes a

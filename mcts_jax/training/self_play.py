@@ -176,7 +176,6 @@ class TreeSelfPlay:
             is_early = games.played.length < request.noise * self._recipe.self_play.sampled_moves
             action = jnp.where(is_early, drawn, action)
         after = play.make_moves(env, games, action)
-        after = after.replace(finished=after.finished | (after.played.length >= env.max_steps))
         ahead = result.replace(action=jnp.where(after.finished, NO_ACTION, action))
 
         slot = jnp.where(games.finished, self._slots, state.slot)
@@ -184,7 +183,7 @@ class TreeSelfPlay:
         samples = Samples(games.states, self._policy_target(result), best_q)
         move = _Record(samples, after.played.score - games.played.score, games.sign)
         return state._replace(
-            turn=play.Turn(after, play.keep(ahead, algorithm, self._simulations)),
+            turn=play.Turn(after, play.keep(env, ahead, algorithm, self._simulations)),
             rounds=state.rounds + 1,
             record=jax.tree.map(
                 lambda moves, x: moves.at[slot, games.played.length].set(x, mode="drop"),

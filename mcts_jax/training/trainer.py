@@ -20,6 +20,7 @@ from mcts_jax.models.agent import SCALE, MakeNetwork, Weights
 from mcts_jax.models.files import load_model
 from mcts_jax.models.games import describe_game
 from mcts_jax.models.model import Model
+from mcts_jax.models.observations import one_observation, parts_of
 from mcts_jax.recipes import recipe as recipes
 from mcts_jax.recipes.flat import TrainingConfig
 from mcts_jax.recipes.methods import Beam, GreedyMethod
@@ -55,10 +56,10 @@ class Trainer:
     ) -> None:
         self.env, self._recipe = env, recipe
         self._custom = {"network": network, "small_network": small_network}
-        self._shape = agents.observation_shape(env)
+        self._observation = one_observation(env)
         self._learns_scale = recipe.method.learns_value and not recipe.network.value_scale
         make_agent = agents.agent_maker(
-            recipe, self._shape, env.num_actions, network, small_network, self._learns_scale
+            recipe, self._observation, env.num_actions, network, small_network, self._learns_scale
         )
         self.learner = Learner(env, recipe, make_agent)
         self.one_sample = one_sample(env, recipe)
@@ -146,7 +147,7 @@ class Trainer:
             config=config,
             game=describe_game(self.env),
             generation=generation,
-            _observation_shape=self._shape,
+            _observation=parts_of(self._observation),
             _num_actions=self.env.num_actions,
             _is_custom=any(self._custom.values()),
             _learnt_scale=scale,

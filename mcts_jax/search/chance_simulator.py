@@ -1,0 +1,164 @@
+"""A game of chance, as the loop's simulator.
+
+Every simulation plays the game anew from the root, with new randomness at each move. A move leads
+to a chance node, and what the game then deals decides the node after that.
+"""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt
+
+from mcts_jax import environment
+from mcts_jax._pytree import select, vary_together
+from mcts_jax.environment import States
+from mcts_jax.search import noise
+from mcts_jax.search import tree as trees
+from mcts_jax.search.argmax import label_of_highest
+from mcts_jax.search.edges import Context
+from mcts_jax.search.game_simulator import GameSimulator
+from mcts_jax.search.path import Path, Sample
+from mcts_jax.search.simulator import Leaves
+from mcts_jax.search.storage import raise_cell, read, write
+from mcts_jax.search.subtree import subtree_below
+from mcts_jax.search.tree import IS_CHANCE, NO_NODE, ROOT, Tree
+
+_DRAWS, _OUTCOME_ID = "draws", "outcome_id"  # how often a move was played, or an outcome came up
+STATISTICS: dict[str, Any] = {IS_CHANCE: jnp.bool, _DRAWS: jnp.int32, _OUTCOME_ID: jnp.uint32}
+
+
+@dataclasses.dataclass(frozen=True)
+class ChanceSimulator(GameSimulator):
+    key: PRNGKeyArray
+
+    has_chance_nodes: ClassVar = True
+
+    def keep_outcomes(self, tree: Tree, states: States) -> Tree:
+        """Where a move has left a chance node at the root, the subtree of what came of it."""
+        outcome = self.algorithm.chance._outcome_id(self.env, states)[:, None]
+        came_up = (tree.parent == ROOT) & (tree.statistics[_OUTCOME_ID] == outcome)
+        is_root = jnp.arange(tree.capacity)[None] == ROOT
+        return subtree_below(tree, jnp.where(tree.statistics[IS_CHANCE][:, :1], came_up, is_root))
+
+    def set_off(self, tree: Tree, path: Path) -> Path:
+        ones = jnp.ones(len(path.leaf), jnp.float32)
+        return path._replace(sample=Sample(read(tree.states, path.leaf), ones))
+
+    def draw_outcomes(
+        self,
+        tree: Tree,
+        path: Path,
+        lanes: Int[Array, "B W"],
+        arrived: Bool[Array, " B*W"],
+        context: Context,
+    ) -> tuple[Tree, Path, Bool[Array, " B*W"]]:
+        chance, node = self.algorithm.chance, path.of_lanes(lanes)[1]
+        carried = jax.tree.map(lambda x: x.reshape(len(lanes), -1, *x.shape[1:]), path.sample)
+        action = read(tree.action, node)
+        states, reward, sign = self._play(
+            read(carried.states, lanes.ravel()), action, arrived, context
+        )
+        tree = self._count_move(tree, node, reward, arrived)
+
+        outcome_id = chance._outcome_id(self.env, states)
+        children, count = read(tree.children, node).T, read(tree.num_children, node)
+        exists = jnp.arange(len(children), dtype=jnp.int32)[:, None] < count[None]
+        is_same = exists & (read(tree.statistics[_OUTCOME_ID], children) == outcome_id[None])
+        child = jnp.where(is_same, children, NO_NODE).max(0)
+        is_novel = arrived & (child == NO_NODE)
+        widens = chance._widens(count, read(tree.statistics[_DRAWS], node))
+
+        tree, new, added = _add_outcomes(tree, node, count, action, outcome_id, is_novel & widens)
+        child = jnp.where(added, new, child)
+        tree = _count_draws(tree, jnp.maximum(child, ROOT), arrived & (child != NO_NODE))
+        discount = self.algorithm.backup.discount * sign
+        if chance._knows_states:
+            known = _known_outcome(tree, children, exists, noise.fold_in(context.seed, 4))
+            instead = is_novel & ~widens & (known != ROOT)
+            child = jnp.where(instead, known, child)
+            states = select(instead, read(tree.states, known), states)
+
+        carried = write(carried, lanes.ravel(), Sample(states, discount), arrived)
+        sample = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), carried)
+        passed = arrived & (child != NO_NODE)
+        path = path._replace(sample=sample).extend_lanes(lanes, child, passed)
+        return tree, path, passed & ~added
+
+    def expand(self, tree: Tree, path: Path, key: PRNGKeyArray) -> Leaves:
+        assert path.sample is not None
+        chance_key, evaluation_key = jax.random.split(key)
+        states = environment.reseed_all(self.env, path.sample.states, chance_key)
+        leaves = self.evaluate(states, self.steps_left_at(path), evaluation_key)
+        # A path whose outcome has no node ends at the chance node, before the move's discount.
+        due = jnp.where(trees.is_chance(tree, path.leaf), path.sample.discount, 1)
+        evaluation = leaves.evaluation._replace(value=due * leaves.evaluation.value)
+        return leaves._replace(discount=path.sample.discount, evaluation=evaluation)
+
+    def _play(
+        self, states: States, action: Int[Array, " M"], live: Bool[Array, " M"], context: Context
+    ) -> tuple[States, Float[Array, " M"], Float[Array, " M"]]:
+        def step() -> Any:
+            key = jax.random.fold_in(self.key, context.seed)
+            before = environment.reseed_all(self.env, states, key)
+            return vary_together(environment.step_all(self.env, before, action, live), live)
+
+        zeros = jnp.zeros(len(live), jnp.float32)
+        # Where no lane is live there is no legal move to show the game.
+        return jax.lax.cond(live.any(), step, lambda: vary_together((states, zeros, zeros), live))
+
+    def _count_move(
+        self, tree: Tree, node: Int[Array, " M"], reward: Float[Array, " M"], where: Array
+    ) -> Tree:
+        """Takes `reward` into the chance nodes' means, and sets up those that are new."""
+        tree, mean = _count_draws(tree, node, where), read(tree.reward, node)
+        draws = jnp.maximum(read(tree.statistics[_DRAWS], node), 1)
+        is_new = where & (draws == 1)
+        # After a look-ahead, a new node's reward is its first Q, which holds until it is evaluated.
+        value = self.algorithm.backup.value_of_new_node() if tree.moves is None else mean - reward
+        is_chance = write(tree.statistics[IS_CHANCE], node, True, is_new)
+        return tree.replace(
+            reward=write(tree.reward, node, (reward - mean) / draws, where, combine="add"),
+            discount=write(tree.discount, node, 1, is_new),
+            value=write(tree.value, node, value, is_new),
+            statistics=tree.statistics | {IS_CHANCE: is_chance},
+        )
+
+
+def _count_draws(tree: Tree, node: Int[Array, " M"], where: Bool[Array, " M"]) -> Tree:
+    draws = write(tree.statistics[_DRAWS], node, 1, where, combine="add")
+    return tree.replace(statistics=tree.statistics | {_DRAWS: draws})
+
+
+def _add_outcomes(
+    tree: Tree,
+    parent: Int[Array, " M"],
+    slot: Int[Array, " M"],
+    action: Int[Array, " M"],
+    outcome_id: UInt[Array, " M"],
+    wanted: Bool[Array, " M"],
+) -> tuple[Tree, Int[Array, " M"], Bool[Array, " M"]]:
+    """The tree, the new nodes, and where there was room."""
+    tree, node, added = trees.allocate(tree, wanted)
+    ids = write(tree.statistics[_OUTCOME_ID], node, outcome_id, added)
+    tree = tree.replace(
+        parent=write(tree.parent, node, parent, added),
+        action=write(tree.action, node, action, added),
+        children=raise_cell(tree.children, parent, slot, node, added),
+        num_children=write(tree.num_children, parent, 1, added, combine="add"),
+        statistics=tree.statistics | {_OUTCOME_ID: ids},
+    )
+    return tree, node, added
+
+
+def _known_outcome(
+    tree: Tree, children: Int[Array, "K M"], exists: Bool[Array, "K M"], seed: UInt[Array, ""]
+) -> Int[Array, " M"]:
+    """One that has been evaluated, drawn by how often it has come up; ROOT if there is none."""
+    is_ready = exists & (read(tree.visits, trees.canonical_node(tree, children)) > 0)
+    draws = read(tree.statistics[_DRAWS], children).astype(jnp.float32)
+    scores = noise.sampling_scores(draws, noise.uniform(seed, draws.shape))
+    return label_of_highest(
+        jnp.where(is_ready, scores, -jnp.inf), jnp.where(is_ready, children, ROOT), tree.capacity, 0
+    )
