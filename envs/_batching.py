@@ -11,6 +11,7 @@ from jax.custom_batching import custom_vmap
 from mcts_jax._platforms import by_platform as by_platform
 from mcts_jax._platforms import cpu_or_accelerator as cpu_or_accelerator
 from mcts_jax._platforms import iterate as iterate
+from mcts_jax._platforms import unfused as unfused
 
 
 @functools.lru_cache(maxsize=256)
@@ -52,9 +53,3 @@ def computed_once(arrays: Any) -> Any:
         return jax.lax.cond(always, lambda: arrays, lambda: jax.tree.map(jnp.zeros_like, arrays))
 
     return cpu_or_accelerator(through_branch, lambda: arrays)
-
-
-@functools.partial(jax.jit, inline=True)
-def unfused(array: jax.Array) -> jax.Array:
-    """As `computed_once`, for one array whose readers a CPU should not copy its work into."""
-    return cpu_or_accelerator(lambda: jax.lax.optimization_barrier(array), lambda: array)

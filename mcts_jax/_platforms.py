@@ -37,6 +37,12 @@ def cpu_or_accelerator(on_cpu: Callable[[], T], on_accelerator: Callable[[], T])
     return by_platform(lambda chosen: chosen(), cpu=on_cpu, gpu=on_accelerator, tpu=on_accelerator)
 
 
+@functools.partial(jax.jit, inline=True)  # so that equal shapes are traced once
+def unfused(array: jax.Array) -> jax.Array:
+    """Keeps a CPU from copying the work behind `array` into each of its readers."""
+    return cpu_or_accelerator(lambda: lax.optimization_barrier(array), lambda: array)
+
+
 def may_be_sharded() -> bool:
     """Whether XLA may split a batch over devices. An index into all of it would then gather it."""
     mesh = jax.sharding.get_abstract_mesh()

@@ -164,3 +164,22 @@ def test_a_missing_package_names_its_extra(adapter, package, monkeypatch):
     monkeypatch.setitem(sys.modules, package, None)
     with pytest.raises(ImportError, match=rf'pip install "\.\[{package}\]"'):
         adapter("any")
+
+
+def test_wrappers_that_reset_or_batch_are_taken_off_and_others_stay():
+    import jumanji
+    from jumanji import wrappers
+
+    class Doubling(wrappers.Wrapper):
+        def step(self, state, action):
+            state, timestep = self._env.step(state, action)
+            return state, timestep.replace(reward=2 * timestep.reward)
+
+    tour = jumanji.make("TSP-v1")
+    wrapped = JumanjiGame(wrappers.VmapWrapper(Doubling(wrappers.AutoResetWrapper(tour))))
+    assert not hasattr(wrapped, "reseed") and wrapped.max_steps == 20
+
+    def length(env):
+        return jax.jit(lambda: jax.lax.scan(env.step, env.init(KEY), jnp.arange(20))[1].sum())()
+
+    assert length(wrapped) == pytest.approx(2 * float(length(JumanjiGame(tour))))

@@ -56,7 +56,7 @@ def invalid_actions():
     return jnp.array(invalid)
 
 
-@pytest.mark.parametrize("policy", POLICIES)
+@pytest.mark.parametrize("policy", [*POLICIES, "stochastic_muzero_policy"])
 def test_signatures_extend_those_of_mctx(policy):
     ours, theirs = (inspect.signature(getattr(x, policy)).parameters for x in (mcts_jax, mctx))
     described = [[(p.name, p.kind, p.default) for p in each.values()] for each in (ours, theirs)]
@@ -68,6 +68,7 @@ def test_whole_tree_equals_that_of_mctx(policy):
     ours, theirs = (run(library, policy, *model(70), 90) for library in (mcts_jax, mctx))
     assert isinstance(ours, mctx.PolicyOutput) and isinstance(ours.search_tree, mctx.Tree)
     assert_same_search(ours, theirs)
+    assert jax.tree.structure(ours) == jax.tree.structure(theirs)
     for a, b in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):
         assert a.dtype == b.dtype
         np.testing.assert_allclose(a, b, atol=1e-3)
@@ -166,10 +167,85 @@ def test_a_kept_root_obeys_new_invalid_actions_and_minus_one_starts_afresh():
 def test_what_is_not_covered_is_refused():
     params, root = model()
     with pytest.raises(NotImplementedError, match="Normalization"):
-        run(mcts_jax, POLICIES[0], params, root, 2, qtransform=lambda tree, node: 0)
+        run(mcts_jax, POLICIES[0], params, root, 2, qtransform=lambda tree, node: 0, leaves=2)
     small = jax.eval_shape(lambda: run(mcts_jax, POLICIES[0], params, root, 4))
     with pytest.raises(ValueError, match="max_nodes=9"):
         run(mcts_jax, POLICIES[0], params, root, 4, previous=small)
+
+
+def decide(params, key, action, embedding):
+    afterstate = jnp.sin(embedding["state"] * 3 + params[action])
+    # Halves and quarters make outcomes tie, and one of them never comes up.
+    odds = jnp.where(afterstate[:, :1] > 0, jnp.array([[1, 2, 0, 1.0]]), abs(afterstate[:, :4]))
+    output = mctx.DecisionRecurrentFnOutput(
+        chance_logits=jnp.log(odds), afterstate_value=afterstate[:, -1]
+    )
+    return output, embedding | {"state": afterstate}
+
+
+def draw(params, key, outcome, embedding):
+    step, embedding = recurrent_fn(params, key, outcome % len(params), embedding)
+    output = mctx.ChanceRecurrentFnOutput(
+        action_logits=step.prior_logits + jnp.arange(len(params))[None] / 7,  # no near ties
+        value=step.value + jax.random.normal(key, outcome.shape) / 9,
+        reward=step.reward,
+        discount=step.discount,
+    )
+    return output, embedding
+
+
+@pytest.mark.parametrize(
+    ("actions", "options"),
+    [
+        (7, {"invalid_actions": invalid_actions().at[0, 0].set(False), "pb_c_init": 0.5}),
+        (2, {"qtransform": mctx.qtransform_completed_by_mix_value, "temperature": 0.3}),
+    ],
+)
+def test_the_stochastic_policy_grows_the_tree_of_mctx(actions, options):
+    params, root = model(actions)
+
+    def search(library):
+        return library.stochastic_muzero_policy(params, KEY, root, decide, draw, 60, **options)
+
+    ours, theirs = (jax.jit(functools.partial(search, x))() for x in (mcts_jax, mctx))
+    chex.assert_trees_all_equal_shapes_and_dtypes(ours, theirs)
+    chex.assert_trees_all_close(ours, theirs, atol=2e-3)
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+def test_a_q_transform_of_the_users_may_value_untried_actions(policy):
+    def favouring_the_last(tree, node):
+        return 50.0 * (jnp.arange(7) == 6) + tree.qvalues(node)
+
+    output = run(mcts_jax, policy, *model(), 20, qtransform=favouring_the_last, max_depth=3)
+    assert (output.action_weights.argmax(1) == 6).all()
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+def test_a_traced_depth_and_whole_numbers(policy):
+    def whole(params, key, action, embedding):
+        output, embedding = recurrent_fn(params, key, action, embedding)
+        numbers = {x: (9 * output[x]).astype(jnp.int32) for x in ("reward", "value")}
+        return output.replace(discount=jnp.ones_like(action), **numbers), embedding
+
+    def fractional(*arguments):
+        output, embedding = whole(*arguments)
+        return jax.tree.map(lambda x: x.astype(jnp.float32), output), embedding
+
+    params, root = model()
+    root = root.replace(value=jnp.arange(ROOTS))
+    search = functools.partial(getattr(mcts_jax, policy), params, KEY, root, whole, 25)
+    ours = jax.jit(lambda limit: search(max_depth=limit))(2)
+    root = root.replace(value=1.0 * root.value)
+    assert_same_search(ours, run(mctx, policy, params, root, 25, fractional, max_depth=2))
+    assert ours.search_tree.embeddings["depth"][0].max() == 2
+
+
+def test_one_import_brings_every_name_of_mctx():
+    from mcts_jax import mctx as ours
+
+    replaced = {name for name in mctx.__all__ if getattr(ours, name) is not getattr(mctx, name)}
+    assert replaced == {*POLICIES, "stochastic_muzero_policy"}
 
 
 def test_mctx_finds_the_winning_move_in_our_game():

@@ -100,5 +100,6 @@ def test_a_released_run_resumes_by_its_command_though_its_preset_has_changed(
 def test_plain_search_scores_what_it_scored():
     env = SameGame(7, 7)
     states = mj.initial_states(env, KEY, 6)
-    result = mj.solve(env, states, method="tabu-mcts", simulations=20, leaves=4)
+    method = mj.named_algorithm("tabu-mcts", env).replace(ties="first")
+    result = mj.solve(env, states, method=method, simulations=20, leaves=4)
     assert result.solution.score.tolist() == [1053, 1125, 32, 26, 34, 1019]

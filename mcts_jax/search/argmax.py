@@ -22,13 +22,15 @@ def label_of_highest(
     seeks the least gap to the highest score, by its exponent, and does not count on a gap of 0.
     """
     scores = jnp.where(scores > -_LARGEST, jnp.minimum(scores, _LARGEST), -_LARGEST)
-    gap = jnp.maximum(scores.max(axis, keepdims=True) - scores, 0).astype(jnp.float32)
+    gap = jnp.clip(scores.max(axis, keepdims=True) - scores, 1e-35, 1e30).astype(jnp.float32)
     label_mask = jnp.uint32((1 << (bound - 1).bit_length()) - 1)
-    below_gap = label_mask | (1 << 24) - 1
-    ticket = (lax.bitcast_convert_type(gap, jnp.uint32) << 1) & ~below_gap
+    mantissa = label_mask | (1 << 23) - 1
+    # The mantissa makes way for random bits and the label. A CPU reduces floats quickest.
+    ticket = lax.bitcast_convert_type(gap, jnp.uint32) & ~mantissa | labels.astype(jnp.uint32)
     if seed is not None:
-        ticket |= noise.bits(seed, scores.shape) & below_gap & ~label_mask
-    return ((ticket | labels.astype(jnp.uint32)).min(axis) & label_mask).astype(jnp.int32)
+        ticket |= noise.bits(seed, scores.shape) & mantissa & ~label_mask
+    least = lax.bitcast_convert_type(ticket, jnp.float32).min(axis)
+    return (lax.bitcast_convert_type(least, jnp.uint32) & label_mask).astype(jnp.int32)
 
 
 def argmax(

@@ -1,17 +1,21 @@
 """Carries a leaf's value back along its path."""
 
+import functools
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from mcts_jax._platforms import by_platform
 from mcts_jax._pytree import PyTree, count_loop, require_range
 from mcts_jax.search import returns
 from mcts_jax.search import tree as trees
 from mcts_jax.search.edges import SOLVED, Context, Edges, with_edges
 from mcts_jax.search.path import Path
 from mcts_jax.search.storage import read, write
-from mcts_jax.search.tree import NO_ACTION, Tree
+from mcts_jax.search.tree import NO_ACTION, ROOT, Tree
+
+_GPU_LEVELS = 16
 
 
 class Backup(PyTree):
@@ -197,20 +201,35 @@ def back_up(
     Updates are sums, so lanes that share a node all count. With `sets_estimates`, a node's first
     return becomes its estimate: it was added on the way to a leaf, and had no evaluation.
     """
-    deepest = path.depth.max()
-    alone = len(path.depth) == tree.batch_size
+    deepest, lanes = path.depth.max(), len(path.depth)
 
-    def update_level(done: Array, carry: tuple[Tree, Array, Array, Array]) -> tuple:
+    def update_levels(levels: int, done: Array, carry: tuple[Tree, Array, Array, Array]) -> tuple:
+        """Its arrays hold `levels` entries for each lane, the deepest first."""
         tree, score, target, old_value = carry
-        level = deepest - done
-        edge = path.at_level(level)
-        node = trees.canonical_node(tree, edge)
-        on_path = path.running & (level <= path.depth)
-        counts = on_path & ~_seen_earlier(tree, path, node, level)
+        level = [deepest - done * levels - up for up in range(levels + 1)]
+        rows = [path.at_level(jnp.maximum(x, 0)) for x in level]
+        edge, above = _by_lane(rows[:-1]), _by_lane(rows[1:])
+        node, parent = trees.canonical_node(tree, edge), trees.canonical_node(tree, above)
+        on_path = _by_lane([path.running & (x >= 0) & (x <= path.depth) for x in level[:-1]])
+        below_root = on_path & (edge != ROOT)
+        counts = on_path & ~_seen_earlier(tree, path, node, level[0])
+
+        reward, discount = read((tree.reward, tree.discount), edge)
+        old_value = old_value if levels == 1 else read(tree.value, node)
+        terms = (reward, discount, old_value, trees.is_chance(tree, edge), on_path)
+        targets = [target]
+        for up in range(levels):
+            earned, weight, value, is_chance, is_on = (x[up::levels] for x in terms)
+            ahead = jnp.where(is_chance, targets[-1], backup.look_ahead(value, targets[-1]))
+            targets.append(
+                jnp.where(is_on, earned + weight * ahead, targets[-1]).astype(jnp.float32)
+            )
+        target = _by_lane(targets[:-1])
 
         visits = write(tree.visits, node, 1, counts, combine="add")
         total = jnp.maximum(read(visits, node), 1).astype(jnp.float32)
-        arrivals = jnp.ones_like(total) if alone else _count_equal(tree, node, counts)
+        alone = lanes == tree.batch_size
+        arrivals = jnp.ones_like(total) if alone else _count_equal(tree, node, counts, levels)
         change = backup.step(total, arrivals) * (target - old_value)
         tree = tree.replace(
             visits=visits, value=write(tree.value, node, change, counts, combine="add")
@@ -218,22 +237,28 @@ def back_up(
         if sets_estimates:
             tree = tree.replace(estimate=write(tree.estimate, node, target, counts & (total == 1)))
         tree = backup.revise(returns.record(tree, node, target, counts), node, counts, context)
-
-        reward, discount = read((tree.reward, tree.discount), edge)
-        parent = trees.canonical_node(tree, path.at_level(jnp.maximum(level - 1, 0)))
-        ahead = jnp.where(trees.is_chance(tree, edge), target, backup.look_ahead(old_value, target))
-        parent_target = reward + discount * ahead
-        if tracks is not None:
-            q = parent_target if tracks == "returns" else reward + discount * read(tree.value, node)
-            tree = _widen_bounds(tree, parent, q, on_path & (level > 0))
+        if tracks == "returns":
+            tree = _widen_bounds(tree, parent, _by_lane(targets[1:]), below_root)
+        elif tracks is not None:
+            q = reward + discount * read(tree.value, node)
+            tree = _widen_bounds(tree, parent, q, below_root)
+        score += jnp.where(below_root, reward, 0).reshape(lanes, levels).sum(1)
         # Reading the next level's value after this level's write lets XLA write in place.
-        target = jnp.where(on_path, parent_target, target).astype(jnp.float32)
-        score += jnp.where(on_path & (level > 0), reward, 0)
-        return tree, score, target, read(tree.value, parent)
+        return tree, score, targets[-1], read(tree.value, parent[levels - 1 :: levels])
 
-    first_value = read(tree.value, trees.canonical_node(tree, path.at_level(deepest)))
-    start = (tree, jnp.zeros_like(leaf_value), leaf_value, first_value)
-    return count_loop(deepest + 1, update_level, start)[:2]
+    def in_strides(levels: int) -> tuple[Tree, Float[Array, " M"]]:
+        first_value = read(tree.value, trees.canonical_node(tree, path.at_level(deepest)))
+        start = (tree, jnp.zeros_like(leaf_value), leaf_value, first_value)
+        strides = deepest + 1 if levels == 1 else deepest // levels + 1
+        return count_loop(strides, functools.partial(update_levels, levels), start)[:2]
+
+    # A GPU waits for the host at each stride. Levels can share one if none reads another's update.
+    in_turn = tree.canonical is not None or type(backup).revise is not Backup.revise
+    return by_platform(in_strides, cpu=1, gpu=1 if in_turn else _GPU_LEVELS, tpu=1)
+
+
+def _by_lane(levels: list[Array]) -> Array:
+    return jnp.stack(levels, axis=1).ravel()
 
 
 def clear_virtual_loss(tree: Tree, path: Path) -> Tree:
@@ -260,11 +285,11 @@ def _seen_earlier(
 
 
 def _count_equal(
-    tree: Tree, node: Int[Array, " M"], counts: Bool[Array, " M"]
+    tree: Tree, node: Int[Array, " M"], counts: Bool[Array, " M"], levels: int
 ) -> Float[Array, " M"]:
-    node, counts = node.reshape(tree.batch_size, -1), counts.reshape(tree.batch_size, -1)
+    node, counts = (x.reshape(tree.batch_size, -1, levels) for x in (node, counts))
     equal = (node[:, :, None] == node[:, None]) & counts[:, None]
-    return jnp.maximum(equal.sum(-1, dtype=jnp.float32), 1).ravel()
+    return jnp.maximum(equal.sum(2, dtype=jnp.float32), 1).ravel()
 
 
 def _widen_bounds(tree: Tree, node: Int[Array, " M"], q: Array, where: Bool[Array, " M"]) -> Tree:

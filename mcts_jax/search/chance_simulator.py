@@ -12,21 +12,28 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt
 
 from mcts_jax import environment
+from mcts_jax._platforms import cpu_or_accelerator
 from mcts_jax._pytree import select, vary_together
 from mcts_jax.environment import States
 from mcts_jax.search import noise
 from mcts_jax.search import tree as trees
 from mcts_jax.search.argmax import label_of_highest
-from mcts_jax.search.edges import Context
+from mcts_jax.search.edges import Context, in_fewest_slots
 from mcts_jax.search.game_simulator import GameSimulator
 from mcts_jax.search.path import Path, Sample
 from mcts_jax.search.simulator import Leaves
-from mcts_jax.search.storage import raise_cell, read, write
+from mcts_jax.search.storage import raise_cell, read, read_first, write
 from mcts_jax.search.subtree import subtree_below
 from mcts_jax.search.tree import IS_CHANCE, NO_NODE, ROOT, Tree
 
-_DRAWS, _OUTCOME_ID = "draws", "outcome_id"  # how often a move was played, or an outcome came up
-STATISTICS: dict[str, Any] = {IS_CHANCE: jnp.bool, _DRAWS: jnp.int32, _OUTCOME_ID: jnp.uint32}
+_DRAWS = "draws"  # of a chance node: how often its move was played
+_CAME_UP, _OUTCOME_ID = "came_up", "outcome_id"  # of an outcome
+STATISTICS: dict[str, Any] = {
+    IS_CHANCE: jnp.bool,
+    _DRAWS: jnp.int32,
+    _CAME_UP: jnp.int32,
+    _OUTCOME_ID: jnp.uint32,
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,22 +67,18 @@ class ChanceSimulator(GameSimulator):
         states, reward, sign = self._play(
             read(carried.states, lanes.ravel()), action, arrived, context
         )
-        tree = self._count_move(tree, node, reward, arrived)
+        tree, draws = self._count_move(tree, node, reward, arrived)
 
-        outcome_id = chance._outcome_id(self.env, states)
-        children, count = read(tree.children, node).T, read(tree.num_children, node)
-        exists = jnp.arange(len(children), dtype=jnp.int32)[:, None] < count[None]
-        is_same = exists & (read(tree.statistics[_OUTCOME_ID], children) == outcome_id[None])
-        child = jnp.where(is_same, children, NO_NODE).max(0)
-        is_novel = arrived & (child == NO_NODE)
-        widens = chance._widens(count, read(tree.statistics[_DRAWS], node))
-
-        tree, new, added = _add_outcomes(tree, node, count, action, outcome_id, is_novel & widens)
+        outcome_id, count = chance._outcome_id(self.env, states), read(tree.num_children, node)
+        child, known = _find_outcomes(
+            tree, node, outcome_id, arrived, noise.fold_in(context.seed, 4)
+        )
+        is_novel, widens = arrived & (child == NO_NODE), chance._widens(count, draws)
+        tree, new, added = _add_outcomes(tree, node, action, outcome_id, is_novel & widens)
         child = jnp.where(added, new, child)
-        tree = _count_draws(tree, jnp.maximum(child, ROOT), arrived & (child != NO_NODE))
+        tree = _count(tree, _CAME_UP, jnp.maximum(child, ROOT), arrived & (child != NO_NODE))
         discount = self.algorithm.backup.discount * sign
         if chance._knows_states:
-            known = _known_outcome(tree, children, exists, noise.fold_in(context.seed, 4))
             instead = is_novel & ~widens & (known != ROOT)
             child = jnp.where(instead, known, child)
             states = select(instead, read(tree.states, known), states)
@@ -110,55 +113,73 @@ class ChanceSimulator(GameSimulator):
 
     def _count_move(
         self, tree: Tree, node: Int[Array, " M"], reward: Float[Array, " M"], where: Array
-    ) -> Tree:
-        """Takes `reward` into the chance nodes' means, and sets up those that are new."""
-        tree, mean = _count_draws(tree, node, where), read(tree.reward, node)
+    ) -> tuple[Tree, Int[Array, " M"]]:
+        """Takes `reward` into the chance nodes' means, and sets up the new ones. Gives their draws."""
+        tree, mean = _count(tree, _DRAWS, node, where), read(tree.reward, node)
         draws = jnp.maximum(read(tree.statistics[_DRAWS], node), 1)
         is_new = where & (draws == 1)
         # After a look-ahead, a new node's reward is its first Q, which holds until it is evaluated.
         value = self.algorithm.backup.value_of_new_node() if tree.moves is None else mean - reward
         is_chance = write(tree.statistics[IS_CHANCE], node, True, is_new)
-        return tree.replace(
+        tree = tree.replace(
             reward=write(tree.reward, node, (reward - mean) / draws, where, combine="add"),
             discount=write(tree.discount, node, 1, is_new),
             value=write(tree.value, node, value, is_new),
             statistics=tree.statistics | {IS_CHANCE: is_chance},
         )
+        return tree, draws
 
 
-def _count_draws(tree: Tree, node: Int[Array, " M"], where: Bool[Array, " M"]) -> Tree:
-    draws = write(tree.statistics[_DRAWS], node, 1, where, combine="add")
-    return tree.replace(statistics=tree.statistics | {_DRAWS: draws})
+def _count(tree: Tree, name: str, node: Int[Array, " M"], where: Bool[Array, " M"]) -> Tree:
+    counts = write(tree.statistics[name], node, 1, where, combine="add")
+    return tree.replace(statistics=tree.statistics | {name: counts})
 
 
 def _add_outcomes(
     tree: Tree,
     parent: Int[Array, " M"],
-    slot: Int[Array, " M"],
     action: Int[Array, " M"],
     outcome_id: UInt[Array, " M"],
     wanted: Bool[Array, " M"],
 ) -> tuple[Tree, Int[Array, " M"], Bool[Array, " M"]]:
     """The tree, the new nodes, and where there was room."""
     tree, node, added = trees.allocate(tree, wanted)
+    count = write(tree.num_children, parent, 1, added, combine="add")
     ids = write(tree.statistics[_OUTCOME_ID], node, outcome_id, added)
     tree = tree.replace(
         parent=write(tree.parent, node, parent, added),
         action=write(tree.action, node, action, added),
-        children=raise_cell(tree.children, parent, slot, node, added),
-        num_children=write(tree.num_children, parent, 1, added, combine="add"),
+        children=raise_cell(tree.children, parent, read(count, parent) - 1, node, added),
+        num_children=count,
         statistics=tree.statistics | {_OUTCOME_ID: ids},
     )
     return tree, node, added
 
 
-def _known_outcome(
-    tree: Tree, children: Int[Array, "K M"], exists: Bool[Array, "K M"], seed: UInt[Array, ""]
-) -> Int[Array, " M"]:
-    """One that has been evaluated, drawn by how often it has come up; ROOT if there is none."""
-    is_ready = exists & (read(tree.visits, trees.canonical_node(tree, children)) > 0)
-    draws = read(tree.statistics[_DRAWS], children).astype(jnp.float32)
-    scores = noise.sampling_scores(draws, noise.uniform(seed, draws.shape))
-    return label_of_highest(
-        jnp.where(is_ready, scores, -jnp.inf), jnp.where(is_ready, children, ROOT), tree.capacity, 0
+def _find_outcomes(
+    tree: Tree,
+    node: Int[Array, " M"],
+    outcome_id: UInt[Array, " M"],
+    where: Bool[Array, " M"],
+    seed: UInt[Array, ""],
+) -> tuple[Int[Array, " M"], Int[Array, " M"]]:
+    """The child that is this outcome, or NO_NODE; and one to stand in for it, or ROOT.
+
+    The second has been evaluated, and is drawn by how often it has come up.
+    """
+    count, most = read(tree.num_children, node), tree.children.shape[2]
+
+    def among(slots: int) -> tuple[Array, Array]:
+        children = read_first(tree.children, node, slots).T
+        exists = jnp.arange(slots, dtype=jnp.int32)[:, None] < count[None]
+        ids, came_up = read((tree.statistics[_OUTCOME_ID], tree.statistics[_CAME_UP]), children)
+        same = jnp.where(exists & (ids == outcome_id[None]), children, NO_NODE).max(0)
+        is_ready = exists & (read(tree.visits, trees.canonical_node(tree, children)) > 0)
+        odds = noise.sampling_scores(came_up.astype(jnp.float32), noise.uniform(seed, ids.shape))
+        labels = jnp.where(is_ready, children, ROOT)
+        return same, label_of_highest(jnp.where(is_ready, odds, -jnp.inf), labels, tree.capacity, 0)
+
+    widths = (*(width for width in (4, 16) if width < most), most)
+    return cpu_or_accelerator(
+        lambda: in_fewest_slots(among, count, where, widths), lambda: among(most)
     )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from mcts_jax._platforms import by_platform
+from mcts_jax._platforms import by_platform, iterate
 from mcts_jax._pytree import while_loop
 from mcts_jax.search import noise
 from mcts_jax.search import tree as trees
@@ -53,7 +53,9 @@ def descend(
         return tick + 1, path, moving & (child < _EXPAND) & (path.depth < context.max_depth), parent
 
     start = (jnp.int32(0), path, moving, path.leaf)
-    _, path, _, parent = while_loop(lambda carry: carry[2].any(), advance, start)
+    _, path, _, parent = iterate(
+        advance, start, lambda _, now: now[2].any(), gpu_steps=simulator.gpu_levels, like=tree
+    )
     expanding = moving & (path.leaf == tree.size)
     return add_children(tree, parent, expanding, algorithm, context)[0], path
 

@@ -13,7 +13,7 @@ from mcts_jax._pytree import PyTree, static
 from mcts_jax.search import noise, returns
 from mcts_jax.search import tree as trees
 from mcts_jax.search.argmax import argmax
-from mcts_jax.search.storage import EveryNode, by_lane, read, scans
+from mcts_jax.search.storage import EveryNode, by_lane, read, read_first, scans
 from mcts_jax.search.tree import NO_ACTION, NO_NODE, ROOT, Tree
 
 SOLVED, ROOT_RANK = "solved", "root_rank"  # names in `Tree.statistics`
@@ -183,8 +183,8 @@ def with_edges(
     where: Bool[Array, " M"],
 ) -> T:
     """`function` of the nodes' edges. Children come by age, and then the next unexpanded action."""
-    most = tree.children.shape[2]
-    widths = [width for width in _NARROW_WIDTHS if 2 * width <= most]
+    most = min(tree.children.shape[2], tree.num_actions)  # a chance node may have more
+    widths = [width for width in _NARROW_WIDTHS if 3 * width <= 2 * most]
     if tree.moves is not None and most == 2 * (kept := tree.moves.q.shape[2]):
         widths = [kept + 1]  # only a root has more
 
@@ -196,9 +196,7 @@ def with_edges(
             return function(_scanned_edges(tree, context, nodes))
         if way == "list":
             return among(most)
-        most_children = jnp.where(where, read(tree.num_children, nodes), 0).max()
-        tier = sum((most_children >= width).astype(jnp.int32) for width in widths)
-        return lax.switch(tier, [functools.partial(among, width) for width in (*widths, most)])
+        return in_fewest_slots(among, read(tree.num_children, nodes), where, (*widths, most))
 
     # On an accelerator, a branch costs more than the empty slots do.
     ways = {
@@ -208,12 +206,21 @@ def with_edges(
     return by_platform(find, **ways)
 
 
+def in_fewest_slots(
+    function: Callable[[int], T], count: Int[Array, " M"], where: Array, widths: tuple[int, ...]
+) -> T:
+    """`function` of the first width above every `count` that is in `where`, or else of the last."""
+    highest = jnp.where(where, count, 0).max()
+    tier = sum((highest >= width).astype(jnp.int32) for width in widths[:-1])
+    return lax.switch(tier, [functools.partial(function, width) for width in widths])
+
+
 def _listed_edges(tree: Tree, context: Context, nodes: Int[Array, " M"], slots: int) -> Edges:
     """From the nodes' lists of children. `slots` must hold them all, and one more."""
     slot = jnp.arange(slots, dtype=jnp.int32)[:, None]
     num_children = read(tree.num_children, nodes)[None]
     has_room = by_lane(tree.size < tree.capacity, len(nodes))[None]
-    child = jnp.where(slot < num_children, read(tree.children, nodes)[:, :slots].T, NO_NODE)
+    child = jnp.where(slot < num_children, read_first(tree.children, nodes, slots).T, NO_NODE)
     is_next = (slot == num_children) & has_room
     return _with_unexpanded(tree, context, nodes, child, jnp.maximum(child, ROOT), is_next)
 

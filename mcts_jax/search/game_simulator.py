@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +27,8 @@ class GameSimulator(Simulator):
     env: Environment
     algorithm: Algorithm
     steps_left: Int[Array, " B"]  # until the game's horizon, from each tree's root
+
+    gpu_levels: ClassVar = 4  # a game's trees are deep, and its moves dwarf a few idle levels
 
     @property
     def solution_steps(self) -> int | None:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from mcts_jax._platforms import unfused
 from mcts_jax._pytree import require_range, static
 from mcts_jax.search.edges import Edges
 from mcts_jax.search.selection import Selection
@@ -55,7 +56,7 @@ class Gumbel(Selection):
         started = edges.total(edges.new_visits).astype(jnp.int32)
         considered = jnp.minimum(edges.num_legal, self.max_considered)
         due = visits_due(started, considered, edges.num_simulations, self.max_considered)
-        at_root = jnp.where(edges.new_visits == due, edges.root_rank + sigma, -jnp.inf)
+        at_root = jnp.where(edges.new_visits == unfused(due), edges.root_rank + sigma, -jnp.inf)
         return jnp.where(edges.is_root, at_root, below_root)
 
     def conclude(self, edges: Edges, q: Float[Array, "A B"]) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from mcts_jax._platforms import cpu_or_accelerator, may_be_sharded
 from mcts_jax._pytree import repeat
 from mcts_jax.environment import States
 from mcts_jax.search.storage import read, write
@@ -74,9 +75,16 @@ class Path(NamedTuple):
         ends = tuple(x.reshape(batch, -1) for x in (self.depth, self.leaf))
         ends = write(ends, lanes.ravel(), (depth, nodes), where)
         level = jnp.where(where, depth, len(self.nodes)).reshape(lanes.shape)
-        rows = jax.vmap(lambda tree, at, x: tree.at[at].set(x, mode="drop"), (1, 0, 0), 1)(
-            self.nodes.reshape(len(self.nodes), batch, -1), (level, lanes), nodes.reshape(batch, -1)
-        )
+        by_tree, nodes = self.nodes.reshape(len(self.nodes), batch, -1), nodes.reshape(batch, -1)
+
+        def tree_by_tree() -> Array:
+            place = jax.vmap(lambda tree, at, x: tree.at[at].set(x, mode="drop"), (1, 0, 0), 1)
+            return place(by_tree, (level, lanes), nodes)
+
+        def at_once() -> Array:  # which saves a CPU from transposing all paths
+            return by_tree.at[level, jnp.arange(batch)[:, None], lanes].set(nodes, mode="drop")
+
+        rows = cpu_or_accelerator(tree_by_tree if may_be_sharded() else at_once, tree_by_tree)
         return self._replace(
             nodes=rows.reshape(self.nodes.shape), depth=ends[0].ravel(), leaf=ends[1].ravel()
         )

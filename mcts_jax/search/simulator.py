@@ -48,6 +48,7 @@ class Simulator:
     """What the loop searches: a game with an evaluator, or a learned model."""
 
     has_chance_nodes: ClassVar[bool] = False
+    gpu_levels: ClassVar[int] = 1  # that a GPU descends between two waits for the host
 
     @property
     def solution_steps(self) -> int | None:

@@ -23,21 +23,20 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from mcts_jax._arrays import from_stored, is_key, to_stored
-from mcts_jax._platforms import by_platform, may_be_sharded
+from mcts_jax._platforms import by_platform, cpu_or_accelerator, may_be_sharded
 from mcts_jax._pytree import PyTree, repeat
 
 T = TypeVar("T")
 
-# How many nodes are scanned at most. On a CPU or GPU that takes about as long as starting a kernel.
-_CPU_NODES, _GPU_NODES = 0, 1 << 19  # of all lanes together
+# How many nodes are scanned at most. A CPU is always quicker by index.
+_GPU_NODES = 1 << 19  # of all lanes together: about as long as starting a kernel
 _TPU_NODES = 1 << 11  # for each lane
 _TILE = (8, 128)
 
 
 def scans(capacity: int, lanes: int) -> dict[str, bool]:
     """For each platform, whether trees of this size are scanned."""
-    nodes = capacity * lanes
-    return {"cpu": nodes <= _CPU_NODES, "gpu": nodes <= _GPU_NODES, "tpu": capacity <= _TPU_NODES}
+    return {"cpu": False, "gpu": capacity * lanes <= _GPU_NODES, "tpu": capacity <= _TPU_NODES}
 
 
 class EveryNode(np.ndarray):
@@ -148,6 +147,20 @@ def read_cell(field: Array | Rows, nodes: Int[Array, " M"], column: Int[Array, "
         return _read(_cells(field), nodes * field.shape[2] + column)
 
     return _plain_or_tiled(by_cell, lambda: _read(read(field, nodes), column))
+
+
+@functools.partial(jax.jit, inline=True, static_argnames="count")
+def read_first(field: Array | Rows, nodes: Int[Array, " M"], count: int) -> Array:
+    """[M count] the first columns of each lane's row. A CPU then reads no others."""
+
+    def of_whole_rows() -> Array:
+        return read(field, nodes)[:, :count]
+
+    def by_cell() -> Array:
+        column = jnp.arange(count, dtype=jnp.int32)[:, None]
+        return _gather(_cells(field), nodes[None] * field.shape[2] + column, is_cpu=True).T
+
+    return cpu_or_accelerator(by_cell if count < field.shape[2] else of_whole_rows, of_whole_rows)
 
 
 @functools.partial(jax.jit, inline=True)

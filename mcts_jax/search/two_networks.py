@@ -16,7 +16,7 @@ from mcts_jax.search.evaluation import Evaluation, Evaluator, predict
 from mcts_jax.search.look_ahead import LookAhead
 from mcts_jax.search.network import Network
 from mcts_jax.search.storage import read, write
-from mcts_jax.search.tree import NO_NODE, ROOT, Tree
+from mcts_jax.search.tree import NO_ACTION, NO_NODE, ROOT, Tree
 
 _MEAN = Backup()
 
@@ -107,13 +107,16 @@ class TwoNetworks(Evaluator):
         self, env: Environment, tree: Tree, backup: Backup = _MEAN
     ) -> tuple[Tree, Array, Bool[Array, " B"]]:
         """One evaluation by the large network: the tree, the nodes, and where there was one."""
-        seen = _large_statistics(tree)[0] > 0
+        large_visits = _large_statistics(tree)[0]
+        seen = large_visits > 0
         parent = jnp.maximum(tree.parent, ROOT)
         is_due = jnp.take_along_axis(seen, parent, axis=1)
         if (is_chance := tree.statistics.get(trees.IS_CHANCE)) is not None:  # they have no state
             is_due |= jnp.take_along_axis(is_due & is_chance, parent, axis=1)
             is_due &= ~is_chance
-        priority = jnp.where(is_due & ~seen, tree.visits, 0)
+        # The end of a game is visited again and again, by both networks.
+        is_end = (tree.num_children == 0) & (tree.unexpanded.action == NO_ACTION)
+        priority = jnp.where(is_due & (~seen | is_end), tree.visits / (large_visits + 1), 0)
         node, found = priority.argmax(1).astype(jnp.int32), priority.max(1) > 0
 
         states = read(tree.states, node)

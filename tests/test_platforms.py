@@ -1,0 +1,74 @@
+"""The programs for a GPU and a TPU, run here, give what the CPU's give."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import mcts_jax as mj
+from benchmarks import host_waits
+from envs import SameGame
+from mcts_jax import algorithms
+from mcts_jax._arrays import to_stored
+from tests.random_games import DuelWithDice, positions
+from tests.toy_games import Hashed, Maze, places
+
+KEY = jax.random.key(0)
+pytestmark = pytest.mark.slow
+
+
+def value(observations):
+    return None, 100 * jnp.sin(900 * observations.reshape(len(observations), -1).sum(1))
+
+
+# Noise is drawn by slot, and slots differ by platform. So these use none to choose between edges.
+def several_leaves():
+    algorithm = algorithms.mcts(evaluator=Hashed(), leaves=3, ties="first")
+    return mj.run_search(Maze(9), places(range(5)), KEY, algorithm, num_simulations=50).tree
+
+
+def kept_look_ahead():
+    algorithm = algorithms.pv_mcts(
+        mj.LookAhead(network=value), backup=mj.MaxBackup(), drop_duplicates=True, ties="first"
+    )
+    return mj.play_games(Maze(), places(range(5)), KEY, algorithm, num_simulations=9)
+
+
+def chance():
+    algorithm = algorithms.mcts(transpositions=True, ties="first")
+    return mj.run_search(DuelWithDice(), positions(range(5)), KEY, algorithm, num_simulations=30)
+
+
+def samegame():
+    env, algorithm = SameGame(7, 6, 3), algorithms.mcts(rollout="tabu", ties="first")
+    return mj.run_search(env, mj.initial_states(env, KEY, 3), KEY, algorithm, num_simulations=20)
+
+
+def beam():
+    return mj.beam_search(Maze(9), places(range(8)), value, width=100)
+
+
+@pytest.mark.parametrize("program", [several_leaves, kept_look_ahead, chance, samegame, beam])
+def test_every_platform_gives_the_same(program):
+    expected = jax.tree.leaves(program())
+    for platform in ("gpu", "tpu"):
+        with host_waits.as_if_on(platform):
+            for found, wanted in zip(jax.tree.leaves(program()), expected, strict=True):
+                np.testing.assert_allclose(to_stored(found), to_stored(wanted), 1e-5, 1e-4)
+
+
+def test_a_method_of_the_users_gets_plain_arrays():
+    class Reading(Hashed):
+        def between_rounds(self, env, tree, simulations, on_new_priors, backup):
+            return tree.replace(estimate=tree.untried.sum(-1))
+
+    with host_waits.as_if_on("tpu"):
+        algorithm = mj.Algorithm(evaluator=Reading())
+        tree = mj.run_search(Maze(), places([11]), KEY, algorithm, num_simulations=3).tree
+    np.testing.assert_allclose(tree.estimate, tree.untried.sum(-1), 1e-6)
+
+
+@pytest.mark.parametrize(("name", "most"), [("mcts", 30), ("gumbel", 12)])
+def test_a_gpu_seldom_waits_for_the_host(name, most):
+    waits = host_waits.waits(SameGame(), host_waits.searches()[name], boards=32)
+    assert 3 < sum(waits.values()) <= most
