@@ -26,6 +26,7 @@ class Program(NamedTuple):
     lowered: Any
     nodes: int = 0  # of all its trees
     resident_bytes: int = 0  # what else a run keeps on the device meanwhile
+    is_policy: bool = False
 
 
 def _on(chips: list[Any], arguments: Any, layout: jax.P = devices.REPLICATED) -> Any:
@@ -63,7 +64,7 @@ def policy(library: Any, name: str, chips: list[Any], simulations: int = 64) -> 
 
     shared = _on(chips, (KEY, jnp.zeros((64, 256))))
     roots = _on(chips, jnp.zeros((1024, 64)), devices.SHARDED)
-    return Program(jax.jit(search).lower(*shared, roots), 1024 * (simulations + 1))
+    return Program(jax.jit(search).lower(*shared, roots), 1024 * (simulations + 1), is_policy=True)
 
 
 def tree_search(
@@ -80,6 +81,17 @@ def tree_search(
 
     states = _on(chips, _boards(boards), devices.SHARDED)
     return Program(jax.jit(search).lower(states, _on(chips, KEY)), boards * (simulations + 1))
+
+
+def game_of_chance(chips: list[Any], boards: int = 1024, simulations: int = 100) -> Program:
+    env, algorithm = mj.adapters.PgxGame("2048"), mj.algorithms.uct()
+
+    def search(states: Any, key: Any) -> Any:
+        return mj.run_search(env, states, key, algorithm, num_simulations=simulations).action
+
+    states = jax.eval_shape(lambda: mj.initial_states(env, KEY, boards))
+    lowered = jax.jit(search).lower(_on(chips, states, devices.SHARDED), _on(chips, KEY))
+    return Program(lowered, boards * (2 * simulations + 1))
 
 
 def beam(chips: list[Any]) -> Program:
@@ -128,6 +140,7 @@ PROGRAMS: dict[str, Callable[[list[Any]], Program]] = {
     "mcts-many-leaves": functools.partial(
         tree_search, "mcts", boards=16, simulations=20_000, leaves=64
     ),
+    "uct-2048": game_of_chance,
     "beam": beam,
     **{
         f"train-{part}": functools.partial(training, part)

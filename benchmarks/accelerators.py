@@ -20,11 +20,12 @@ def figures(program: Any) -> dict[str, Any]:
     inner = [loop for loop in compilers.loops_of(text) if loop.depth]
     held = memory.argument_size_in_bytes + memory.output_size_in_bytes - memory.alias_size_in_bytes
     gathered = re.findall(r"= \(?\w+\[([\d,]*)\][^=]* (?:all-gather|all-to-all)(?:-start)?\(", text)
-    is_two_deep = [loop.depth for loop in inner] == [1, 2, 2]
+    last = inner[-3:]  # a policy's simulations, descent and backup; its root's noise comes before
+    is_two_deep = [loop.depth for loop in last] == [1, 2, 2] and program.is_policy
     return {
         "MiB": round((memory.temp_size_in_bytes + held + program.resident_bytes) / 2**20),
-        "kernels": sum(x.kernels * LEVELS ** (x.depth - 1) for x in inner) if is_two_deep else None,
-        "kernels by loop": [loop.kernels for loop in inner],
+        "kernels": sum(x.kernels * LEVELS ** (x.depth - 1) for x in last) if is_two_deep else None,
+        "kernels by loop": [loop.kernels for loop in last],
         "tree copies": [
             shape
             for loop in inner

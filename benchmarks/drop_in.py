@@ -1,4 +1,4 @@
-"""The two drop-in policies against their namesakes in mctx."""
+"""The drop-in policies against their namesakes in mctx."""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -9,7 +9,7 @@ import jax
 import mctx
 
 import mcts_jax
-from benchmarks.common import Timed, hardware, table, timer
+from benchmarks.common import Timed, hardware, table, timed, timer
 from benchmarks.models import Model, network_model, table_model
 from mcts_jax.plotting.canvas import Picture
 
@@ -64,6 +64,43 @@ def headline(roots: int = 256, actions: int = 225, simulations: int = 128) -> st
     return table(
         f"Drop-in: {roots} roots, {actions} actions, {simulations} simulations", header, rows()
     )
+
+
+def stochastic(outcomes: int = 32, simulations: int = 128) -> str:
+    def row(roots: int, actions: int) -> list[str]:
+        decisions, chances = table_model(roots, outcomes, 1.0), table_model(roots, actions, 1.0)
+
+        def decide(params: Any, key: jax.Array, action: jax.Array, state: jax.Array) -> Any:
+            step, after = decisions.recurrent_fn(params[0], key, action, state)
+            fields = {"chance_logits": step.prior_logits, "afterstate_value": step.value}
+            return mctx.DecisionRecurrentFnOutput(**fields), after
+
+        def draw(params: Any, key: jax.Array, outcome: jax.Array, after: jax.Array) -> Any:
+            step, state = chances.recurrent_fn(params[1], key, outcome, after)
+            fields = {name: step[name] for name in ("value", "reward", "discount")}
+            return mctx.ChanceRecurrentFnOutput(action_logits=step.prior_logits, **fields), state
+
+        def run(library: Any) -> Timed:
+            def search(params: Any, root: Any) -> Any:
+                output = library.stochastic_muzero_policy(
+                    params, KEY, root, decide, draw, simulations
+                )
+                return output.action, output.action_weights
+
+            return timed(search, (decisions.params, chances.params), chances.root)
+
+        runs = [run(mcts_jax), run(mctx)]
+        return [
+            f"{roots:,}",
+            f"{actions:,}",
+            " / ".join(f"{roots * simulations / run.seconds:,.0f}" for run in runs),
+            f"{runs[1].seconds / runs[0].seconds:.1f}",
+            " / ".join(f"{run.compile_seconds:.1f}" for run in runs),
+        ]
+
+    header = ["roots", "actions", "simulations/s, ours / mctx", "ratio", "compile s"]
+    rows = itertools.starmap(row, ((1, 4), (256, 4), (64, 225)))
+    return table(f"Stochastic: {outcomes} outcomes, {simulations} simulations", header, rows)
 
 
 def grid(picture: Path) -> str:

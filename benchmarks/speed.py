@@ -15,6 +15,7 @@ def main() -> None:
         "leaves": engine.leaves_in_flight,
         "self-play": self_play.self_play,
         "drop-in": drop_in.headline,
+        "stochastic": drop_in.stochastic,
         "grid": lambda: drop_in.grid(options.out / "speed.png"),
     }
     parser = argparse.ArgumentParser(description=__doc__)

@@ -3,8 +3,11 @@ import os
 from pathlib import Path
 
 import jax
+import jax.experimental
+import jax.export
 import pytest
 
+from mcts_jax import _platforms
 from mcts_jax.cli import runtime
 from mcts_jax.cli.main import main
 from mcts_jax.models.games import describe_game
@@ -18,6 +21,21 @@ if jax.__version_info__[:2] == (0, 10):  # elsewhere XLA may not know the flag, 
     os.environ["XLA_FLAGS"] = (
         os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
     )
+
+enable_x64 = getattr(jax, "enable_x64", None) or jax.experimental.enable_x64
+_MAPPINGS = Path("/proc/self/maps")
+
+
+@pytest.fixture(autouse=True)
+def only_the_cpu_is_traced(request, monkeypatch):
+    """Tracing is much of the time. Commands, and tests marked `every_platform`, trace all."""
+    is_marked = request.node.get_closest_marker("every_platform")
+    if not is_marked:
+        monkeypatch.setattr(_platforms, "known_platform", lambda: "cpu")
+    # Each compiled kernel takes memory mappings, of which Linux allows a process 65,530.
+    if is_marked or (_MAPPINGS.exists() and _MAPPINGS.read_bytes().count(b"\n") > 40_000):
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session", autouse=True)

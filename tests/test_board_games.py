@@ -9,6 +9,7 @@ import pytest
 
 from envs.gomoku import Gomoku
 from envs.nogo import NoGo
+from tests.conftest import enable_x64
 
 GAMES = [NoGo(2), NoGo(5), NoGo(), Gomoku(3, 3), Gomoku(6, 4), Gomoku()]
 
@@ -100,7 +101,7 @@ def test_random_games_match_plain_python(game):
 @pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize("game", [NoGo(), Gomoku()], ids=str)
 def test_batched_steps_keep_their_types_under_strict_promotion(game, x64):
-    with jax.enable_x64(x64), jax.numpy_dtype_promotion("strict"):
+    with enable_x64(x64), jax.numpy_dtype_promotion("strict"):
         states = jax.eval_shape(jax.vmap(game.init), jax.random.split(jax.random.key(0), 3))
         next_states, rewards = jax.eval_shape(jax.vmap(game.step), states, jnp.arange(3))
         assert next_states == states

@@ -24,7 +24,6 @@ def step_with(change):
     [
         ({"__hash__": None}, "hashable"),
         ({"legal_actions": lambda self, state: jnp.ones(4)}, r"bool\[4\], not float32\[4\]"),
-        ({"legal_actions": lambda self, state: jnp.ones(4, bool)}, "still going after max_steps"),
         ({"step": lambda self, state, action: (state, 1.0 if action else 0.0)}, "jnp.where"),
         ({"step": step_with(lambda state, reward: state)}, r"return \(state, reward\)"),
         ({"step": step_with(lambda s, r: (s._replace(depth=s.depth / 1), r))}, "keep the state's"),

@@ -43,8 +43,8 @@ def cases():
                 if (name, variant) == ("mpv-mcts", "transpositions"):
                     continue
                 if name != "sp-mcts" or game is Solitaire:
-                    # In CI every algorithm meets each variant, and the games take turns.
-                    is_due = (i + j) % 4 == k or name == "sp-mcts"
+                    # In CI each algorithm runs once, and the variants and games take turns.
+                    is_due = j == i % 3 and (k == (i + 1) % 4 or name == "sp-mcts")
                     marks = pytest.mark.slow if is_due else pytest.mark.exhaustive
                     label = f"{name}-{variant}-{game.__name__}"
                     yield pytest.param(name, variant, game(), marks=marks, id=label)

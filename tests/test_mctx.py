@@ -241,6 +241,42 @@ def test_a_traced_depth_and_whole_numbers(policy):
     assert ours.search_tree.embeddings["depth"][0].max() == 2
 
 
+@pytest.mark.slow
+def test_a_caller_with_pmap_raw_keys_a_pgx_state_and_every_number_traced():
+    import pgx
+
+    env = pgx.make("tic_tac_toe")
+
+    def predict(state):
+        logits = jnp.sin(jnp.arange(9.0) + state.observation.sum((1, 2, 3))[:, None] / 3)
+        return jnp.where(state.legal_action_mask, logits, jnp.finfo(jnp.float32).min)
+
+    def step(params, key, action, before):
+        state = jax.vmap(env.step)(before, action)
+        output = mctx.RecurrentFnOutput(
+            reward=state.rewards[jnp.arange(len(action)), before.current_player],
+            discount=jnp.where(state.terminated, 0.0, -1.0),
+            prior_logits=predict(state),
+            value=jnp.where(state.terminated, 0.0, jnp.sin(action * 1.0) / 2),
+        )
+        return output, state
+
+    def act(library, key, numbers):
+        state = jax.vmap(env.init)(jax.random.split(key, 4))
+        state = jax.vmap(env.step)(state, jnp.arange(4))
+        root = mctx.RootFnOutput(prior_logits=predict(state), value=jnp.zeros(4), embedding=state)
+        arguments = (None, key, root, step, 24, ~state.legal_action_mask)
+        return (
+            library.gumbel_muzero_policy(*arguments, gumbel_scale=1).action_weights,
+            library.muzero_policy(*arguments, **numbers).action_weights,
+        )
+
+    numbers = {"max_depth": 3, "temperature": 0.5, "pb_c_base": 100, "dirichlet_alpha": 0.5}
+    inputs = jax.tree.map(lambda x: jnp.array(x)[None], (jax.random.PRNGKey(0), numbers))
+    ours, theirs = (jax.pmap(functools.partial(act, x))(*inputs) for x in (mcts_jax.mctx, mctx))
+    chex.assert_trees_all_close(ours, theirs, atol=1e-4)
+
+
 def test_one_import_brings_every_name_of_mctx():
     from mcts_jax import mctx as ours
 

@@ -1,5 +1,8 @@
 """The programs for a GPU and a TPU, run here, give what the CPU's give."""
 
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +13,7 @@ from benchmarks import host_waits
 from envs import SameGame
 from mcts_jax import algorithms
 from mcts_jax._arrays import to_stored
+from tests import commands
 from tests.random_games import DuelWithDice, positions
 from tests.toy_games import Hashed, Maze, places
 
@@ -72,3 +76,25 @@ def test_a_method_of_the_users_gets_plain_arrays():
 def test_a_gpu_seldom_waits_for_the_host(name, most):
     waits = host_waits.waits(SameGame(), host_waits.searches()[name], boards=32)
     assert 3 < sum(waits.values()) <= most
+
+
+SHARDED = """
+import re, jax, mcts_jax as mj
+from tests.toy_games import Maze, places
+jax.config.update("jax_num_cpu_devices", 2)
+mesh = jax.make_mesh((2,), ("roots",), (jax.sharding.AxisType.Auto,))
+search = mj.algorithms.gumbel(leaves=2)
+key = jax.random.key(0)
+visits = jax.jit(lambda x: mj.run_search(Maze(), x, key, search, num_simulations=9).visits)
+states = jax.device_put(places(range(64)), jax.NamedSharding(mesh, jax.P("roots")))
+program = visits.lower(states).compile()
+assert "all-reduce" in program.as_text()
+assert not re.search("all-gather|all-to-all", program.as_text())
+assert (program(states) == visits(places(range(64)))).all()
+"""
+
+
+def test_a_batch_that_jit_shards_is_never_gathered():
+    options = {"cwd": commands.ROOT, "env": commands.environment(), "capture_output": True}
+    done = subprocess.run([sys.executable, "-c", SHARDED], **options)
+    assert done.returncode == 0, done.stderr.decode()

@@ -13,6 +13,7 @@ import mcts_jax as mj
 from envs import RandomWalk, SameGame, ShortestWalk
 from mcts_jax import algorithms, run_search
 from tests import plain_search
+from tests.conftest import enable_x64
 from tests.toy_games import Hashed, Lottery, Maze, child_code, places
 
 pytestmark = pytest.mark.usefixtures("strict")
@@ -144,9 +145,10 @@ def test_bfloat16_networks_keep_exact_counts_and_means():
     assert result.value[0] == 1
 
 
+@pytest.mark.every_platform
 def test_64_bit_mode_and_nan_checks():
     env = SameGame(4, 4, 2)
-    with jax.enable_x64(True), jax.debug_nans(True):
+    with enable_x64(True), jax.debug_nans(True):
         states = mj.initial_states(env, KEY, 4)
         for algorithm in (algorithms.gumbel(leaves=2, keep_tree=True), algorithms.sarsa_uct()):
             assert mj.play_games(env, states, KEY, algorithm, num_simulations=8).finished.all()
@@ -187,6 +189,7 @@ def test_root_noise_changes_only_the_roots_legal_priors():
     np.testing.assert_allclose(priors.var(0), dirichlet_variance / 4, rtol=0.1)
 
 
+@pytest.mark.every_platform
 def test_search_runs_inside_vmap_scan_and_shard_map():
     def visits(states):
         algorithm = mj.Algorithm(evaluator=Hashed())
@@ -208,6 +211,7 @@ def test_search_runs_inside_vmap_scan_and_shard_map():
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.every_platform
 def test_whole_games_lower_for_accelerators_without_callbacks_or_64_bits(platform):
     env, algorithm = SameGame(), algorithms.mcts(rollout="tabu", leaves=4, keep_tree=True)
     play = jax.jit(lambda s, k: mj.play_games(env, s, k, algorithm, num_simulations=16).best.score)

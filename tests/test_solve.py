@@ -247,3 +247,15 @@ def test_a_wrong_name_of_own_code_is_explained(command, monkeypatch, name, cause
     monkeypatch.setattr(sys, "path", [os.fspath(commands.ROOT), *sys.path])
     code, _, errors = command("evaluate", "--random", 1, "--game", name)
     assert code == 1 and cause in errors
+
+
+def test_seconds_go_to_many_plays_where_a_search_draws_its_candidates():
+    from mcts_jax.solving import tree_solver
+    from mcts_jax.solving.budget import Budget
+
+    def plays(**drawn):
+        search = mj.algorithms.pv_mcts(mj.LookAhead(network=lambda x: (None, x[:, 0]), **drawn))
+        solver = tree_solver.make(Maze(), search, Budget(3.0, None), 1, places([11, 222]))
+        return solver.size // solver.distinct
+
+    assert plays() == 1 < plays(candidates=2)

@@ -143,6 +143,7 @@ def test_early_stopping_returns_the_best_epoch(monkeypatch):
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.every_platform
 def test_self_play_and_learning_lower_for_accelerators(platform):
     trainer = trainer_for(SameGame(5, 5), preset("smoke", bfloat16=True))
     learner: Learner = trainer.learner

@@ -1,4 +1,4 @@
-"""Stochastic MuZero (Antonoglou et al. 2022): decision nodes and chance nodes take turns.
+"""Stochastic MuZero: decision nodes and chance nodes take turns.
 
 As in mctx, the C outcomes of a chance node are further actions, numbered after the A real ones.
 """

@@ -49,7 +49,7 @@ def _place_on_node() -> tuple[int, int] | None:
     ]
     if (node := int(job.get("SLURM_NODEID", 0))) < len(tasks):
         return int(job["SLURM_LOCALID"]), tasks[node]
-    nodes = int(job.get("SLURM_STEP_NUM_NODES") or job.get("SLURM_NNODES", 1))
+    nodes = int(job.get("SLURM_STEP_NUM_NODES") or job.get("SLURM_NNODES", "1"))
     return int(job["SLURM_LOCALID"]), -(-int(job.get("SLURM_NTASKS", 1)) // nodes)
 
 

@@ -78,10 +78,8 @@ def load_model(
                 f"{path} holds a custom network: name its class, by --network MODULE:CLASS or by "
                 "the argument `network` of load_model"
             )
-        config, one_array = (
-            TrainingConfig(**about["training"]),
-            ([], about["observation_shape"], "float32"),
-        )
+        config = TrainingConfig(**about["training"])
+        one_array = ((), about["observation_shape"], "float32")  # as format 1 has it
         parts = observations.from_json(about.get("observation_parts", [one_array]))
         make = agents.agent_maker(
             config.recipe(),

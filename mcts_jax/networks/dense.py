@@ -11,6 +11,9 @@ from jaxtyping import Array, Float
 
 from mcts_jax._compat import module_list
 
+# Made once, since some versions of Flax compare a layer's initialisers when they compare pytrees.
+SMALL = nnx.initializers.normal(0.01)
+
 
 def flattened(observations: Any) -> Float[Array, "M F"]:
     """All the numbers of each observation, which may be any pytree."""
@@ -47,8 +50,7 @@ class DenseNetwork(nnx.Module):
             nnx.Linear(*pair, dtype=dtype, rngs=rngs) for pair in itertools.pairwise(sizes)
         )
         self.policy = nnx.Linear(sizes[-1], num_actions, dtype=dtype, rngs=rngs)
-        small = nnx.initializers.normal(0.01)
-        self.value = nnx.Linear(sizes[-1], 1, kernel_init=small, dtype=jnp.float32, rngs=rngs)
+        self.value = nnx.Linear(sizes[-1], 1, kernel_init=SMALL, dtype=jnp.float32, rngs=rngs)
 
     def __call__(self, x: Float[Array, "M ..."]) -> tuple[Float[Array, "M A"], Float[Array, " M"]]:
         """Evaluates a batch.

@@ -8,6 +8,7 @@ from flax import nnx
 from jaxtyping import Array, Float
 
 from mcts_jax._compat import module_list
+from mcts_jax.networks.dense import SMALL
 
 _VALUE_UNITS = 64
 
@@ -68,8 +69,7 @@ class ResidualNetwork(nnx.Module):
         sizes = (channels, 1) if self.actions_are_cells else (cells * channels, num_actions)
         self.policy = nnx.Linear(*sizes, dtype=dtype, rngs=rngs)
         self.value_hidden = nnx.Linear(2 * channels, _VALUE_UNITS, dtype=dtype, rngs=rngs)
-        small = nnx.initializers.normal(0.01)
-        self.value = nnx.Linear(_VALUE_UNITS, 1, kernel_init=small, dtype=jnp.float32, rngs=rngs)
+        self.value = nnx.Linear(_VALUE_UNITS, 1, kernel_init=SMALL, dtype=jnp.float32, rngs=rngs)
 
     def __call__(
         self, x: Float[Array, "M W H C"]

@@ -32,7 +32,7 @@ class ClosedLoop(Chance):
 
     Outcomes are told apart by the game's `state_id`, or else by the state without its key. Where
     they are many, a move of N visits has at most widening · N ** exponent of them (progressive
-    widening; Couëtoux et al. 2011). A further one gives its reward, and the simulation goes on from
+    widening). A further one gives its reward, and the simulation goes on from
     a known one, in proportion to how often that has come up.
 
     Attributes:

@@ -114,7 +114,7 @@ class ChanceSimulator(GameSimulator):
     def _count_move(
         self, tree: Tree, node: Int[Array, " M"], reward: Float[Array, " M"], where: Array
     ) -> tuple[Tree, Int[Array, " M"]]:
-        """Takes `reward` into the chance nodes' means, and sets up the new ones. Gives their draws."""
+        """Takes `reward` into the chance nodes' means, and sets up new ones. Gives their draws."""
         tree, mean = _count(tree, _DRAWS, node, where), read(tree.reward, node)
         draws = jnp.maximum(read(tree.statistics[_DRAWS], node), 1)
         is_new = where & (draws == 1)

@@ -24,7 +24,7 @@ class Gumbel(Selection):
         value_scale: c_scale of σ. None leaves q as the normalisation gave it.
         visit_offset: c_visit of σ.
         forced_playouts: k. Below the root, an action of prior P gets at least ⌊√(k · P · N)⌋ of N
-            visits (Wu 2019). The paper has none, and then one unlucky return can rule out the best
+            visits. The paper has none, and then one unlucky return can rule out the best
             move for good, whatever the budget.
     """
 

@@ -22,6 +22,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from mcts_jax import _platforms
 from mcts_jax._arrays import from_stored, is_key, to_stored
 from mcts_jax._platforms import by_platform, cpu_or_accelerator, may_be_sharded
 from mcts_jax._pytree import PyTree, repeat
@@ -79,8 +80,8 @@ class Rows(PyTree):
             lambda: self._trimmed(_gather(self.tiled, nodes, is_cpu=False)),
         )
 
-    def write(self, nodes: Array, value: Array, where: Array, combine: str) -> Self:
-        def write_tiled() -> Self:
+    def write(self, nodes: Array, value: Array, where: Array, combine: str) -> "Rows":
+        def write_tiled() -> Rows:
             rows = to_stored(jnp.broadcast_to(value, (len(nodes), *self.shape[2:])))
             rows = rows.reshape(len(nodes), -1).astype(self.tiled.dtype)
             rows = jnp.pad(rows, ((0, 0), (0, self.tiled.shape[2] - rows.shape[1])))
@@ -108,6 +109,8 @@ def _each_field(function: Callable[..., Any], fields: T, *values: Any) -> T:
 
 def as_rows(fields: T) -> T:
     """Arrays with a row for each node become `Rows`, which only this module can read and write."""
+    if _platforms.known_platform() in ("cpu", "gpu"):
+        return fields
     return jax.tree.map(lambda x: Rows.of(x) if x.ndim > 2 and x.size else x, fields)
 
 
@@ -140,7 +143,7 @@ def write(
 
 
 @functools.partial(jax.jit, inline=True)  # so that equal shapes are traced once
-def read_cell(field: Array | Rows, nodes: Int[Array, " M"], column: Int[Array, " M"]) -> Array:
+def read_cell(field: Any, nodes: Int[Array, " M"], column: Int[Array, " M"]) -> Array:
     """One column of each lane's row of a [B N K] array."""
 
     def by_cell() -> Array:
@@ -150,7 +153,7 @@ def read_cell(field: Array | Rows, nodes: Int[Array, " M"], column: Int[Array, "
 
 
 @functools.partial(jax.jit, inline=True, static_argnames="count")
-def read_first(field: Array | Rows, nodes: Int[Array, " M"], count: int) -> Array:
+def read_first(field: Any, nodes: Int[Array, " M"], count: int) -> Array:
     """[M count] the first columns of each lane's row. A CPU then reads no others."""
 
     def of_whole_rows() -> Array:

@@ -4,7 +4,7 @@ Each device has its own queues, of the games that it played. Outside `sharded_ji
 end, with a `size` and a `cursor` for each of the D devices.
 """
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -71,8 +71,10 @@ class Queue(NamedTuple):
             dealt[device * capacity + new_row] = field[oldest_first]
             return dealt
 
-        size = np.bincount(device, minlength=devices).astype(np.int32)
-        return self._make((jax.tree.map(deal, self.samples), size, size % capacity))
+        size: Any = np.bincount(device, minlength=devices).astype(np.int32)
+        return self._replace(
+            samples=jax.tree.map(deal, self.samples), size=size, cursor=size % capacity
+        )
 
 
 class Replay(NamedTuple):

@@ -213,4 +213,4 @@ class TreeSelfPlay:
         score, moves, rounds = jax.lax.psum(
             (state.scores.sum(), valid.sum(), state.rounds[0]), AXIS
         )
-        return Played(*flat, score / request.games, moves / (rounds * self._lanes))
+        return Played(flat[0], flat[1], score / request.games, moves / (rounds * self._lanes))

@@ -1,0 +1,41 @@
+"""What the real TPU and CUDA compilers make of the main programs."""
+
+import json
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from benchmarks import compilers
+from tests.commands import ROOT
+
+pytestmark = pytest.mark.slow
+
+
+def compile_for(platform, folder, *arguments):
+    if not compilers.folder_of(platform).exists():
+        pytest.skip("the compilers are missing: python -m benchmarks.compilers installs them")
+    command = [sys.executable, "-m", "benchmarks.accelerators", platform, *arguments]
+    # libtpu is kept from the network, where a cloud's machines look for their metadata.
+    offline = ["unshare", "-n"] if shutil.which("unshare") else []
+    if offline and subprocess.run([*offline, "true"], capture_output=True).returncode:
+        offline = []
+    report = folder / "figures.json"
+    done = subprocess.run([*offline, *command, "--json", report], cwd=ROOT, capture_output=True)
+    assert done.returncode == 0, done.stderr.decode()[-2000:]
+    return json.loads(report.read_text())
+
+
+@pytest.mark.parametrize("platform", compilers.NAMES)
+def test_no_tree_is_copied_and_the_drop_in_has_fewer_kernels(platform, tmp_path):
+    found = compile_for(platform, tmp_path, "mctx-gumbel", "drop-in-gumbel", "mcts")
+    assert found["mctx-gumbel"]["tree copies"]  # so the search for them works
+    assert found["drop-in-gumbel"]["tree copies"] == found["mcts"]["tree copies"] == []
+    assert found["drop-in-gumbel"]["kernels"] < found["mctx-gumbel"]["kernels"]
+    assert 500 < found["mcts"]["MiB"] <= 1200
+
+
+def test_chips_that_share_a_batch_exchange_no_trees(tmp_path):
+    found = compile_for("tpu", tmp_path, "drop-in-gumbel", "--chips", "4")["drop-in-gumbel"]
+    assert found["largest exchange"] <= 1024 and found["MiB"] < 64
