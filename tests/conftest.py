@@ -22,7 +22,7 @@ if jax.__version_info__[:2] == (0, 10):  # elsewhere XLA may not know the flag, 
         os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
     )
 
-enable_x64 = getattr(jax, "enable_x64", None) or jax.experimental.enable_x64
+enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
 _MAPPINGS = Path("/proc/self/maps")
 
 
