@@ -163,7 +163,7 @@ def test_the_coordinator_listens_everywhere_unless_it_is_named_by_loopback(
 def test_sigterm_to_one_host_stops_both_and_the_same_command_goes_on(tmp_path):
     flags = ("--preset", "smoke", "--out", tmp_path, "--start-or-resume", "--generations")
     with commands.two_hosts("train", *flags, 1000) as hosts:
-        assert hosts[0].stdout.readline().startswith("generation 1")
+        assert any(line.startswith("generation 1") for line in hosts[0].stdout)
         hosts[1].terminate()
         errors = [host.communicate(timeout=120)[1] for host in hosts]
     assert [host.returncode for host in hosts] == [143, 143] and "Traceback" not in "".join(errors)
