@@ -179,7 +179,9 @@ def step_all(
 
     Lanes that are not `live` repeat the move of one that is, so the game sees no illegal move.
     """
-    stand_in = jax.tree.map(lambda leaf: _one_of(leaf, live.argmax()), (states, actions))
+    # An argmax would make devices that share the batch gather their answers.
+    lane = jnp.where(live, jnp.arange(len(live), dtype=jnp.int32), 0).max()
+    stand_in = jax.tree.map(lambda leaf: _one_of(leaf, lane), (states, actions))
     states, actions = select(live, (states, actions), stand_in)
     actions = jnp.maximum(actions, 0).astype(jnp.int32)
     next_states, rewards = jax.vmap(env.step)(states, actions)
