@@ -37,6 +37,10 @@ def cpu_or_accelerator(on_cpu: Callable[[], T], on_accelerator: Callable[[], T])
     return by_platform(lambda chosen: chosen(), cpu=on_cpu, gpu=on_accelerator, tpu=on_accelerator)
 
 
+def others_or_tpu(elsewhere: Callable[[], T], on_tpu: Callable[[], T]) -> T:
+    return by_platform(lambda chosen: chosen(), cpu=elsewhere, gpu=elsewhere, tpu=on_tpu)
+
+
 @functools.partial(jax.jit, inline=True)  # so that equal shapes are traced once
 def unfused(array: jax.Array) -> jax.Array:
     """Keeps a CPU from copying the work behind `array` into each of its readers."""

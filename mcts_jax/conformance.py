@@ -85,11 +85,7 @@ def _random_moves(env: Environment, states: States, key: jax.Array) -> tuple[Sta
     legal = environment.legal_masks(env, states)
     live = legal.any(-1)
     actions = jnp.where(legal, jax.random.uniform(key, legal.shape), -1).argmax(-1)
-    after, rewards = jax.lax.cond(
-        live.any(),
-        lambda: environment.step_all(env, states, actions, live)[:2],
-        lambda: (states, jnp.zeros(len(live), jnp.float32)),
-    )
+    after, rewards, _ = environment.step_if_any(env, states, actions, live)
     return select(live, after, states), legal, jnp.where(live, rewards, 0)
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mcts_jax._arrays import from_stored, to_stored
 from mcts_jax._platforms import may_be_sharded
-from mcts_jax._pytree import select
+from mcts_jax._pytree import select, vary_together
 
 State: TypeAlias = Any
 """One position of a game, as any pytree of arrays."""
@@ -190,6 +190,18 @@ def step_all(
         player = jax.vmap(member(env, "player", "a two-player game"))
         signs = jnp.where(player(states) == player(next_states), signs, -signs)
     return next_states, rewards.astype(jnp.float32), signs
+
+
+def step_if_any(
+    env: Environment, states: States, actions: Int[Array, " B"], live: Bool[Array, " B"]
+) -> tuple[States, Float[Array, " B"], Float[Array, " B"]]:
+    """`step_all`, where there may be no live lane, and so no legal move to show the game."""
+    zeros = jnp.zeros(len(live), jnp.float32)
+    return jax.lax.cond(
+        live.any(),
+        lambda: vary_together(step_all(env, states, actions, live), live),
+        lambda: vary_together((states, zeros, zeros), live),
+    )
 
 
 def _one_of(batch: Array, index: Int[Array, ""]) -> Array:

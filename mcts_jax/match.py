@@ -11,7 +11,6 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from mcts_jax import environment, play
 from mcts_jax._pytree import require_range, while_loop
-from mcts_jax.conformance import check_players
 from mcts_jax.environment import Environment
 from mcts_jax.search import run
 from mcts_jax.search.algorithm import Algorithm
@@ -99,7 +98,6 @@ def play_match(
         The wins, draws and losses of `player`.
     """
     environment.member(env, "player", "a match")
-    check_players(env)
     require_range("games", games, 1)
     sides = (player, opponent)
     for side in sides:

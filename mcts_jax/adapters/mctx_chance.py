@@ -14,8 +14,8 @@ from mctx._src.base import StochasticRecurrentState  # in its trees, though not 
 
 from mcts_jax._pytree import select, static
 from mcts_jax.adapters.mctx_simulator import LearnedSimulator
-from mcts_jax.search.argmax import argmax, label_of_highest
-from mcts_jax.search.edges import Edges, comparable
+from mcts_jax.search.argmax import argmax, label_of_highest, only_among
+from mcts_jax.search.edges import Edges
 from mcts_jax.search.normalization import Normalization
 from mcts_jax.search.selection import PUCT
 
@@ -28,7 +28,7 @@ class PUCTOrChance(PUCT):
     def score(self, edges: Edges, q: Float[Array, "S M"]) -> Float[Array, "S M"]:
         assert edges.action is not None
         action = jnp.where(edges.available, edges.action, 0)
-        lag = comparable(edges, edges.prior / (edges.visits + 1))
+        lag = only_among(edges.available, edges.prior / (edges.visits + 1))
         is_due = action == label_of_highest(lag, action, edges.num_actions, 0)[None]
         return jnp.where(action >= self.num_actions, is_due, super().score(edges, q))
 

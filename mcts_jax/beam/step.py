@@ -71,13 +71,7 @@ def deepen(env: Environment, beam: Beam, expansion: Expansion) -> Beam:
     chosen, is_filled = place.T.ravel() * boards + slot % boards, best.T.ravel() > -jnp.inf
 
     parent, action = chosen % slots, continuing.action.T.ravel()[chosen]
-    before = take(beam.states, parent)
-    # When no slot is filled there is no legal move to show the game.
-    states, reward = jax.lax.cond(
-        is_filled.any(),
-        lambda: environment.step_all(env, before, action, is_filled)[:2],
-        lambda: (before, beam.score),
-    )
+    states, reward, _ = environment.step_if_any(env, take(beam.states, parent), action, is_filled)
 
     ended = (beam.score + ending.q[:, 0]).reshape(-1, boards)
     last = ended.argmax(0).astype(jnp.int32) * boards + slot[:boards]

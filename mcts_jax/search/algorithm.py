@@ -84,8 +84,8 @@ class Algorithm(PyTree):
         """
         return self.backup.node_value(tree, nodes, self.evaluator.node_value(tree, nodes))
 
-    def _tie_seed(self, seed: UInt[Array, ""], use: int) -> UInt[Array, ""] | None:
-        return noise.fold_in(seed, use) if self.ties == "random" else None
+    def _tie_seed(self, seed: UInt[Array, ""], stream: noise.Stream) -> UInt[Array, ""] | None:
+        return noise.fold_in(seed, stream) if self.ties == "random" else None
 
     @property
     def expands_in_descent(self) -> bool:

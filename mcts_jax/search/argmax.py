@@ -2,11 +2,17 @@
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, UInt
+from jaxtyping import Array, Bool, Float, Int, UInt
 
 from mcts_jax.search import noise
 
 _LARGEST = 1.5e38  # so that the difference of two scores is finite
+HUGE = 1e37  # finite, so that the empty lanes of finished games make no NaN
+
+
+def only_among(allowed: Bool[Array, "*shape"], scores: Float[Array, "*shape"]) -> Array:
+    """Scores without NaN, by which all that are `allowed` beat all others."""
+    return jnp.where(allowed, jnp.where(scores > -HUGE, scores, -HUGE), -jnp.inf)
 
 
 def label_of_highest(

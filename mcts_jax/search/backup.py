@@ -208,9 +208,9 @@ def back_up(
         tree, score, target, old_value = carry
         level = [deepest - done * levels - up for up in range(levels + 1)]
         rows = [path.at_level(jnp.maximum(x, 0)) for x in level]
-        edge, above = _by_lane(rows[:-1]), _by_lane(rows[1:])
+        edge, above = _interleaved(rows[:-1]), _interleaved(rows[1:])
         node, parent = trees.canonical_node(tree, edge), trees.canonical_node(tree, above)
-        on_path = _by_lane([path.running & (x >= 0) & (x <= path.depth) for x in level[:-1]])
+        on_path = _interleaved([path.running & (x >= 0) & (x <= path.depth) for x in level[:-1]])
         below_root = on_path & (edge != ROOT)
         counts = on_path & ~_seen_earlier(tree, path, node, level[0])
 
@@ -224,7 +224,7 @@ def back_up(
             targets.append(
                 jnp.where(is_on, earned + weight * ahead, targets[-1]).astype(jnp.float32)
             )
-        target = _by_lane(targets[:-1])
+        target = _interleaved(targets[:-1])
 
         visits = write(tree.visits, node, 1, counts, combine="add")
         total = jnp.maximum(read(visits, node), 1).astype(jnp.float32)
@@ -238,7 +238,7 @@ def back_up(
             tree = tree.replace(estimate=write(tree.estimate, node, target, counts & (total == 1)))
         tree = backup.revise(returns.record(tree, node, target, counts), node, counts, context)
         if tracks == "returns":
-            tree = _widen_bounds(tree, parent, _by_lane(targets[1:]), below_root)
+            tree = _widen_bounds(tree, parent, _interleaved(targets[1:]), below_root)
         elif tracks is not None:
             q = reward + discount * read(tree.value, node)
             tree = _widen_bounds(tree, parent, q, below_root)
@@ -257,7 +257,7 @@ def back_up(
     return by_platform(in_strides, cpu=1, gpu=1 if in_turn else _GPU_LEVELS, tpu=1)
 
 
-def _by_lane(levels: list[Array]) -> Array:
+def _interleaved(levels: list[Array]) -> Array:
     return jnp.stack(levels, axis=1).ravel()
 
 

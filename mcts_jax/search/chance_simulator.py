@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt
 
 from mcts_jax import environment
 from mcts_jax._platforms import cpu_or_accelerator
-from mcts_jax._pytree import select, vary_together
+from mcts_jax._pytree import select
 from mcts_jax.environment import States
 from mcts_jax.search import noise
 from mcts_jax.search import tree as trees
@@ -22,7 +22,7 @@ from mcts_jax.search.edges import Context, in_fewest_slots
 from mcts_jax.search.game_simulator import GameSimulator
 from mcts_jax.search.path import Path, Sample
 from mcts_jax.search.simulator import Leaves
-from mcts_jax.search.storage import raise_cell, read, read_first, write
+from mcts_jax.search.storage import read, read_first, write
 from mcts_jax.search.subtree import subtree_below
 from mcts_jax.search.tree import IS_CHANCE, NO_NODE, ROOT, Tree
 
@@ -64,14 +64,14 @@ class ChanceSimulator(GameSimulator):
         chance, node = self.algorithm.chance, path.of_lanes(lanes)[1]
         carried = jax.tree.map(lambda x: x.reshape(len(lanes), -1, *x.shape[1:]), path.sample)
         action = read(tree.action, node)
-        states, reward, sign = self._play(
-            read(carried.states, lanes.ravel()), action, arrived, context
-        )
+        key = jax.random.fold_in(self.key, context.seed)
+        before = environment.reseed_all(self.env, read(carried.states, lanes.ravel()), key)
+        states, reward, sign = environment.step_if_any(self.env, before, action, arrived)
         tree, draws = self._count_move(tree, node, reward, arrived)
 
         outcome_id, count = chance._outcome_id(self.env, states), read(tree.num_children, node)
         child, known = _find_outcomes(
-            tree, node, outcome_id, arrived, noise.fold_in(context.seed, 4)
+            tree, node, outcome_id, arrived, noise.fold_in(context.seed, noise.Stream.OUTCOMES)
         )
         is_novel, widens = arrived & (child == NO_NODE), chance._widens(count, draws)
         tree, new, added = _add_outcomes(tree, node, action, outcome_id, is_novel & widens)
@@ -98,18 +98,6 @@ class ChanceSimulator(GameSimulator):
         due = jnp.where(trees.is_chance(tree, path.leaf), path.sample.discount, 1)
         evaluation = leaves.evaluation._replace(value=due * leaves.evaluation.value)
         return leaves._replace(discount=path.sample.discount, evaluation=evaluation)
-
-    def _play(
-        self, states: States, action: Int[Array, " M"], live: Bool[Array, " M"], context: Context
-    ) -> tuple[States, Float[Array, " M"], Float[Array, " M"]]:
-        def step() -> Any:
-            key = jax.random.fold_in(self.key, context.seed)
-            before = environment.reseed_all(self.env, states, key)
-            return vary_together(environment.step_all(self.env, before, action, live), live)
-
-        zeros = jnp.zeros(len(live), jnp.float32)
-        # Where no lane is live there is no legal move to show the game.
-        return jax.lax.cond(live.any(), step, lambda: vary_together((states, zeros, zeros), live))
 
     def _count_move(
         self, tree: Tree, node: Int[Array, " M"], reward: Float[Array, " M"], where: Array
@@ -143,17 +131,9 @@ def _add_outcomes(
     wanted: Bool[Array, " M"],
 ) -> tuple[Tree, Int[Array, " M"], Bool[Array, " M"]]:
     """The tree, the new nodes, and where there was room."""
-    tree, node, added = trees.allocate(tree, wanted)
-    count = write(tree.num_children, parent, 1, added, combine="add")
+    tree, node, added = trees.link_children(tree, parent, action, wanted)
     ids = write(tree.statistics[_OUTCOME_ID], node, outcome_id, added)
-    tree = tree.replace(
-        parent=write(tree.parent, node, parent, added),
-        action=write(tree.action, node, action, added),
-        children=raise_cell(tree.children, parent, read(count, parent) - 1, node, added),
-        num_children=count,
-        statistics=tree.statistics | {_OUTCOME_ID: ids},
-    )
-    return tree, node, added
+    return tree.replace(statistics=tree.statistics | {_OUTCOME_ID: ids}), node, added
 
 
 def _find_outcomes(

@@ -11,14 +11,15 @@ from mcts_jax._pytree import while_loop
 from mcts_jax.search import noise
 from mcts_jax.search import tree as trees
 from mcts_jax.search.algorithm import Algorithm
-from mcts_jax.search.argmax import label_of_highest
-from mcts_jax.search.edges import ROOT_RANK, Context, Edges, comparable, with_edges
+from mcts_jax.search.argmax import label_of_highest, only_among
+from mcts_jax.search.edges import ROOT_RANK, Context, Edges, with_edges
+from mcts_jax.search.noise import Stream
 from mcts_jax.search.path import Path
 from mcts_jax.search.simulator import Simulator
-from mcts_jax.search.storage import by_lane, raise_cell, read, write
+from mcts_jax.search.storage import by_lane, read, write
 from mcts_jax.search.tree import NO_NODE, ROOT, Tree
 
-_EXPAND, _STAY = 2**31 - 2, 2**31 - 1  # in place of a child, and above any
+_EXPAND, _STAY = -1, ROOT  # in place of a child
 
 
 def descend(
@@ -50,7 +51,7 @@ def descend(
             level=None if algorithm.expands_in_descent else tick + 1,
         )
         parent = jnp.where(moving, node, parent)
-        return tick + 1, path, moving & (child < _EXPAND) & (path.depth < context.max_depth), parent
+        return tick + 1, path, moving & (child > ROOT) & (path.depth < context.max_depth), parent
 
     start = (jnp.int32(0), path, moving, path.leaf)
     _, path, _, parent = iterate(
@@ -96,7 +97,7 @@ def _descend_together(
 
         here = context._replace(seed=noise.fold_in(context.seed, now.tick))
         child = _choose(now.tree, node, going, algorithm, here)
-        expanding, following = going & (child == _EXPAND), going & (child < _EXPAND)
+        expanding, following = going & (child == _EXPAND), going & (child > ROOT)
         tree, new, added = add_children(now.tree, node, expanding, algorithm, here)
         child, arrived = jnp.where(added, new, jnp.where(following, child, ROOT)), following | added
         path = now.path.extend_lanes(lane, child, arrived)
@@ -139,9 +140,11 @@ def _choose(
             scores = jnp.where(edges.solved & ~edges.is_root, -jnp.inf, scores)
         # The root is no child, so its number can stand for no edge, and the last for a new one.
         label = jnp.where(edges.child == NO_NODE, tree.capacity, edges.child)
-        label, seed = jnp.where(edges.available, label, ROOT), algorithm._tie_seed(context.seed, 2)
-        best = label_of_highest(comparable(edges, scores), label, tree.capacity + 1, 0, seed)
-        return jnp.where(best == ROOT, _STAY, jnp.where(best == tree.capacity, _EXPAND, best))
+        label = jnp.where(edges.available, label, _STAY)
+        seed = algorithm._tie_seed(context.seed, Stream.EDGE_TIES)
+        scores = only_among(edges.available, scores)
+        best = label_of_highest(scores, label, tree.capacity + 1, 0, seed)
+        return jnp.where(best == tree.capacity, _EXPAND, best)
 
     return with_edges(choose, tree, context, node, going)
 
@@ -154,18 +157,13 @@ def add_children(
     context: Context,
 ) -> tuple[Tree, Int[Array, " M"], Bool[Array, " M"]]:
     """Expands each parent's next action: the tree, the new nodes, and where there was room."""
-    tree, node, added = trees.allocate(tree, wanted)
-    num_children = write(tree.num_children, parent, 1, added, combine="add")
-    edge, slot = read(tree.unexpanded, parent), read(num_children, parent) - 1
+    edge = read(tree.unexpanded, parent)
+    tree, node, added = trees.link_children(tree, parent, edge.action, wanted)
     is_taken = jnp.arange(tree.num_actions, dtype=jnp.int32)[None] == edge.action[:, None]
     untried = jnp.where(is_taken, trees.CLOSED, read(tree.untried, parent))
     rank = read(context.root_rank, jnp.maximum(edge.action, 0))
     tree = tree.replace(
-        parent=write(tree.parent, node, parent, added),
-        action=write(tree.action, node, edge.action, added),
         prior=write(tree.prior, node, edge.prior, added),
-        children=raise_cell(tree.children, parent, slot, node, added),
-        num_children=num_children,
         untried=write(tree.untried, parent, untried, added),
         statistics=tree.statistics
         | {ROOT_RANK: write(tree.statistics[ROOT_RANK], node, rank, added)},
@@ -194,7 +192,8 @@ def update_unexpanded(
         untried,
         by_lane(context.root_rank, len(nodes)),
         nodes[:, None] == ROOT,
-        noise.uniform(noise.fold_in(context.seed, -2), untried.shape),
+        noise.uniform(noise.fold_in(context.seed, Stream.UNTRIED), untried.shape),
     )
-    chosen = trees.next_unexpanded(untried, rank, algorithm._tie_seed(context.seed, 3))
+    seed = algorithm._tie_seed(context.seed, Stream.ACTION_TIES)
+    chosen = trees.next_unexpanded(untried, rank, seed)
     return tree.replace(unexpanded=write(tree.unexpanded, nodes, chosen, where))

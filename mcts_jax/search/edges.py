@@ -12,7 +12,7 @@ from mcts_jax._platforms import by_platform
 from mcts_jax._pytree import PyTree, static
 from mcts_jax.search import noise, returns
 from mcts_jax.search import tree as trees
-from mcts_jax.search.argmax import argmax
+from mcts_jax.search.argmax import HUGE, argmax, only_among
 from mcts_jax.search.storage import EveryNode, by_lane, read, read_first, scans
 from mcts_jax.search.tree import NO_ACTION, NO_NODE, ROOT, Tree
 
@@ -130,7 +130,7 @@ class Edges(PyTree):
         Returns:
             [1 M] one for each lane.
         """
-        return jnp.where(self.available, values, -_HUGE).max(0, keepdims=True)
+        return jnp.where(self.available, values, -HUGE).max(0, keepdims=True)
 
     def lowest(self, values: Float[Array, "S M"]) -> Float[Array, "1 M"]:
         """The minimum over the available slots.
@@ -164,15 +164,7 @@ class Edges(PyTree):
         Returns:
             [M] an index along axis 0.
         """
-        return argmax(comparable(self, scores), axis=0)
-
-
-_HUGE = 1e37  # finite, so that the empty lanes of finished games make no NaN
-
-
-def comparable(edges: Edges, scores: Float[Array, "S M"]) -> Float[Array, "S M"]:
-    """Scores without NaN, by which any available slot beats all that are not."""
-    return jnp.where(edges.available, jnp.where(scores > -_HUGE, scores, -_HUGE), -jnp.inf)
+        return argmax(only_among(self.available, scores), axis=0)
 
 
 def with_edges(
@@ -317,13 +309,13 @@ def _edges(
         prior=jnp.where(is_child, prior, untried.prior),
         mass=jnp.where(is_child, prior, untried.mass),
         root_rank=root_rank,
-        noise=noise.uniform(noise.fold_in(context.seed, 0), child.shape),
+        noise=noise.uniform(noise.fold_in(context.seed, noise.Stream.EDGES), child.shape),
         is_root=nodes[None] == ROOT,
         node_visits=read(tree.visits, nodes)[None].astype(jnp.float32),
         node_value=context.node_value(tree, nodes)[None],
         estimate=estimate,
         num_legal=by_lane(context.num_legal, len(nodes))[None],
-        node_noise=noise.uniform(noise.fold_in(context.seed, 1), (1, len(nodes))),
+        node_noise=noise.uniform(noise.fold_in(context.seed, noise.Stream.NODES), (1, len(nodes))),
         bounds=bounds,
         simulation=context.simulation,
         num_simulations=context.num_simulations,

@@ -1,10 +1,22 @@
 """Random numbers for inner loops, where Threefry would cost more than the work it serves."""
 
+import enum
 import math
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt
+
+
+class Stream(enum.IntEnum):
+    """The uses of one seed, which `fold_in` keeps apart."""
+
+    UNTRIED = -2  # a descent's steps fold in the numbers from 0, with the same seed
+    EDGES = 0
+    NODES = 1
+    EDGE_TIES = 2
+    ACTION_TIES = 3
+    OUTCOMES = 4
 
 
 def scramble(bits: UInt[Array, "*shape"]) -> UInt[Array, "*shape"]:

@@ -49,18 +49,14 @@ class Path(NamedTuple):
     def extend(
         self, nodes: Int[Array, " M"], where: Bool[Array, " M"], level: Array | None = None
     ) -> Self:
-        """`level` is the new depth, if all lanes in `where` share it and no other is as deep."""
-        depth = self.depth + where.astype(jnp.int32)
-        leaf = jnp.where(where, nodes, self.leaf)
+        """For one lane a tree. `level` is the new depth, if just those in `where` reach it."""
         if level is None:
-            rows = jax.vmap(lambda lane, at, x: lane.at[at].set(x), (1, 0, 0), 1)(
-                self.nodes, depth, leaf
-            )
-        else:
-            rows = lax.dynamic_update_slice_in_dim(
-                self.nodes, leaf[None], level, 0, allow_negative_indices=False
-            )
-        return self._replace(nodes=rows, depth=depth, leaf=leaf)
+            return self.extend_lanes(jnp.zeros((len(nodes), 1), jnp.int32), nodes, where)
+        leaf = jnp.where(where, nodes, self.leaf)
+        rows = lax.dynamic_update_slice_in_dim(
+            self.nodes, leaf[None], level, 0, allow_negative_indices=False
+        )
+        return self._replace(nodes=rows, depth=self.depth + where.astype(jnp.int32), leaf=leaf)
 
     def of_lanes(self, lanes: Int[Array, "B W"]) -> tuple[Int[Array, " B*W"], Int[Array, " B*W"]]:
         """The depth and the leaf of a few lanes of each tree, numbered within it."""

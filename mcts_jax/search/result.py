@@ -6,9 +6,10 @@ from jaxtyping import Array, Float, Int
 
 from mcts_jax._pytree import PyTree
 from mcts_jax.search.algorithm import Algorithm
-from mcts_jax.search.argmax import argmax
-from mcts_jax.search.edges import Edges, comparable, root_edges_by_action
+from mcts_jax.search.argmax import argmax, only_among
+from mcts_jax.search.edges import Edges, root_edges_by_action
 from mcts_jax.search.loop import Search
+from mcts_jax.search.noise import Stream
 from mcts_jax.search.solution import Solution, best_of_each
 from mcts_jax.search.storage import as_arrays
 from mcts_jax.search.tree import NO_ACTION, Tree
@@ -53,7 +54,8 @@ def conclude(search: Search, algorithm: Algorithm, known: Solution | None = None
     if algorithm.commit == "value":
         by_value = jnp.where(edges.visited, edges.q, -jnp.inf)
         preference = jnp.where(edges.visited.any(0, keepdims=True), by_value, preference)
-    action = argmax(comparable(edges, preference), 0, algorithm._tie_seed(search.context.seed, 2))
+    seed = algorithm._tie_seed(search.context.seed, Stream.EDGE_TIES)
+    action = argmax(only_among(edges.available, preference), 0, seed)
     if algorithm.commit == "solution" and solution is not None:
         action = jnp.where(solution.found, solution.actions[:, 0], action)
     return SearchResult(

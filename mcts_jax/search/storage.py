@@ -24,7 +24,7 @@ from jaxtyping import Array, Bool, Int
 
 from mcts_jax import _platforms
 from mcts_jax._arrays import from_stored, is_key, to_stored
-from mcts_jax._platforms import by_platform, cpu_or_accelerator, may_be_sharded
+from mcts_jax._platforms import by_platform, cpu_or_accelerator, may_be_sharded, others_or_tpu
 from mcts_jax._pytree import PyTree, repeat
 
 T = TypeVar("T")
@@ -72,10 +72,10 @@ class Rows(PyTree):
         def untile() -> Array:
             return self._trimmed(self.tiled[:, : self.shape[1]])
 
-        return _plain_or_tiled(lambda: self.plain, untile)
+        return others_or_tpu(lambda: self.plain, untile)
 
     def read(self, nodes: Int[Array, "... M"]) -> Array:
-        return _plain_or_tiled(
+        return others_or_tpu(
             lambda: read(self.plain, nodes),
             lambda: self._trimmed(_gather(self.tiled, nodes, is_cpu=False)),
         )
@@ -88,7 +88,7 @@ class Rows(PyTree):
             tiled = _scatter(self.tiled, nodes, rows, where, combine, is_cpu=False)
             return self.replace(tiled=tiled)
 
-        return _plain_or_tiled(
+        return others_or_tpu(
             lambda: self.replace(plain=write(self.plain, nodes, value, where, combine=combine)),
             write_tiled,
         )
@@ -97,10 +97,6 @@ class Rows(PyTree):
         shape = jax.eval_shape(to_stored, self.plain).shape[2:]
         stored = rows[..., : math.prod(shape)].reshape(*rows.shape[:-1], *shape)
         return from_stored(stored, self.plain)
-
-
-def _plain_or_tiled(plain: Callable[[], T], tiled: Callable[[], T]) -> T:
-    return by_platform(lambda chosen: chosen(), cpu=plain, gpu=plain, tpu=tiled)
 
 
 def _each_field(function: Callable[..., Any], fields: T, *values: Any) -> T:
@@ -149,7 +145,7 @@ def read_cell(field: Any, nodes: Int[Array, " M"], column: Int[Array, " M"]) -> 
     def by_cell() -> Array:
         return _read(_cells(field), nodes * field.shape[2] + column)
 
-    return _plain_or_tiled(by_cell, lambda: _read(read(field, nodes), column))
+    return others_or_tpu(by_cell, lambda: _read(read(field, nodes), column))
 
 
 @functools.partial(jax.jit, inline=True, static_argnames="count")
@@ -185,7 +181,7 @@ def raise_cell(
         is_column = jnp.arange(field.shape[2], dtype=jnp.int32)[None] == column[:, None]
         return write(field, nodes, jnp.where(is_column, value[:, None], 0), where, combine="max")
 
-    return _plain_or_tiled(by_cell, by_row)
+    return others_or_tpu(by_cell, by_row)
 
 
 def _cells(field: Array | Rows) -> Array:

@@ -16,15 +16,14 @@ from jaxtyping import Array, Bool, Float, Int, UInt
 from mcts_jax._arrays import bytes_of
 from mcts_jax._pytree import PyTree
 from mcts_jax.environment import States
-from mcts_jax.search.argmax import argmax
-from mcts_jax.search.storage import read, write
+from mcts_jax.search.argmax import argmax, only_among
+from mcts_jax.search.storage import raise_cell, read, write
 
 ROOT = 0
 NO_NODE = -1
 NO_ACTION = -1
 CLOSED = -1.0  # in `Tree.untried`: the action is illegal, or has a child
 IS_CHANCE = "is_chance"  # in `Tree.statistics`
-_HUGE = 1e37
 
 
 class Unexpanded(NamedTuple):
@@ -192,12 +191,29 @@ def allocate(tree: Tree, wanted: Bool[Array, " M"]) -> tuple[Tree, Int[Array, " 
     return tree.replace(size=size), node, wanted & (node < tree.capacity)
 
 
+def link_children(
+    tree: Tree,
+    parent: Int[Array, " M"],
+    action: Int[Array, " M"],
+    wanted: Bool[Array, " M"],
+) -> tuple[Tree, Int[Array, " M"], Bool[Array, " M"]]:
+    """Gives each parent a new last child: the trees, the new nodes, and where there was room."""
+    tree, node, added = allocate(tree, wanted)
+    count = write(tree.num_children, parent, 1, added, combine="add")
+    tree = tree.replace(
+        parent=write(tree.parent, node, parent, added),
+        action=write(tree.action, node, action, added),
+        children=raise_cell(tree.children, parent, read(count, parent) - 1, node, added),
+        num_children=count,
+    )
+    return tree, node, added
+
+
 def next_unexpanded(
     untried: Float[Array, "... A"], rank: Float[Array, "... A"], seed: UInt[Array, ""] | None = None
 ) -> Unexpanded:
     """The open action of highest `rank`; of several the lowest, or with a `seed` any."""
-    rank = jnp.where(rank > -_HUGE, rank, -_HUGE)
-    action = argmax(jnp.where(untried >= 0, rank, -jnp.inf), -1, seed)
+    action = argmax(only_among(untried >= 0, rank), -1, seed)
     prior = read(untried.reshape(-1, untried.shape[-1]), action.ravel()).reshape(action.shape)
     return Unexpanded(
         action=jnp.where(prior >= 0, action, NO_ACTION),
