@@ -205,6 +205,16 @@ def keep(
     return subtree(result.tree, result.action, room=room)
 
 
+def follow(env: Environment, games: Games, solution: Solution) -> Games:
+    """Plays the first `solution.length` of its moves."""
+
+    def move(step: Array, games: Games) -> Games:
+        actions = jnp.where(step < solution.length, solution.actions[:, step], NO_ACTION)
+        return make_moves(env, games, actions)
+
+    return count_loop(solution.length.max(), move, games, like=solution)
+
+
 def make_moves(env: Environment, games: Games, actions: Int[Array, " B"]) -> Games:
     """Plays `actions` in the unfinished games."""
     actions = actions.astype(jnp.int32)

@@ -6,7 +6,7 @@ import jax
 from jaxtyping import Array
 
 from mcts_jax import environment, play
-from mcts_jax._pytree import count_loop, require_range, while_loop
+from mcts_jax._pytree import require_range, while_loop
 from mcts_jax.beam.expansion import expand
 from mcts_jax.beam.step import Beam, best_solution, deepen, start_beam
 from mcts_jax.environment import Environment, States
@@ -64,10 +64,5 @@ def _beam_search(
         return deepen(env, beam, moves)
 
     beam = while_loop(going, level, start_beam(env, states, width), like=network)
-    actions, lengths, _ = best_solution(beam)
-    games = count_loop(
-        lengths.max(),
-        lambda step, games: play.make_moves(env, games, actions[:, step]),
-        play.start_games(env, states),
-    )
+    games = play.follow(env, play.start_games(env, states), best_solution(beam))
     return games.replace(simulations=beam.expanded)

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
-from jaxtyping import Int, PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray
 
 from mcts_jax._pytree import joined, take
 from mcts_jax.environment import States, batch_size
@@ -26,6 +26,12 @@ class Batch(NamedTuple):
     deadline: float
     report: Callable[[float], None]  # takes the share of the batch that is done
     recorded: list[int]  # the lanes whose search is to be recorded
+    distinct: int  # how many states it has; they then come again in turn
+
+    @property
+    def board(self) -> Int[np.ndarray, " B"]:
+        """Which of those each lane holds."""
+        return np.arange(batch_size(self.states)) % self.distinct
 
 
 class Solver(NamedTuple):
@@ -70,7 +76,7 @@ def solve_all(
 
         some = take(states, number * distinct + np.arange(size) % boards)
         deadline = clock.deadline(1 / (len(keys) - number))
-        batch = Batch(some, batch_key, deadline, report_batch, recorded)
+        batch = Batch(some, batch_key, deadline, report_batch, recorded, boards)
         solved, records = solver.solve(batch, clock)
         best, part = _best_of_copies(take(solved, np.arange(tries)), boards)
         parts.append(part)
@@ -81,9 +87,15 @@ def solve_all(
     return take(solved, np.arange(total)), first_record
 
 
+def best_copies(scores: Float[np.ndarray, " B"], boards: int) -> Int[np.ndarray, " boards"]:
+    """The lane of each board's highest score, where lane i holds board i % `boards`."""
+    board = np.arange(len(scores)) % boards
+    by_board_then_score = np.lexsort((-scores, board))
+    return by_board_then_score[np.searchsorted(board[by_board_then_score], np.arange(boards))]
+
+
 def _best_of_copies(solved: Solved, boards: int) -> tuple[Int[np.ndarray, " boards"], Solved]:
+    best = best_copies(solved.solution.score, boards)
     board = np.arange(len(solved.simulations)) % boards
-    by_board_then_score = np.lexsort((-solved.solution.score, board))
-    best = by_board_then_score[np.searchsorted(board[by_board_then_score], np.arange(boards))]
     simulations = np.bincount(board, solved.simulations).astype(np.int64)
     return best, Solved(take(solved.solution, best), simulations)
