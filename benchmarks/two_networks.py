@@ -14,7 +14,6 @@ from mcts_jax.models import catalog
 from mcts_jax.models.observations import one_observation
 
 KEY = jax.random.key(1)
-BUDGET = 8  # evaluations by the large network, or what they would cost
 LARGE_SHARES = (0.25, 0.5, 0.75)
 GAMES = 400
 
@@ -27,7 +26,9 @@ def operations(network: Any, env: mj.Environment) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("model", help="one of two networks, such as samegame-look-ahead-7x7")
-    model = mj.load_model(parser.parse_args().model)
+    parser.add_argument("--budget", type=int, default=8, help="in evaluations by the large network")
+    options = parser.parse_args()
+    model, budget = mj.load_model(options.model), options.budget
     env = catalog.build(model.game)
     ratio = operations(model.network, env) / operations(model.small_network, env)
     search = mj.named_algorithm("mpv-mcts", env, model)
@@ -41,8 +42,8 @@ def main() -> None:
 
     def together(share: float) -> mj.Player:
         """`share` of the cost goes to the large network."""
-        simulations = round((1 - share) * BUDGET * ratio)
-        evaluator = both.replace(large_share=min(share * BUDGET / simulations, 1.0))
+        simulations = round((1 - share) * budget * ratio)
+        evaluator = both.replace(large_share=min(share * budget / simulations, 1.0))
         return mj.Player(search.replace(evaluator=evaluator), simulations)
 
     def scores(player: mj.Player) -> np.ndarray:
@@ -52,13 +53,13 @@ def main() -> None:
             KEY,
             player.algorithm,
             num_simulations=player.num_simulations,
-            max_nodes=2 * round(BUDGET * ratio) + 1,
+            max_nodes=2 * round(budget * ratio) + 1,
         )
         return np.asarray(games.best.score)
 
-    rivals = alone(both.small, BUDGET * ratio), alone(both.large, BUDGET)
+    rivals = alone(both.small, budget * ratio), alone(both.large, budget)
     players = {f"MPV, {share:.0%} on the large": together(share) for share in LARGE_SHARES}
-    players["the large, whatever it costs"] = alone(both.large, BUDGET * ratio)
+    players["the large, whatever it costs"] = alone(both.large, budget * ratio)
     rival_scores = [] if has_two_players(env) else [scores(rival) for rival in rivals]
 
     def row(name: str, player: mj.Player) -> list[Any]:
