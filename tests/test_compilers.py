@@ -36,6 +36,10 @@ def test_no_tree_is_copied_and_the_drop_in_has_fewer_kernels(platform, tmp_path)
     assert 500 < found["mcts"]["MiB"] <= 1200
 
 
+def test_a_gpu_does_not_copy_the_table_of_duplicates(tmp_path):
+    assert compile_for("cuda", tmp_path, "pv-mcts")["pv-mcts"]["tree copies"] == []
+
+
 def test_chips_that_share_a_batch_exchange_no_trees(tmp_path):
     found = compile_for("tpu", tmp_path, "drop-in-gumbel", "--chips", "4")["drop-in-gumbel"]
     assert found["largest exchange"] <= 1024 and found["MiB"] < 64

@@ -101,7 +101,8 @@ def drop(
 
     is_move = moves.action != NO_ACTION
     novel = (is_move & is_new[:, None]).ravel() & ~is_duplicate(table)
-    table = raise_cell(table, *bucket, own_place + 1, novel)
+    # A GPU would fuse that read into this write, and so have to copy the table.
+    table = raise_cell(table, *bucket, own_place + 1, lax.optimization_barrier(novel))
     # Of the leaves of one round that share a move, the youngest keeps it.
     wanted = is_move & ~is_duplicate(table).reshape(lanes, width)
 
