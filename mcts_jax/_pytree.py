@@ -95,6 +95,15 @@ def repeat(batch: T, times: int) -> T:
     return batch if times == 1 else jax.tree.map(lambda leaf: jnp.repeat(leaf, times, 0), batch)
 
 
+def grouped(batch: T, groups: int) -> T:
+    """[groups M/groups ...] from [M ...]. A −1 for the size would fail on an empty leaf."""
+    return jax.tree.map(lambda x: x.reshape(groups, len(x) // groups, *x.shape[1:]), batch)
+
+
+def ungrouped(batch: T) -> T:
+    return jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]), batch)
+
+
 def vary_together(values: T, like: Any = None) -> T:
     """Inside `shard_map`, marks every leaf as varying by device if any does, or any of `like`."""
     if not jax.sharding.get_abstract_mesh().manual_axes:

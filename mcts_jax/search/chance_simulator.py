@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt
 
 from mcts_jax import environment
 from mcts_jax._platforms import cpu_or_accelerator
-from mcts_jax._pytree import select
+from mcts_jax._pytree import grouped, select, ungrouped
 from mcts_jax.environment import States
 from mcts_jax.search import noise
 from mcts_jax.search import tree as trees
@@ -62,7 +62,7 @@ class ChanceSimulator(GameSimulator):
         context: Context,
     ) -> tuple[Tree, Path, Bool[Array, " B*W"]]:
         chance, node = self.algorithm.chance, path.of_lanes(lanes)[1]
-        carried = jax.tree.map(lambda x: x.reshape(len(lanes), -1, *x.shape[1:]), path.sample)
+        carried = grouped(path.sample, len(lanes))
         action = read(tree.action, node)
         key = jax.random.fold_in(self.key, context.seed)
         before = environment.reseed_all(self.env, read(carried.states, lanes.ravel()), key)
@@ -84,9 +84,8 @@ class ChanceSimulator(GameSimulator):
             states = select(instead, read(tree.states, known), states)
 
         carried = write(carried, lanes.ravel(), Sample(states, discount), arrived)
-        sample = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), carried)
         passed = arrived & (child != NO_NODE)
-        path = path._replace(sample=sample).extend_lanes(lanes, child, passed)
+        path = path._replace(sample=ungrouped(carried)).extend_lanes(lanes, child, passed)
         return tree, path, passed & ~added
 
     def expand(self, tree: Tree, path: Path, key: PRNGKeyArray) -> Leaves:

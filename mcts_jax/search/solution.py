@@ -2,11 +2,10 @@
 
 from typing import NamedTuple, Self, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from mcts_jax._pytree import select
+from mcts_jax._pytree import grouped, select
 from mcts_jax.search.path import Path
 from mcts_jax.search.rollout import Playout
 from mcts_jax.search.storage import read
@@ -84,7 +83,7 @@ def best_of_each(batch: T, scores: Float[Array, " M"], group_size: int) -> T:
     if group_size == 1:
         return batch
     best = scores.reshape(-1, group_size).argmax(1).astype(jnp.int32)
-    return read(jax.tree.map(lambda x: x.reshape(len(best), group_size, *x.shape[1:]), batch), best)
+    return read(grouped(batch, len(best)), best)
 
 
 def played_out(playout: Playout | None, is_terminal: Bool[Array, " M"]) -> Solution:

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 from mcts_jax import _devices as devices
 from mcts_jax._arrays import bytes_of
 from mcts_jax._devices import AXIS, REPLICATED
-from mcts_jax._pytree import cycled, joined, take
+from mcts_jax._pytree import cycled, joined, take, ungrouped
 from mcts_jax.beam.expansion import UNLIMITED, expand
 from mcts_jax.beam.run import CHILDREN, check_solvable
 from mcts_jax.beam.step import Beam, best_solution, deepen, start_beam
@@ -177,7 +177,7 @@ def _shared_level(
         is_last=beam.depth + 1 == env.max_steps,
     )
     parts = jax.lax.all_gather(part, AXIS, axis=1)
-    whole = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:slots], parts)
+    whole = take(ungrouped(parts), slice(slots))
     value = beam.score + jnp.maximum(whole.continuing.q[:, 0], whole.ending.q[:, 0])
     beam, is_expanded = deepen(env, beam, whole), whole.tried > 0
     counts = jnp.stack([whole.tried, is_expanded, beam.alive]).sum(1, dtype=jnp.int32)

@@ -109,11 +109,16 @@ class Checkpoints:
 
 
 def _by_name(prefix: str, part: Any) -> dict[str, Any]:
-    return {_name(prefix, path): to_stored(leaf) for path, leaf in jax.tree.leaves_with_path(part)}
+    """Without the empty arrays, which Orbax refuses."""
+    leaves = jax.tree.leaves_with_path(part)
+    return {_name(prefix, path): to_stored(leaf) for path, leaf in leaves if leaf.size}
 
 
 def _filled(prefix: str, part: T, arrays: dict[str, np.ndarray]) -> T:
-    return jax.tree.map_with_path(lambda path, _: arrays[_name(prefix, path)], part)
+    def fill(path: tuple[Any, ...], like: Array) -> np.ndarray:
+        return arrays[_name(prefix, path)] if like.size else np.zeros(like.shape, like.dtype)
+
+    return jax.tree.map_with_path(fill, part)
 
 
 def _name(prefix: str, path: tuple[Any, ...]) -> str:

@@ -68,7 +68,8 @@ class Queue(NamedTuple):
 
         def deal(field: np.ndarray) -> np.ndarray:
             dealt = np.zeros((devices * capacity, *field.shape[1:]), field.dtype)
-            dealt[device * capacity + new_row] = field[oldest_first]
+            if field.size:
+                dealt[device * capacity + new_row] = field[oldest_first]
             return dealt
 
         size: Any = np.bincount(device, minlength=devices).astype(np.int32)
