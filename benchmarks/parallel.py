@@ -50,7 +50,7 @@ if __name__ == "__main__":
         samegame = SameGame(10, 10, colors=7, penalty="none")
         compare("SameGame 10×10, 7 colours", samegame, mj.algorithms.mcts(c=4.0), 128)
     else:
-        invaders = PgxGame("minatar-space_invaders", max_steps=30)
-        rollouts, backup = mj.Rollouts(max_steps=8), mj.Backup(discount=0.95)
+        # A rollout must be long enough to see the ball come back to the bricks.
+        rollouts, backup = mj.Rollouts(max_steps=12), mj.Backup(discount=0.95)
         search = mj.algorithms.uct(evaluator=rollouts, backup=backup)
-        compare("MinAtar Space Invaders, 30 steps", invaders, search, 8)
+        compare("MinAtar Breakout, 80 steps", PgxGame("minatar-breakout", max_steps=80), search, 32)
