@@ -4,12 +4,11 @@ Each node keeps the hash and the total score of its moves' positions. A hash tab
 those, and is made anew for each search. An overwritten entry only lets a duplicate through.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt
 
-from mcts_jax.search.storage import as_arrays, raise_cell, read, read_cell, write
+from mcts_jax.search.storage import Rows, as_arrays, as_rows, raise_cell, read, read_cell, write
 from mcts_jax.search.successors import Successors
 from mcts_jax.search.tree import NO_ACTION, ROOT, Tree
 
@@ -62,9 +61,13 @@ def start_search(tree: Tree, root_moves: Successors) -> Tree:
     in_use = jnp.arange(tree.capacity, dtype=jnp.int32)[None] < tree.size[:, None]
     is_move = (as_arrays(tree.moves.action) != NO_ACTION) & in_use[..., None]
     place = jnp.tile(jnp.arange(is_move[0].size, dtype=jnp.int32), tree.batch_size)
-    table = jax.tree.map(lambda x: jnp.full_like(x, _EMPTY), tree.statistics[_TABLE])
-    bucket = _bucket(tree, as_arrays(tree.statistics[_HASH]))
-    return _with_table(tree, raise_cell(table, *bucket, place + 1, is_move.ravel()))
+    old = tree.statistics[_TABLE]
+    row, column = _bucket(tree, as_arrays(tree.statistics[_HASH]))
+    # Cell by cell on a TPU too, where a whole row for each of so many moves would take gigabytes.
+    cells = jnp.full((tree.batch_size, old.shape[1] * old.shape[2]), _EMPTY, jnp.int32)
+    cells = write(cells, row * old.shape[2] + column, place + 1, is_move.ravel(), combine="max")
+    table = cells.reshape(old.shape)
+    return _with_table(tree, as_rows(table) if isinstance(old, Rows) else table)
 
 
 def _with_table(tree: Tree, table: Int[Array, "B N H"]) -> Tree:
