@@ -57,7 +57,9 @@ def test_the_exact_move_is_reached(name, variant, env):
         positions(seeds, [1e-9, 1, 1e9] * 2),
         NAMED[name].replace(**VARIANTS[variant]),
     )
-    result = mj.run_search(env, states, KEY, algorithm, num_simulations=12_000, max_nodes=400)
+    # A move that looks bad at first gains the highest Q long before it gains the most visits.
+    simulations = 24_000 if name == "mpv-mcts" else 12_000
+    result = mj.run_search(env, states, KEY, algorithm, num_simulations=simulations, max_nodes=400)
     assert result.action.tolist() == [max(q := env.q_values(x), key=q.get) for x in seeds]
 
 
