@@ -51,3 +51,10 @@ def test_notebooks_run_at_a_small_size(path, tmp_path, monkeypatch):
         if cell.cell_type == "code":
             shell.run_cell(cell.source.replace("SMALL = False", "SMALL = True")).raise_error()
     assert shell.user_ns["SMALL"] and shell.last_execution_result.result is not None
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda x: x.stem)
+def test_a_notebook_can_be_read_unrun(path):
+    cells = [x for x in nbformat.read(path, as_version=4).cells if x.cell_type == "code"]
+    assert all(cell.execution_count for cell in cells) and cells[-1].outputs
+    assert [x for cell in cells for x in cell.outputs if x.output_type == "error"] == []
