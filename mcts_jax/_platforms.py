@@ -47,12 +47,13 @@ def unfused(array: jax.Array) -> jax.Array:
     return cpu_or_accelerator(lambda: lax.optimization_barrier(array), lambda: array)
 
 
-def may_be_sharded() -> bool:
+def may_be_sharded(batch: jax.Array) -> bool:
     """Whether XLA may split a batch over devices. An index into all of it would then gather it."""
     mesh = jax.sharding.get_abstract_mesh()
     if mesh.manual_axes:
         return mesh.manual_axes != mesh.axis_names
-    return jax.device_count() > 1
+    # A program may also be compiled ahead of time, for devices that this host lacks.
+    return jax.device_count() > 1 or jax.typeof(batch).sharding.mesh.size > 1
 
 
 def iterate(

@@ -206,7 +206,7 @@ def step_if_any(
 
 def _one_of(batch: Array, index: Int[Array, ""]) -> Array:
     """`batch[index][None]`. Devices that share the batch exchange only that member."""
-    if not may_be_sharded():
+    if not may_be_sharded(batch):
         return batch[index][None]
     stored = to_stored(batch)
     alone = select(jnp.arange(len(batch)) == index, stored, jnp.zeros_like(stored))

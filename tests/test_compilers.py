@@ -41,5 +41,6 @@ def test_a_gpu_does_not_copy_the_table_of_duplicates(tmp_path):
 
 
 def test_chips_that_share_a_batch_exchange_no_trees(tmp_path):
-    found = compile_for("tpu", tmp_path, "drop-in-gumbel", "--chips", "4")["drop-in-gumbel"]
-    assert found["largest exchange"] <= 1024 and found["MiB"] < 64
+    found = compile_for("tpu", tmp_path, "drop-in-gumbel", "mcts", "--chips", "4")
+    assert [x["largest exchange"] for x in found.values()] == [0, 0]
+    assert found["drop-in-gumbel"]["MiB"] < 64 and found["mcts"]["MiB"] < 300

@@ -80,7 +80,7 @@ class Path(NamedTuple):
         def at_once() -> Array:  # which saves a CPU from transposing all paths
             return by_tree.at[level, jnp.arange(batch)[:, None], lanes].set(nodes, mode="drop")
 
-        rows = cpu_or_accelerator(tree_by_tree if may_be_sharded() else at_once, tree_by_tree)
+        rows = cpu_or_accelerator(tree_by_tree if may_be_sharded(nodes) else at_once, tree_by_tree)
         return self._replace(
             nodes=rows.reshape(self.nodes.shape), depth=ends[0].ravel(), leaf=ends[1].ravel()
         )

@@ -265,7 +265,7 @@ def _rows(field: Array, nodes: Array, is_cpu: bool) -> tuple[Array, Array]:
     """
     (batch, capacity), lanes = field.shape[:2], nodes.shape[-1]
     row = (math.prod(field.shape[2:]),) if field.ndim > 2 else ()
-    if is_cpu and not may_be_sharded():
+    if is_cpu and not may_be_sharded(field):
         first = jnp.arange(lanes, dtype=jnp.int32) // (lanes // batch) * capacity
         nodes, batch, capacity = nodes + jnp.broadcast_to(first, nodes.shape), 1, batch * capacity
     return field.reshape(batch, capacity, *row), nodes.reshape(*nodes.shape[:-1], batch, -1)
