@@ -22,6 +22,7 @@ import mcts_jax as mj
 from benchmarks.common import hardware, table
 from benchmarks.models import table_model
 from envs import SameGame
+from mcts_jax.training import load_model  # where every release has it
 
 _ROUNDS, _SECONDS = 15, 2.0  # at least
 
@@ -34,7 +35,7 @@ def _mcts(boards: int, simulations: int, leaves: int, key: jax.Array) -> Any:
 
 def _beam(key: jax.Array) -> Any:
     with jax.ensure_compile_time_eval():
-        network = mj.training.load_model("samegame-15x15").network
+        network = load_model("samegame-15x15").network
     env = SameGame(observation="outlook")
     return mj.beam_search(env, mj.initial_states(env, key, 4), network, width=64).best.score
 
