@@ -61,6 +61,7 @@ class ChanceSimulator(GameSimulator):
         arrived: Bool[Array, " B*W"],
         context: Context,
     ) -> tuple[Tree, Path, Bool[Array, " B*W"]]:
+        assert path.sample is not None
         chance, node = self.algorithm.chance, path.of_lanes(lanes)[1]
         carried = grouped(path.sample, len(lanes))
         action = read(tree.action, node)

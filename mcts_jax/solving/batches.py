@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
-from jaxtyping import Float, Int, PRNGKeyArray
+from jaxtyping import Int, PRNGKeyArray
 
 from mcts_jax._pytree import joined, take
 from mcts_jax.environment import States, batch_size
@@ -87,15 +87,16 @@ def solve_all(
     return take(solved, np.arange(total)), first_record
 
 
-def best_copies(scores: Float[np.ndarray, " B"], boards: int) -> Int[np.ndarray, " boards"]:
+def best_copies(solutions: Solution, boards: int) -> Int[np.ndarray, " boards"]:
     """The lane of each board's highest score, where lane i holds board i % `boards`."""
+    scores = np.asarray(solutions.score)
     board = np.arange(len(scores)) % boards
     by_board_then_score = np.lexsort((-scores, board))
     return by_board_then_score[np.searchsorted(board[by_board_then_score], np.arange(boards))]
 
 
 def _best_of_copies(solved: Solved, boards: int) -> tuple[Int[np.ndarray, " boards"], Solved]:
-    best = best_copies(solved.solution.score, boards)
+    best = best_copies(solved.solution, boards)
     board = np.arange(len(solved.simulations)) % boards
     simulations = np.bincount(board, solved.simulations).astype(np.int64)
     return best, Solved(take(solved.solution, best), simulations)

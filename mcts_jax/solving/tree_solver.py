@@ -154,7 +154,7 @@ def _solve(
             deadline=(1 - share) * clock.elapsed + share * batch.deadline,
             report=lambda x: batch.report(before + x * (after - before) if number == stage else 1),
         )
-        best = best and take(best, best_copies(best.score, batch.distinct)[batch.board])
+        best = best and take(best, best_copies(best, batch.distinct)[batch.board])
         return _play(program, a_move, rate, part, clock, best, opening)
 
     (best, simulations), records = play_once(0, None)
