@@ -90,6 +90,7 @@ def test_outcomes_widen_with_the_root_of_the_visits():
 
 
 @pytest.mark.parametrize("chance", [mj.ClosedLoop(), mj.OpenLoop()], ids=["closed", "open"])
+@pytest.mark.slow
 def test_a_full_tree_still_averages_over_all_outcomes(chance):
     env, seeds = DuelWithDice(max_steps=2), range(12)
 
@@ -124,6 +125,7 @@ def test_a_kept_tree_goes_on_from_the_outcome_that_came_up():
     np.testing.assert_array_equal(second.action, faces % 2)
 
 
+@pytest.mark.slow
 def test_whole_games_keep_their_trees_and_see_only_legal_moves():
     verdicts = []
 

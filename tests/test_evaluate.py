@@ -115,6 +115,7 @@ def test_a_beam_shared_by_three_devices_is_the_beam_of_one(command, tmp_path):
     assert one["method"] == "beam" and one["boards"] == three["boards"]
 
 
+@pytest.mark.slow
 def test_other_games_and_matches(command, tmp_path):
     out = tmp_path / "out.json"
     command(

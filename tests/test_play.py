@@ -42,6 +42,7 @@ def test_the_best_game_is_remembered_whatever_is_played(keep_tree):
     np.testing.assert_array_equal(games.simulations, 10 * games.played.length)
 
 
+@pytest.mark.slow
 def test_good_players_draw_at_tic_tac_toe_and_beat_a_poor_one():
     env, strong = Gomoku(3, 3), mj.Player(algorithms.uct(), 1000)
     even = mj.play_match(env, KEY, strong, strong, games=16)

@@ -120,6 +120,7 @@ def test_each_method_has_only_its_own_options():
         recipes.Recipe(method="gumbel")
 
 
+@pytest.mark.slow
 def test_any_algorithm_teaches_and_any_optimiser_fits(tmp_path):
     teacher = mj.algorithms.mcts(c=30.0)
     recipe = TINY.replace(self_play=TINY.self_play.replace(simulations=400))

@@ -135,6 +135,7 @@ def test_a_newer_run_is_refused(command, run):
     assert "needs a newer" in command("train", "--out", run, "--resume")[2]
 
 
+@pytest.mark.slow
 def test_a_small_boards_model_starts_a_run_on_larger_ones(command, unbroken, tmp_path):
     flags = ("train", *SMOKE, "--size", "6x4", "--start-from", unbroken, "--generations", 1)
     code, _, errors = command(*flags, "--out", tmp_path / "wider", "--channels", 9)

@@ -146,6 +146,7 @@ def test_bfloat16_networks_keep_exact_counts_and_means():
 
 
 @pytest.mark.every_platform
+@pytest.mark.slow
 def test_64_bit_mode_and_nan_checks():
     env = SameGame(4, 4, 2)
     with enable_x64(True), jax.debug_nans(True):
@@ -190,6 +191,7 @@ def test_root_noise_changes_only_the_roots_legal_priors():
 
 
 @pytest.mark.every_platform
+@pytest.mark.slow
 def test_search_runs_inside_vmap_scan_and_shard_map():
     def visits(states):
         algorithm = mj.Algorithm(evaluator=Hashed())

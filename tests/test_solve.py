@@ -249,6 +249,7 @@ def test_a_wrong_name_of_own_code_is_explained(command, monkeypatch, name, cause
     assert code == 1 and cause in errors
 
 
+@pytest.mark.slow
 def test_seconds_go_to_many_plays_where_a_search_draws_its_candidates():
     from mcts_jax.solving import tree_solver
     from mcts_jax.solving.budget import Budget
@@ -261,6 +262,7 @@ def test_seconds_go_to_many_plays_where_a_search_draws_its_candidates():
     assert plays() == 1 < plays(candidates=2)
 
 
+@pytest.mark.slow
 def test_a_value_search_plays_on_from_ever_later_moves_of_its_best_game(monkeypatch):
     from mcts_jax.solving.tree_program import TreeProgram
 

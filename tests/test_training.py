@@ -171,6 +171,7 @@ def test_self_play_and_learning_lower_for_accelerators(platform):
     ],
     ids=lambda changes: changes["method"],
 )
+@pytest.mark.slow
 def test_every_network_of_a_method_learns_and_is_saved(changes, tmp_path):
     config = dataclasses.replace(TINY, **changes)
     first = train(Maze(), dataclasses.replace(config, generations=1), tmp_path, progress=False)
