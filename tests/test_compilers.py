@@ -11,6 +11,7 @@ from benchmarks import compilers
 from tests.commands import ROOT
 
 pytestmark = pytest.mark.slow
+ONE_LIBTPU = pytest.mark.xdist_group("libtpu")  # it refuses to load while another process has it
 
 
 def compile_for(platform, folder, *arguments):
@@ -27,7 +28,7 @@ def compile_for(platform, folder, *arguments):
     return json.loads(report.read_text())
 
 
-@pytest.mark.parametrize("platform", compilers.NAMES)
+@pytest.mark.parametrize("platform", [pytest.param("tpu", marks=ONE_LIBTPU), "cuda"])
 def test_no_tree_is_copied_and_the_drop_in_has_fewer_kernels(platform, tmp_path):
     found = compile_for(platform, tmp_path, "mctx-gumbel", "drop-in-gumbel", "mcts")
     assert found["mctx-gumbel"]["tree copies"]  # so the search for them works
@@ -40,6 +41,7 @@ def test_a_gpu_does_not_copy_the_table_of_duplicates(tmp_path):
     assert compile_for("cuda", tmp_path, "pv-mcts")["pv-mcts"]["tree copies"] == []
 
 
+@ONE_LIBTPU
 def test_chips_that_share_a_batch_exchange_no_trees(tmp_path):
     found = compile_for("tpu", tmp_path, "drop-in-gumbel", "mcts", "--chips", "4")
     assert [x["largest exchange"] for x in found.values()] == [0, 0]
