@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding
 import mcts_jax as mj
 from envs import SameGame
 from mcts_jax import _devices as devices
-from mcts_jax._defaults import METHODS
+from mcts_jax._defaults import TREE_SEARCHES
 from mcts_jax.training.replay import Replay
 from mcts_jax.training.self_play import Request
 from mcts_jax.training.trainer import Trainer
@@ -126,7 +126,6 @@ def training(part: str, chips: list[Any]) -> Program:
     return Program(trainer.learner.step.lower(state, replay.training, order, 0, 1.0, 1.0))
 
 
-_TREE_SEARCHES = [name for name in METHODS if name != "beam"]
 _POLICIES = {"gumbel": "gumbel_muzero_policy", "puct": "muzero_policy"}
 
 PROGRAMS: dict[str, Callable[[list[Any]], Program]] = {
@@ -136,7 +135,7 @@ PROGRAMS: dict[str, Callable[[list[Any]], Program]] = {
         for whose, library in (("mctx", mctx), ("drop-in", mj))
     },
     "drop-in-large-tree": functools.partial(policy, mj, _POLICIES["gumbel"], simulations=3000),
-    **{name: functools.partial(tree_search, name) for name in _TREE_SEARCHES},
+    **{name: functools.partial(tree_search, name) for name in TREE_SEARCHES},
     "mcts-many-leaves": functools.partial(
         tree_search, "mcts", boards=16, simulations=20_000, leaves=64
     ),

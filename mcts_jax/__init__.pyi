@@ -63,6 +63,8 @@ from .search.subtree import subtree as subtree
 from .search.tree import NO_ACTION as NO_ACTION
 from .search.tree import Tree as Tree
 from .search.two_networks import TwoNetworks as TwoNetworks
+from .sequences.run import anneal as anneal
+from .sequences.run import nrpa as nrpa
 from .solving.methods import named_algorithm as named_algorithm
 from .solving.record import SearchRecord as SearchRecord
 from .solving.solve import SolveResult as SolveResult

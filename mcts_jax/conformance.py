@@ -146,6 +146,7 @@ def _check_types(env: Any) -> None:
     for name, kind, shape in (
         ("legal_actions", jnp.bool, actions),
         ("canonical_actions", jnp.integer, actions),
+        ("move_codes", jnp.integer, actions),
         ("player", jnp.integer, ()),
         ("is_over", jnp.bool, ()),
         ("leftover", jnp.number, ()),
@@ -153,6 +154,9 @@ def _check_types(env: Any) -> None:
     ):
         if hasattr(env, name):
             _require_array(f"`{name}`", _trace(name, getattr(env, name), state), kind, shape)
+    if hasattr(env, "part_ids"):
+        parts = _trace("part_ids", env.part_ids, state)
+        _require_array("`part_ids`", parts, jnp.integer, (getattr(parts, "size", 0) or 1,))
     if hasattr(env, "observe"):
         _require(jax.tree.leaves(_trace("observe", env.observe, state)), "`observe` gives no array")
 

@@ -55,6 +55,12 @@ class Environment(Protocol):
     - `sample_actions(states, key, *, policy, count)`:
       A few legal actions `[B count]` of each position, and then −1 where it has no more, if that is
       quicker or better than drawing among `legal_actions`. `LookAhead` takes its candidates so.
+    - `part_ids(state) -> Int["K"]`:
+      A hash of each of some parts of a position, such as a board's regions. Beam search then
+      prefers positions that have parts which no better one has.
+    - `move_codes(state) -> Int["A"]`:
+      A whole number for each action. NRPA learns one weight for all moves of equal code, so a code
+      should tell what makes a move good wherever it comes. Illegal actions may have any.
     - `embed(game, state) -> State`:
       A position of a copy of this dataclass with a smaller `width` and `height` (or `size`), or
       fewer `colors`, as a position of this one. Training's curriculum needs it.
@@ -127,6 +133,11 @@ def is_stochastic(env: Environment) -> bool:
 def has_solutions(env: Environment) -> bool:
     """Whether a list of moves has one score, so that the best list is worth remembering."""
     return not has_two_players(env) and not is_stochastic(env)
+
+
+def require_solutions(env: Environment, search: str) -> None:
+    if not has_solutions(env):
+        raise ValueError(f"{search} needs a game for one player, without chance")
 
 
 def member(env: Environment, name: str, needed_by: str) -> Any:

@@ -6,7 +6,10 @@ import pytest
 import mcts_jax as mj
 from envs import Gomoku, SameGame
 from mcts_jax.beam.expansion import expand
-from mcts_jax.beam.step import deepen, start_beam
+from mcts_jax.beam.ranking import Ranking
+from mcts_jax.beam.selection import Ids, priorities
+from mcts_jax.beam.step import best_solution, deepen, start_beam
+from mcts_jax.play import start_games
 from mcts_jax.training import load_model
 from mcts_jax.training.greedy_play import lambda_returns
 from tests import plain_samegame as plain
@@ -61,13 +64,99 @@ def test_a_narrow_beam_equals_plain_python():
 
 def test_moves_that_commute_take_one_slot():
     env = SameGame(4, 2, 4)
-    beam = start_beam(env, env.from_grids([[[0, 0, 1, 1], [2, 2, 3, 3]]]), 16)
-    step = jax.jit(
-        lambda beam: deepen(env, beam, expand(env, None, beam.states, beam.alive, keep=8))
-    )
-    beam = step(step(beam))
-    boards = plain.boards_of(env, jax.tree.map(lambda x: x[beam.alive], beam.states))
+    games = start_games(env, env.from_grids([[[0, 0, 1, 1], [2, 2, 3, 3]]]))
+
+    @jax.jit
+    def step(beam):
+        return deepen(env, Ranking(), beam, expand(env, Ranking(), beam.positions, beam.alive, KEY))
+
+    beam = step(step(start_beam(env, Ranking(), games, 16)))
+    boards = plain.boards_of(env, jax.tree.map(lambda x: x[beam.alive], beam.positions.states))
     assert len(boards) == len(set(boards)) == 6
+
+
+@pytest.mark.parametrize("guided", [False, True])
+def test_a_beam_of_rollouts_plays_whole_games_and_a_wide_one_finds_the_optimum(guided):
+    env, codes = toy.Maze(max_steps=4), list(range(0, 3000, 100))
+    rollout = "uniform"
+    if guided:
+        rollout = mj.LookAhead(network=lambda x: (None, x[:, 0]), temperature=5.0)
+    gaps = []
+    for width in (1, 64):
+        best = mj.beam_search(env, toy.places(codes), width=width, children=2, rollout=rollout).best
+        actions, lengths, scores = jax.device_get(best)
+        for code, moves, length, score in zip(codes, actions, lengths, scores, strict=True):
+            assert env.replay(code, moves[:length]) == score
+        gaps.append(np.array([env.optimum(code) for code in codes]) - scores)
+    assert gaps[0].any() and not gaps[1].any()
+
+
+def test_a_beam_of_rollouts_never_loses_its_best_game():
+    env, ranking = SameGame(6, 6, 3), Ranking(rollout="tabu", children=2, diversity=3.0)
+    states = mj.initial_states(env, KEY, 8)
+
+    @jax.jit
+    def step(beam, key):
+        beam = deepen(env, ranking, beam, expand(env, ranking, beam.positions, beam.alive, key))
+        return beam, best_solution(beam)
+
+    beam, scores = start_beam(env, ranking, start_games(env, states), 3), []
+    while beam.alive.any():
+        beam, best = step(beam, jax.random.key(len(scores)))
+        scores.append(best.score)
+        for board, *game, score in zip(plain.boards_of(env, states), *best, strict=True):
+            assert plain.replay(board, plain.cells_of(env, *game)) == score
+    assert (np.diff(scores, axis=0) >= 0).all() and np.mean(scores[-1]) > np.mean(scores[0])
+
+
+def test_a_candidate_loses_for_each_part_that_a_better_one_has():
+    random = np.random.default_rng(0)
+    estimate = random.permutation(400).reshape(200, 2).astype(np.float32) * [1, 1000]
+    whole, *parts = (random.integers(0, n, (200, 2), np.uint32) for n in (150, 3, 6, 9))
+    found = priorities(jnp.float32(estimate), Ids(jnp.array(whole), tuple(parts)), 2.0)
+    for board in range(2):
+        own, is_kept = estimate[:, board], np.isfinite(found[:, board])
+        is_better = own[None] > own[:, None]
+        is_duplicate, *is_beaten = (
+            (is_better & is_kept & (ids[None, :, board] == ids[:, None, board])).any(1)
+            for ids in (whole, *parts)
+        )
+        assert is_kept[~is_duplicate].all() and is_kept[is_duplicate].mean() < 0.2
+        expected = own - 2 * (own.max() - own[is_kept].mean()) * np.mean(is_beaten, 0)
+        np.testing.assert_allclose(found[is_kept, board], expected[is_kept], rtol=1e-4, atol=0.1)
+
+
+def test_a_move_changes_only_the_ids_of_the_parts_that_it_touches():
+    env, grid = SameGame(7, 2, 3), np.array([[0, 1, 0, 1, 0, 2, 2], [1, 0, 1, 0, 1, 0, 1]])
+    before = jax.tree.map(lambda x: x[0], env.from_grids([grid]))
+    after, _ = env.step(before, env.action_at(5, 1))
+    changed = env.part_ids(before) != env.part_ids(after)
+    assert changed.tolist() == [False, False, True] + [False] * 5 + [True, True]
+
+
+@pytest.mark.slow
+def test_diversity_raises_the_score():
+    env = SameGame()
+    states, model = mj.initial_states(env, KEY, 16), load_model("samegame-look-ahead-15x15")
+    look = mj.LookAhead(network=model, candidates=6, policy="tabu")
+    alike, diverse = (
+        mj.beam_search(env, states, look, width=48, diversity=x).best.score for x in (0, 3)
+    )
+    assert diverse.mean() > alike.mean() + 100
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"diversity": 1}, TypeError, "no `part_ids`"),
+        ({"diversity": -1}, ValueError, "diversity must be at least 0"),
+        ({"rollout": "tabu"}, ValueError, "no rollout policy 'tabu'"),
+        ({"rollout": "uniform", "network": lambda x: (None, x[:, 0])}, ValueError, "not both"),
+    ],
+)
+def test_bad_options_are_explained(options, error, message):
+    with pytest.raises(error, match=message):
+        mj.beam_search(toy.Maze(), toy.places([1]), width=2, **options)
 
 
 def test_two_player_games_are_refused():
@@ -81,8 +170,9 @@ def test_effort_is_spent_on_the_first_slots_over_several_passes(monkeypatch):
     env, codes = toy.Maze(num_actions=9), list(range(11))
     alive, states = jnp.arange(11) != 1, toy.places(codes)
     moves = [len(env.moves(code, 0)) * (code != 1) for code in codes]
+    positions = start_beam(env, Ranking(), start_games(env, states), 1).positions
     run = jax.jit(
-        lambda effort: expand(env, None, states, alive, keep=1, max_moves=effort, at_least=3)
+        lambda effort: expand(env, Ranking(), positions, alive, KEY, max_moves=effort, at_least=3)
     )
     for effort, slots in ((0, 3), (sum(moves[:6]), 6), (sum(moves[:6]) + 1, 7), (999, 11)):
         onward, _, tried = run(effort)

@@ -28,10 +28,19 @@ def first_games(env, config):
     return jax.device_get(trainer.self_play(request, lambda _: None))
 
 
-def test_a_beam_teaches_the_optimal_move_and_its_return():
+@pytest.mark.parametrize(
+    ("expert", "simulations"),
+    [
+        ("beam", 30),
+        ("nrpa", 600),
+        pytest.param("rollout-beam", 100, marks=pytest.mark.slow),
+        pytest.param("annealing", 1000, marks=pytest.mark.slow),
+    ],
+)
+def test_an_expert_without_a_tree_teaches_the_optimal_move_and_its_return(expert, simulations):
     env = toy.Maze(max_steps=3)
     (states, policy, value), valid, *_ = first_games(
-        env, TINY.replace(expert="beam", simulations=30)
+        env, TINY.replace(expert=expert, simulations=simulations)
     )
     assert valid.sum() > 60
     for i in np.flatnonzero(valid):

@@ -17,7 +17,7 @@ LAYERS = [
     ("conformance", "search"),
     ("algorithms", "networks", "adapters"),
     ("play", "mctx"),
-    ("match", "beam"),
+    ("match", "beam", "sequences"),
     ("recipes",),
     ("models",),
     ("solving",),

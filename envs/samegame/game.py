@@ -18,6 +18,7 @@ CLEARING_BONUS = 1000
 
 _EXPLORATION = {49: 30.0, 100: 4.0, 225: 2.0}  # by the number of cells: Seify (2020), Table 5.4
 _SHIPPED_SIDES = (7, 10, 15)
+_STRIPES = (3, 7)
 
 
 class SameGameState(NamedTuple):
@@ -87,9 +88,9 @@ class SameGame:
     def shipped_model(self, method: str) -> str | None:
         """The model of the nearest size among those that come with the package."""
         side = min(_SHIPPED_SIDES, key=lambda side: abs(side - math.sqrt(self.num_actions)))
-        if method in ("policy-mcts", "pv-mcts", "gumbel", "mpv-mcts"):
+        if method in ("policy-mcts", "pv-mcts", "gumbel", "mpv-mcts", "beam", "nrpa"):
             return f"samegame-look-ahead-{side}x{side}"
-        return f"samegame-{side}x{side}" if method == "beam" else None
+        return None
 
     def init(self, key: PRNGKeyArray) -> SameGameState:
         """A full board of uniformly random colours."""
@@ -121,6 +122,16 @@ class SameGame:
 
     def state_id(self, state: SameGameState) -> UInt[Array, "P W"]:
         return state.board
+
+    def part_ids(self, state: SameGameState) -> UInt[Array, " K"]:
+        """A hash of each third and each seventh of the columns that have blocks."""
+        return batch_last(_stripe_hashes)(state.board)
+
+    def move_codes(self, state: SameGameState) -> UInt[Array, " A"]:
+        """A Zobrist hash of each group's cells and colour."""
+        keys = jax.random.bits(jax.random.key(0), (self.num_actions, self.colors + 1), jnp.uint32)
+        cells = keys[jnp.arange(self.num_actions), self._unpack(state).ravel() + 1]
+        return jax.ops.segment_sum(cells, self.canonical_actions(state), self.num_actions)
 
     def is_over(self, state: SameGameState) -> Bool[Array, ""]:
         return batch_last(_is_over)(state.board)
@@ -344,6 +355,21 @@ class SameGame:
 
 def _group_score(size: Int[Array, "*batch"]) -> Float[Array, "*batch"]:
     return jnp.square(jnp.maximum(size - 2, 0)).astype(jnp.float32)
+
+
+def _stripe_hashes(board: bits.Board) -> UInt[Array, "K *batch"]:
+    filled = bits.blocks(board)
+    x, width = bits.column_numbers(filled), (filled != 0).sum(0, dtype=filled.dtype, keepdims=True)
+    columns = x.astype(jnp.uint32)
+    for plane in board:
+        columns = rollout.scramble(columns + jnp.uint32(0x9E3779B9) * plane)
+    columns, width = computed_once((columns, width))
+    stripes = [
+        (x * count >= stripe * width) & (x * count < (stripe + 1) * width)
+        for count in _STRIPES
+        for stripe in range(count)
+    ]
+    return jnp.stack([sum(jnp.where(stripe, columns, 0), jnp.uint32(0)) for stripe in stripes])
 
 
 def _is_over(board: bits.Board) -> Bool[Array, "*batch"]:

@@ -41,7 +41,7 @@ class _Round(NamedTuple):
     unfinished: Bool[Array, ""]
 
 
-def _scramble(word: UInt[Array, " B"]) -> UInt[Array, " B"]:
+def scramble(word: UInt[Array, " B"]) -> UInt[Array, " B"]:
     """A multiply-xorshift hash: far cheaper than Threefry, and ample for choosing moves."""
     word = (word ^ word >> 16) * jnp.uint32(0x21F0AAAD)
     word = (word ^ word >> 15) * jnp.uint32(0x735A2D97)
@@ -145,7 +145,7 @@ def play_out(
         if spared_color is not None:
             others = choices & ~bits.blocks_of_color(now.board, spared_color)
             choices = jnp.where(bits.is_empty(others)[None], choices, others)
-        drawn = _random_cell(choices, _scramble(streams + now.number * jnp.uint32(0x9E3779B9)))
+        drawn = _random_cell(choices, scramble(streams + now.number * jnp.uint32(0x9E3779B9)))
         cell = jnp.where(bits.is_empty(now.group), drawn, now.cell)
         cell = jnp.where(now.lengths < max_steps, cell, _NO_CELL)
 

@@ -1,16 +1,18 @@
-"""One level of beam search: drop duplicates, and keep those of highest estimate."""
+"""A beam, and how it goes one level deeper."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, UInt
+from jaxtyping import Array, Bool, Float, Int
 
 from mcts_jax import environment
 from mcts_jax._pytree import count_loop, select, take
-from mcts_jax.beam.expansion import Expansion
-from mcts_jax.environment import Environment, States
-from mcts_jax.search import noise
+from mcts_jax.beam.expansion import Expansion, Positions
+from mcts_jax.beam.ranking import Ranking
+from mcts_jax.beam.selection import priorities
+from mcts_jax.environment import Environment
+from mcts_jax.play import Games
 from mcts_jax.search.solution import Solution
 from mcts_jax.search.tree import NO_ACTION
 
@@ -25,7 +27,7 @@ class Finish(NamedTuple):
 
 
 class Beam(NamedTuple):
-    states: States  # [P ...]
+    positions: Positions
     score: Float[Array, " P"]  # of the moves so far; −∞ in an empty slot
     parent: Int[Array, "T P"]  # row t: how each slot was reached by move t
     action: Int[Array, "T P"]
@@ -38,18 +40,21 @@ class Beam(NamedTuple):
         return self.score > -jnp.inf
 
 
-def start_beam(env: Environment, states: States, width: int) -> Beam:
-    is_over = environment.are_over(env, states)
+def start_beam(env: Environment, ranking: Ranking, games: Games, width: int) -> Beam:
+    """Rollouts start from every slot, since one slot would try only a few first moves."""
+    is_over, rolls_out = games.finished, ranking.rollout is not None
     boards, zeros = len(is_over), jnp.zeros(len(is_over), jnp.int32)
     slot = jnp.arange(width * boards, dtype=jnp.int32)
     trail = jnp.zeros((env.max_steps, len(slot)), jnp.int32)
+    start = take((games.states, env.max_steps - games.played.length), slot % boards)
+    no_rest = Solution.none(len(slot), env.max_steps if rolls_out else 0)
 
     def zero_or_none(where: Array) -> Array:
         return jnp.where(where, jnp.float32(0), -jnp.inf)
 
     return Beam(
-        states=take(states, slot % boards),
-        score=zero_or_none((slot < boards) & ~is_over[slot % boards]),
+        positions=Positions(*start, no_rest.score, no_rest.actions),
+        score=zero_or_none(((slot < boards) | rolls_out) & ~is_over[slot % boards]),
         parent=trail,
         action=trail,
         depth=jnp.int32(0),
@@ -58,62 +63,67 @@ def start_beam(env: Environment, states: States, width: int) -> Beam:
     )
 
 
-def deepen(env: Environment, beam: Beam, expansion: Expansion) -> Beam:
+def deepen(
+    env: Environment, ranking: Ranking, beam: Beam, expansion: Expansion, axis: str | None = None
+) -> Beam:
+    """Devices along `axis`, which all hold the whole beam, share some of the work."""
     continuing, ending, tried = expansion
-    (slots, keep), boards = continuing.q.shape, len(beam.expanded)
+    slots, boards = len(tried), len(beam.expanded)
     slot = jnp.arange(slots, dtype=jnp.int32)
 
-    q = (beam.score[None] + continuing.q.T).ravel()
-    board = jnp.tile(slot % boards, keep).astype(jnp.uint32)
-    is_best = _best_of_equals(continuing.state_hash.T.ravel() + noise.scramble(board), q)
-    by_board = jnp.where(is_best, q, -jnp.inf).reshape(-1, boards).T
-    best, place = jax.lax.top_k(by_board, slots // boards)
+    def by_board(field: Float[Array, "P K"]) -> Float[Array, "N B"]:
+        return field.T.reshape(-1, boards)
+
+    estimate, ids = jax.tree.map(by_board, (beam.score[:, None] + continuing.q, continuing.ids))
+    priority = priorities(estimate, ids, ranking.diversity, axis)
+    best, place = jax.lax.top_k(priority.T, slots // boards)
     chosen, is_filled = place.T.ravel() * boards + slot % boards, best.T.ravel() > -jnp.inf
 
-    parent, action = chosen % slots, continuing.action.T.ravel()[chosen]
-    states, reward, _ = environment.step_if_any(env, take(beam.states, parent), action, is_filled)
+    parent = chosen % slots
+    move = take(continuing, (parent, chosen // slots))
+    before, steps_left = take(beam.positions[:2], parent)
+    states, reward, _ = environment.step_if_any(env, before, move.action, is_filled)
 
     ended = (beam.score + ending.q[:, 0]).reshape(-1, boards)
     last = ended.argmax(0).astype(jnp.int32) * boards + slot[:boards]
     candidate = Finish(ended.max(0), jnp.full(boards, beam.depth + 1), last, ending.action[last, 0])
     return Beam(
-        states=states,
+        positions=Positions(states, steps_left - 1, move.q - reward, move.rest),
         score=jnp.where(is_filled, beam.score[parent] + reward, -jnp.inf),
         parent=beam.parent.at[beam.depth].set(parent),
-        action=beam.action.at[beam.depth].set(action),
+        action=beam.action.at[beam.depth].set(move.action),
         depth=beam.depth + 1,
         finish=select(candidate.score > beam.finish.score, candidate, beam.finish),
         expanded=beam.expanded + (tried > 0).reshape(-1, boards).sum(0, dtype=jnp.int32),
     )
 
 
-def _best_of_equals(state_hash: UInt[Array, " N"], q: Float[Array, " N"]) -> Array:
-    """Marks the best candidate of each position.
-
-    A hash table costs far less than a sort. Where two positions share a bucket, the duplicates of
-    the worse one go unnoticed.
-    """
-    count = len(q)
-    buckets = 1 << count.bit_length()
-    index = jnp.arange(count, dtype=jnp.int32)
-    bucket = (state_hash & buckets - 1).astype(jnp.int32)
-    highest = jnp.full(buckets, -jnp.inf, jnp.float32).at[bucket].max(q)
-    leading = jnp.where(q == highest[bucket], index, count)
-    leader = jnp.full(buckets, count, jnp.int32).at[bucket].min(leading)[bucket]
-    return (leader == index) | (state_hash[leader] != state_hash)
-
-
 def best_solution(beam: Beam) -> Solution:
-    """Follows each board's best finish back to the start."""
-    finish, max_steps = beam.finish, len(beam.parent)
+    """Each board's best finish, or the rollout of its first slot if that is better."""
+    finish, (*_, value, rest) = beam.finish, beam.positions
+    last = (
+        jnp.full_like(beam.action[:, : len(finish.slot)].T, NO_ACTION).at[:, 0].set(finish.action)
+    )
+    is_played = (finish.length > 0).astype(jnp.int32)
+    ending = Solution(last, is_played, finish.score)
+    best = _way_to(beam, finish.slot, finish.length - is_played).then(ending)
+    if not rest.shape[1]:
+        return best
+    first = jnp.arange(len(finish.slot), dtype=jnp.int32)
+    length = (rest[first] != NO_ACTION).sum(1, dtype=jnp.int32)
+    rollout = Solution(rest[first], length, (beam.score + value)[first])
+    return best.or_better(_way_to(beam, first, jnp.full_like(first, beam.depth)).then(rollout))
+
+
+def _way_to(beam: Beam, slot: Int[Array, " B"], depth: Int[Array, " B"]) -> Solution:
+    """The moves from the start to a slot at a depth, with a score of 0."""
+    max_steps = len(beam.parent)
 
     def step_back(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        slot, actions = carry
-        step = max_steps - 1 - done
-        is_earlier = step < finish.length - 1
-        last = jnp.where(step == finish.length - 1, finish.action, NO_ACTION)
-        actions = actions.at[:, step].set(jnp.where(is_earlier, beam.action[step, slot], last))
-        return jnp.where(is_earlier, beam.parent[step, slot], slot), actions
+        (slot, actions), step = carry, max_steps - 1 - done
+        actions = actions.at[:, step].set(beam.action[step, slot])
+        return jnp.where(step < depth, beam.parent[step, slot], slot), actions
 
-    start = (finish.slot, jnp.zeros((len(finish.slot), max_steps), jnp.int32))
-    return Solution(count_loop(max_steps, step_back, start)[1], finish.length, finish.score)
+    start = (slot, jnp.zeros((len(slot), max_steps), jnp.int32))
+    actions = count_loop(max_steps, step_back, start)[1]
+    return Solution(actions, depth, jnp.zeros(len(slot), jnp.float32))

@@ -64,7 +64,8 @@ def _method(problem: Problem, options: argparse.Namespace) -> tuple[str, Any]:
     is_open = name is None and model is None and changes_in(options)
     if is_open and "tabu" in environment.rollout_policies(env):
         name = "tabu-mcts"
-    return methods.resolve(env, name, model)
+    may_share_time = options.simulations is None and not changes_in(options)
+    return methods.resolve(env, name, model, may_share_time=may_share_time)
 
 
 def _tree_search(name: str, env: Any, model: Any, options: argparse.Namespace) -> mj.Algorithm:
@@ -77,10 +78,9 @@ def _solve(problem: Problem, options: argparse.Namespace, console: Console) -> i
     env, states, _ = problem
     name, model = _method(problem, options)
     changes = changes_in(options)
-    if name == "beam" and changes:
-        raise ValueError(f"{flag_of(next(iter(changes)))} has no meaning for beam")
-    if name == "beam" and options.boards and options.seed is not None:
-        unused.warn("seed", "beam search draws no random numbers")
+    if name not in defaults.TREE_SEARCHES and changes:
+        raise ValueError(f"{flag_of(next(iter(changes)))} has no meaning for {name}")
+    unused.warn_for_method(options, name, env, model)
     result = mj.solve(
         env,
         states,
@@ -90,7 +90,7 @@ def _solve(problem: Problem, options: argparse.Namespace, console: Console) -> i
         model=None if changes else model,
         key=jax.random.key(options.seed or 0),
         leaves=options.leaves,
-        record=options.pictures is not None,
+        record=options.pictures is not None and name not in defaults.SEQUENCE_SEARCHES,
     )
 
     describe = getattr(env, "describe_action", int)

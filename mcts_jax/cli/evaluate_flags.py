@@ -116,7 +116,10 @@ def add_to(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_mutually_exclusive_group().add_argument
     in_match = f"{defaults.MATCH_SIMULATIONS} in a match, or else what --seconds allows"
-    add("--simulations", **count_flag("simulations per move; for beam, its width", in_match, low=0))
+    add(
+        "--simulations",
+        **count_flag("simulations per move; for a beam, its width", in_match, low=0),
+    )
     meaning = "seconds of search per board, compilation aside"
     add("--seconds", **flag(meaning, f"{defaults.SECONDS:g}", type=positive, metavar="S"))
     add("--moves", **flag("replay and score the moves in this file", "search", metavar="FILE"))

@@ -9,6 +9,7 @@ from mcts_jax import environment
 from mcts_jax.cli.evaluate_flags import CHANGES
 from mcts_jax.cli.flag_types import warn_of_flag as warn
 from mcts_jax.cli.problem import Problem
+from mcts_jax.solving import methods
 
 _MATCH_FLAGS = ("opponent", "opponent_model", "opponent_simulations", "opening_moves")
 
@@ -24,6 +25,11 @@ def warn_for_problem(options: argparse.Namespace, problem: Problem) -> None:
         _warn_if_given(options, ["zero_is_empty"], "there is no file of boards")
     if not options.opponent_model and not (problem.model and problem.model._is_custom):
         _warn_if_given(options, ["network"], "there is no --model of a network of your own")
+
+
+def warn_for_method(options: argparse.Namespace, name: str, env: Any, model: Any) -> None:
+    if name == "beam" and options.boards and not methods.beam_ranking(name, env, model).draws_moves:
+        _warn_if_given(options, ["seed"], "this beam search draws no random numbers")
 
 
 def warn_for_search(options: argparse.Namespace, env: Any, search: mj.Algorithm) -> None:

@@ -3,10 +3,12 @@
 from typing import Any, Literal
 
 import mcts_jax as mj
-from mcts_jax._defaults import METHODS
+from mcts_jax._defaults import TREE_SEARCHES, WITHOUT_TREE
 from mcts_jax.recipes.architectures import Architecture, Residual
 from mcts_jax.recipes.methods import Beam, Gumbel, Method, TreeMethod
 from mcts_jax.recipes.options import Options, option
+
+_EXPERTS = (*WITHOUT_TREE, *TREE_SEARCHES)
 
 
 class SelfPlay(Options):
@@ -45,8 +47,8 @@ class SelfPlay(Options):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.expert not in ("", *METHODS):
-            raise ValueError(f"expert must be one of {', '.join(METHODS)}: {self.expert!r}")
+        if self.expert not in ("", *_EXPERTS):
+            raise ValueError(f"expert must be one of {', '.join(_EXPERTS)}: {self.expert!r}")
 
 
 class Loss(Options):

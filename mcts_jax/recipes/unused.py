@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from mcts_jax._defaults import WITHOUT_NETWORK
+from mcts_jax._defaults import WITHOUT_NETWORK, WITHOUT_TREE
 from mcts_jax.recipes.architectures import ARCHITECTURES, Thesis
 from mcts_jax.recipes.flat import TrainingConfig, flattened, values_of
 from mcts_jax.recipes.methods import Beam, GreedyMethod, LookAhead, PolicyMCTS, TreeMethod
@@ -38,8 +38,9 @@ def _rules(recipe: Recipe, has_own_network: bool) -> Iterator[tuple[tuple[str, .
     method, network = recipe.method, recipe.network
     if isinstance(method, GreedyMethod):
         yield from _greedy_rules(recipe, method)
-    if recipe.self_play.expert == "beam":
-        yield ("sampled_moves", "value_target", "policy_target"), "a beam teaches its best game"
+    if recipe.self_play.expert in WITHOUT_TREE:
+        names = ("sampled_moves", "value_target", "policy_target")
+        yield names, "this expert teaches its best game"
     if recipe.self_play.expert in ("", *WITHOUT_NETWORK):
         yield ("expert_model",), "there is no expert that plays a model"
     if "," not in recipe.self_play.curriculum:
@@ -47,8 +48,8 @@ def _rules(recipe: Recipe, has_own_network: bool) -> Iterator[tuple[tuple[str, .
     if isinstance(method, TreeMethod):
         yield from _search_rules(recipe, method)
     if not method.learns_value:
-        names = ("value_target", "value_weight", "w_under", "w_over", "value_scale")
-        yield names, f"the method {method.name} learns no value"
+        of_values = ("value_target", "value_weight", "w_under", "w_over", "value_scale")
+        yield of_values, f"the method {method.name} learns no value"
     if not network.has_policy:
         yield ("policy_target", "prior_temperature"), f"the network {network.name} has no policy"
     if has_own_network:

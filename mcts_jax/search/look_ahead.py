@@ -63,14 +63,15 @@ def judge_moves(
     legal: Bool[Array, "M A"] | None = None,
 ) -> Successors:
     """The moves that `look` keeps, of the positions that are `live`. `legal` saves finding them."""
-    actions = jnp.where(live[:, None], _candidates(look, env, states, legal, key), NO_ACTION)
+    actions = jnp.where(live[:, None], candidates(look, env, states, legal, key), NO_ACTION)
     moves, count = try_actions(env, look.network, states, actions, discount), moves_kept(look, env)
     return moves.best(count) if count < actions.shape[1] else moves
 
 
-def _candidates(
+def candidates(
     look: LookAhead, env: Environment, states: States, legal: Array | None, key: PRNGKeyArray
 ) -> Int[Array, "M K"]:
+    """The moves that `look` tries, and then NO_ACTION."""
     most = environment.max_legal_actions(env)
     is_drawn = look.candidates is not None and look.candidates < most
     if is_drawn and (hasattr(env, "sample_actions") or look.policy != "uniform"):
@@ -121,5 +122,5 @@ def move_priors(moves: Successors, temperature: float, num_actions: int) -> Floa
 
 def draw_move(moves: Successors, temperature: float, key: PRNGKeyArray) -> Int[Array, " M"]:
     """Its place among `moves`."""
-    gumbel = -jnp.log(-jnp.log(noise.uniform(noise.seed_from(key), moves.q.shape)))
+    gumbel = noise.gumbel(noise.seed_from(key), moves.q.shape)
     return argmax(move_logits(moves, temperature) + gumbel, axis=1)

@@ -45,6 +45,10 @@ def uniform(seed: UInt[Array, ""], shape: tuple[int, ...]) -> Float[Array, "*sha
     return ((drawn >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) / 2**23
 
 
+def gumbel(seed: UInt[Array, ""], shape: tuple[int, ...]) -> Float[Array, "*shape"]:
+    return -jnp.log(-jnp.log(uniform(seed, shape)))
+
+
 def sampling_scores(
     weights: Float[Array, "*shape"], noise: Float[Array, "*shape"]
 ) -> Float[Array, "*shape"]:

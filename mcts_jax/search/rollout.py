@@ -15,6 +15,7 @@ from mcts_jax.environment import Environment, States
 from mcts_jax.search import noise
 from mcts_jax.search.backup import Backup
 from mcts_jax.search.look_ahead import LookAhead, draw_move, judge_moves
+from mcts_jax.search.tree import NO_ACTION
 
 Policy: TypeAlias = Callable[[States, Bool[Array, "M A"]], Float[Array, "M A"]]
 """From states and their legal actions to probabilities."""
@@ -36,6 +37,16 @@ class Playout(NamedTuple):
             length=jnp.clip(steps_left, 0, self.length),
             finished=self.finished | (self.length >= steps_left),
         )
+
+
+class Moment(NamedTuple):
+    """M playouts before their next move."""
+
+    step: Int[Array, ""]
+    states: States
+    legal: Bool[Array, "M A"]
+    live: Bool[Array, " M"]
+    previous: Int[Array, " M"]  # action; NO_ACTION at the first step
 
 
 def play_out(
@@ -63,51 +74,48 @@ def play_out(
             if max_steps < env.max_steps:
                 finished = environment.are_over(env, last)
             return Playout(actions, rewards, jnp.ones_like(rewards), length, last, finished)
-    return _step_through(
-        env,
-        states,
-        legal,
-        key,
-        None if isinstance(policy, str) else policy,
-        first_actions,
-        max_steps,
-    )
+    seed = noise.seed_from(key)
+
+    def choose(now: Moment) -> Int[Array, " M"]:
+        if isinstance(policy, LookAhead):
+            candidates_key, draw_key = jax.random.split(jax.random.fold_in(key, now.step))
+            moves = judge_moves(policy, env, now.states, now.live, candidates_key)
+            place = draw_move(moves, policy.temperature, draw_key)
+            return jnp.take_along_axis(moves.action, place[:, None], axis=1)[:, 0]
+        scores = noise.uniform(noise.fold_in(seed, now.step), now.legal.shape)
+        if not isinstance(policy, str):
+            scores = jnp.nan_to_num(noise.sampling_scores(policy(now.states, now.legal), scores))
+        return jnp.argmax(jnp.where(now.legal, scores, -1), axis=-1).astype(jnp.int32)
+
+    def first_or_chosen(now: Moment) -> Int[Array, " M"]:
+        actions = choose(now)
+        return actions if first_actions is None else jnp.where(now.step, actions, first_actions)
+
+    reads_legal = not isinstance(policy, LookAhead)
+    return step_through(env, states, legal, first_or_chosen, max_steps, reads_legal=reads_legal)
 
 
-def _step_through(
+def step_through(
     env: Environment,
     states: States,
     legal: Bool[Array, "M A"],
-    key: PRNGKeyArray,
-    policy: Policy | LookAhead | None,
-    first_actions: Int[Array, " M"] | None,
+    choose: Callable[[Moment], Int[Array, " M"]],
     max_steps: int,
+    *,
+    reads_legal: bool = True,
 ) -> Playout:
-    seed = noise.seed_from(key)
-
-    def choose(step: Array, states: States, legal: Array, live: Array) -> Int[Array, " M"]:
-        if isinstance(policy, LookAhead):
-            candidates_key, draw_key = jax.random.split(jax.random.fold_in(key, step))
-            moves = judge_moves(policy, env, states, live, candidates_key)
-            place = draw_move(moves, policy.temperature, draw_key)
-            return jnp.take_along_axis(moves.action, place[:, None], axis=1)[:, 0]
-        scores = noise.uniform(noise.fold_in(seed, step), legal.shape)
-        if policy is not None:
-            scores = jnp.nan_to_num(noise.sampling_scores(policy(states, legal), scores))
-        return jnp.argmax(jnp.where(legal, scores, -1), axis=-1).astype(jnp.int32)
+    """Plays the moves that `choose` gives. Unless it `reads_legal`, those are not found again."""
 
     def move(carry: tuple[Array, Array, Playout]) -> tuple[Array, Array, Playout]:
         step, legal, so_far = carry
-        live = ~so_far.finished
-        actions = choose(step, so_far.last_states, legal, live)
-        if first_actions is not None:
-            actions = jnp.where(step == 0, first_actions, actions)
+        live, previous = ~so_far.finished, jnp.where(step, so_far.actions[step - 1], NO_ACTION)
+        actions = choose(Moment(step, so_far.last_states, legal, live, previous))
         states, rewards, signs = environment.step_all(env, so_far.last_states, actions, live)
-        if isinstance(policy, LookAhead):  # which may have no need of all the legal actions
-            finished = environment.are_over(env, states) | ~live
-        else:
+        if reads_legal:
             legal = environment.legal_masks(env, states) & live[:, None]
             finished = ~legal.any(-1)
+        else:
+            finished = environment.are_over(env, states) | ~live
         return (
             step + 1,
             legal,

@@ -1,12 +1,13 @@
 """Plays many moves of many positions, and values what follows. Only real moves cost anything."""
 
 import functools
-from typing import NamedTuple, Self
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, UInt
+from jaxtyping import Array, Bool, Float, Int
 
 from mcts_jax import environment
 from mcts_jax._platforms import cpu_or_accelerator
@@ -28,7 +29,7 @@ class Successors(NamedTuple):
     reward: Float[Array, "M K"]
     q: Float[Array, "M K"]  # the reward and the value of the next position; −∞ for no move
     is_over: Bool[Array, "M K"]
-    state_hash: UInt[Array, "M K"]  # of the next position
+    state_hash: Any  # [M K] of the next position, or what `identify` gives
 
     def best(self, count: int) -> Self:
         """Those of highest Q, the best first."""
@@ -48,13 +49,14 @@ def try_actions(
     states: States,
     actions: Int[Array, "M K"],
     discount: Float[Array, ""] | float = 1.0,
+    identify: Callable[[States], Any] = state_hash,
 ) -> Successors:
     """Each row has its actions first, and then NO_ACTION.
 
     The moves of all positions are listed end to end, so that no lane idles.
     """
     positions, most = actions.shape
-    in_lanes = functools.partial(_try_in_lanes, env, network, states, actions, discount)
+    in_lanes = functools.partial(_try_in_lanes, env, network, states, actions, discount, identify)
     # A power of two leaves vector units no remainder. Of the last batch, half idles on average.
     enough = 1 << (positions * min(most // 4 + 1, 8) - 1).bit_length()
     if enough <= CPU_LANES:
@@ -74,6 +76,7 @@ def _try_in_lanes(
     states: States,
     actions: Int[Array, "M K"],
     discount: Float[Array, ""] | float,
+    identify: Callable[[States], Any],
     lanes: int,
 ) -> Successors:
     (positions, most), is_move = actions.shape, actions != NO_ACTION
@@ -98,16 +101,17 @@ def _try_in_lanes(
         after, reward, sign = environment.step_all(env, before, actions.ravel()[place], live)
         is_over = environment.are_over(env, after)
         q = reward + jnp.where(is_over, 0, discount * sign * _value(env, network, after))
-        new = (reward, q.astype(jnp.float32), is_over, state_hash(after))
+        new = (reward, q.astype(jnp.float32), is_over, identify(after))
         return jax.tree.map(lambda x, y: lax.dynamic_update_slice(x, y, (first,)), found, new)
 
-    start = tuple(jnp.zeros(room, x) for x in (jnp.float32, jnp.float32, bool, jnp.uint32))
+    hashes = jax.tree.map(lambda _: jnp.zeros(room, jnp.uint32), jax.eval_shape(identify, states))
+    start = (*(jnp.zeros(room, x) for x in (jnp.float32, jnp.float32, bool)), hashes)
     found = count_loop(-(-total // lanes), try_some, start, like=(states, network, discount))
 
     def by_position(field: Array) -> Array:
         return jax.vmap(lambda first: lax.dynamic_slice_in_dim(field, first, most))(firsts)
 
-    return Successors(actions, *map(by_position, found)).only(is_move)
+    return Successors(actions, *jax.tree.map(by_position, found)).only(is_move)
 
 
 def list_actions(legal: Bool[Array, "M A"], most: int) -> Int[Array, "M most"]:

@@ -1,7 +1,7 @@
 """Solves any number of states, a batch at a time, on every device of every host."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Self, TypeAlias
 
 import jax
 import numpy as np
@@ -27,16 +27,34 @@ class Batch(NamedTuple):
     report: Callable[[float], None]  # takes the share of the batch that is done
     recorded: list[int]  # the lanes whose search is to be recorded
     distinct: int  # how many states it has; they then come again in turn
+    known: Solution | None = None  # games that another search has found
+
+    @classmethod
+    def for_trial(cls, states: States) -> Self:
+        """With no time, and nobody to report to."""
+        return cls(states, jax.random.key(0), 0, lambda _: None, [], batch_size(states))
 
     @property
     def board(self) -> Int[np.ndarray, " B"]:
         """Which of those each lane holds."""
         return np.arange(batch_size(self.states)) % self.distinct
 
+    def part(self, before: float, after: float, clock: Clock) -> Self:
+        """For the work from one share of the whole to another, with its share of the time."""
+        share = (after - before) / (1 - before)
+        return self._replace(
+            deadline=(1 - share) * clock.elapsed + share * self.deadline,
+            report=lambda done: self.report(before + done * (after - before)),
+        )
+
+
+Result: TypeAlias = tuple[Solved, dict[int, SearchRecord]]
+"""With the record of each lane that was to be recorded."""
+
 
 class Solver(NamedTuple):
     size: int  # of a batch; spare room holds states again
-    solve: Callable[[Batch, Clock], tuple[Solved, dict[int, SearchRecord]]]
+    solve: Callable[[Batch, Clock], Result]
     gains_by_copies: bool = False  # whether a state's second try, with other noise, counts too
     distinct: int | None = None  # the most states in a batch, if that is less than `size`
 
@@ -60,31 +78,45 @@ def solve_all(
     count = -(-total // hosts)
     states = take(jax.device_get(states), (host * count + np.arange(count)) % total)
     solver = make_solver(states)
-    size, parts, first_record = solver.size, [], None
-    distinct = solver.distinct or size
-    keys = [jax.random.fold_in(key, host * count + first) for first in range(0, count, distinct)]
-
     announce()
     clock.start()
-    for number, batch_key in enumerate(keys):
-        boards = min(distinct, count - number * distinct)
+    recorded = [0] if record and host == 0 else []
+    own = Batch(states, key, clock.budget, report, recorded, count)
+    solved, records = solve_in_batches(solver, own, clock, host * count)
+    if hosts > 1:
+        solved = multihost_utils.process_allgather(solved, tiled=True)
+    return take(solved, np.arange(total)), records.get(0)
+
+
+def solve_in_batches(solver: Solver, whole: Batch, clock: Clock, offset: int = 0) -> Result:
+    """Solves distinct states, however many. `offset` is the number of the first, for its key."""
+    size, distinct = solver.size, solver.distinct or solver.size
+    firsts, parts, first_record = range(0, whole.distinct, distinct), [], dict[int, SearchRecord]()
+    for number, first in enumerate(firsts):
+        boards = min(distinct, whole.distinct - first)
         tries = size if solver.gains_by_copies else boards
-        recorded = list(range(0, tries, boards)) if record and number == host == 0 else []
-
-        def report_batch(share: float, number: int = number) -> None:
-            report((number + share) / len(keys))
-
-        some = take(states, number * distinct + np.arange(size) % boards)
-        deadline = clock.deadline(1 / (len(keys) - number))
-        batch = Batch(some, batch_key, deadline, report_batch, recorded, boards)
+        states, known = take((whole.states, whole.known), first + np.arange(size) % boards)
+        batch = whole.part(number / len(firsts), (number + 1) / len(firsts), clock)._replace(
+            states=states,
+            key=jax.random.fold_in(whole.key, offset + first),
+            recorded=list(range(0, tries, boards)) if first in whole.recorded else [],
+            distinct=boards,
+            known=known,
+        )
         solved, records = solver.solve(batch, clock)
         best, part = _best_of_copies(take(solved, np.arange(tries)), boards)
         parts.append(part)
-        first_record = records.get(best[0], first_record)
-    solved = joined(parts)
-    if hosts > 1:
-        solved = multihost_utils.process_allgather(solved, tiled=True)
-    return take(solved, np.arange(total)), first_record
+        first_record |= {0: records[best[0]]} if best[0] in records else {}
+    return joined(parts), first_record
+
+
+def better_of(first: Solved, second: Solved) -> Solved:
+    """On the host, since `Solution.or_better` would compile while the clock runs."""
+    is_better = second.solution.score > first.solution.score
+    best = jax.tree.map(
+        lambda x, y: np.where(is_better, y.T, x.T).T, first.solution, second.solution
+    )
+    return Solved(best, first.simulations + second.simulations)
 
 
 def best_copies(solutions: Solution, boards: int) -> Int[np.ndarray, " boards"]:

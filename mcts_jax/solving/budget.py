@@ -35,7 +35,7 @@ class Clock:
 
     def __init__(self, seconds: float | None) -> None:
         self.interrupted = False
-        self._budget = math.inf if seconds is None else _SAFE_SHARE * seconds
+        self.budget = math.inf if seconds is None else _SAFE_SHARE * seconds
         self.start()
 
     def start(self) -> None:
@@ -44,10 +44,6 @@ class Clock:
     @property
     def elapsed(self) -> float:
         return time.perf_counter() - self._began
-
-    def deadline(self, share: float) -> float:
-        """When `share` of the time that is left will have passed."""
-        return (1 - share) * self.elapsed + share * self._budget
 
     def left_until(self, deadline: float) -> float:
         return 0.0 if self.interrupted else deadline - self.elapsed

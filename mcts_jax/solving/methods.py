@@ -4,17 +4,24 @@ from pathlib import Path
 from typing import Any
 
 from mcts_jax import algorithms, environment
-from mcts_jax._defaults import METHODS, WITHOUT_NETWORK
+from mcts_jax._defaults import BEAMS, METHODS, TREE_SEARCHES, WITHOUT_NETWORK
+from mcts_jax.beam.ranking import Ranking
 from mcts_jax.environment import Environment
 from mcts_jax.models.files import load_model
 from mcts_jax.models.model import Model
 from mcts_jax.recipes.methods import LookAhead as LookAheadMethod
 from mcts_jax.recipes.recipe import Recipe, search_of
 from mcts_jax.search.algorithm import Algorithm
+from mcts_jax.search.look_ahead import LookAhead
 from mcts_jax.search.network import Network, as_pytree
 from mcts_jax.search.run import fitted_to
+from mcts_jax.sequences.annealing import Annealing
+from mcts_jax.sequences.nrpa import NRPA
+from mcts_jax.sequences.search import SequenceSearch
 
 _NEEDS_NETWORK = ("policy-mcts", "pv-mcts", "mpv-mcts")
+_DIVERSITY = 3.0
+_ROLLOUT_TEMPERATURE = 0.1
 
 
 def named_algorithm(
@@ -34,14 +41,17 @@ def named_algorithm(
     Returns:
         An algorithm for `run_search`, `play_games`, `play_match` or `solve`.
     """
-    if name == "beam":
-        raise ValueError("beam search is no tree search, and plays no match")
+    if name in METHODS and name not in TREE_SEARCHES:
+        called = "beam search" if name == "beam" else name
+        raise ValueError(f"{called} is no tree search, and plays no match")
     name, model = resolve(env, name, model)
     search = _without_network(name, env) if model is None else _with_network(name, env, model)
     return fitted_to(env, search)
 
 
-def resolve(env: Environment, method: str | None, model: Any) -> tuple[str, Model | Network | None]:
+def resolve(
+    env: Environment, method: str | None, model: Any, *, may_share_time: bool = False
+) -> tuple[str, Model | Network | None]:
     """The method and the model, with the defaults for what is not given."""
     if method is not None and method not in METHODS:
         raise ValueError(f"there is no method {method!r}: choose from {', '.join(METHODS)}")
@@ -49,7 +59,7 @@ def resolve(env: Environment, method: str | None, model: Any) -> tuple[str, Mode
         model = load_model(model)
     if model is not None and not callable(model):
         raise TypeError(f"model must be a Model, a name, a path or a network, not {model!r}")
-    method = method or _strongest(env, model)
+    method = method or _strongest(env, model, may_share_time)
     if model is None and (shipped := _shipped_model(env, method)):
         model = load_model(shipped)
     if isinstance(model, Model):
@@ -61,8 +71,34 @@ def method_of(model: Model) -> str:
     return model.config.recipe().method.plays_as
 
 
-def beam_network(model: Model | Network | None) -> Network | None:
-    _require_value("beam", model)
+def search_without_tree(
+    name: str, env: Environment, model: Model | Network | None, recipe: Recipe | None = None
+) -> Ranking | SequenceSearch:
+    """`recipe` is that of a `model` which is still in training."""
+    _refuse_unusable(name, model)
+    if name in BEAMS:
+        return beam_ranking(name, env, model, recipe)
+    return NRPA(network=_player(model, recipe)) if name == "nrpa" else Annealing()
+
+
+def beam_ranking(
+    name: str, env: Environment, model: Model | Network | None, recipe: Recipe | None = None
+) -> Ranking:
+    _require_value(name, model)
+    network, diversity = _player(model, recipe), _DIVERSITY if hasattr(env, "part_ids") else 0.0
+    if name == "beam":
+        return Ranking(network=network, diversity=diversity)
+    if network is not None and not isinstance(network, LookAhead):
+        network = LookAhead(network=network, temperature=_ROLLOUT_TEMPERATURE)
+    policy = "tabu" if "tabu" in environment.rollout_policies(env) else "uniform"
+    return Ranking(network=network, rollout=policy, diversity=diversity)
+
+
+def _player(model: Model | Network | None, recipe: Recipe | None) -> Network | LookAhead | None:
+    """A network that was trained to draw its candidates goes on doing so."""
+    recipe = model.config.recipe() if isinstance(model, Model) else recipe
+    if recipe and isinstance(recipe.method, LookAheadMethod) and recipe.method.candidates:
+        return recipe.method._player(as_pytree(model), _ROLLOUT_TEMPERATURE)
     return as_pytree(model)
 
 
@@ -70,12 +106,14 @@ def _shipped_model(env: Environment, method: str) -> str | None:
     return env.shipped_model(method) if hasattr(env, "shipped_model") else None
 
 
-def _strongest(env: Environment, model: Model | Network | None) -> str:
+def _strongest(env: Environment, model: Model | Network | None, may_share_time: bool) -> str:
     if isinstance(model, Model):
         return method_of(model)
     if not environment.has_solutions(env):
         return "uct" if model is None else "gumbel"
-    return "mcts" if model is None and not _shipped_model(env, "beam") else "beam"
+    if model is not None or _shipped_model(env, "beam"):
+        return "beam"
+    return "portfolio" if may_share_time else "mcts"
 
 
 def _exploration(env: Environment) -> dict[str, Any]:
@@ -91,9 +129,7 @@ def _without_network(name: str, env: Environment) -> Algorithm:
 
 
 def _with_network(name: str, env: Environment, model: Model | Network) -> Algorithm:
-    if name in WITHOUT_NETWORK:
-        purpose = f", which is for {method_of(model)}" if isinstance(model, Model) else ""
-        raise ValueError(f"{name} cannot use this model{purpose}")
+    _refuse_unusable(name, model)
     if not isinstance(model, Model):
         return _with_bare_network(name, env, model, has_policy=True)
     return search_by_name(name, env, model.config.recipe(), *model._observing_networks())
@@ -121,6 +157,12 @@ def _with_bare_network(name: str, env: Environment, network: Any, *, has_policy:
     if has_policy:
         return algorithms.policy_mcts(network, **_exploration(env))
     return LookAheadMethod()._search(network, None)
+
+
+def _refuse_unusable(method: str, model: Model | Network | None) -> None:
+    if model is not None and method in WITHOUT_NETWORK:
+        purpose = f", which is for {method_of(model)}" if isinstance(model, Model) else ""
+        raise ValueError(f"{method} cannot use this model{purpose}")
 
 
 def _require_value(method: str, model: Model | Network | None) -> None:

@@ -77,7 +77,7 @@ class BeamLevel(NamedTuple):
 
 def of_beam(levels: list[BeamLevel], num_actions: int) -> SearchRecord:
     parents, actions, values = [np.array([NO_NODE])], [np.array([NO_ACTION])], [levels[0].value[:1]]
-    node = np.zeros(1, int)  # of each rank in the level above
+    node = np.zeros(len(levels[0].value), int)  # of each rank in the level above
     for level in levels[1:]:
         first = sum(map(len, parents))
         parents.append(node[level.parent[level.is_expanded]])

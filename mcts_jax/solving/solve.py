@@ -16,13 +16,14 @@ from mcts_jax import _devices as devices
 from mcts_jax import environment
 from mcts_jax._progress import show_progress
 from mcts_jax._warnings import warn_unused
+from mcts_jax.beam.ranking import Ranking
 from mcts_jax.environment import Environment, States
 from mcts_jax.models.model import Model
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.network import Network
 from mcts_jax.search.run import check_batched, check_combination
 from mcts_jax.search.solution import Solution
-from mcts_jax.solving import beam_solver, methods, tree_solver
+from mcts_jax.solving import beam_solver, methods, portfolio, sequence_solver, tree_solver
 from mcts_jax.solving.batches import MakeSolver, solve_all
 from mcts_jax.solving.budget import Budget, Clock
 from mcts_jax.solving.record import SearchRecord
@@ -39,7 +40,7 @@ class SolveResult:
         seconds: of search for all states together, compilation aside.
         method: the name of the method that ran, or "custom" for an `Algorithm`.
         interrupted: whether Ctrl-C cut the search short.
-        record: what the search did for the first state, if `record=True`.
+        record: what a tree or beam did for the first state, if `record=True`.
     """
 
     solution: Solution
@@ -74,10 +75,11 @@ def solve(
         states: [B ...] its positions.
         seconds: of search for each state; 1 if there is no other budget. States may share a batch,
             and the search ends within B times this. Compilation comes on top.
-        simulations: for each move, in place of `seconds`; for "beam", its width. The result then
+        simulations: for each move, in place of `seconds`; for a beam, its width. The result then
             depends only on the arguments and the number of devices.
-        method: "beam", a name that `named_algorithm` knows, or an `Algorithm`. By default, that of
-            `model`, or else the strongest for the game.
+        method: "portfolio", "beam", "rollout-beam", "nrpa", "annealing", a name that
+            `named_algorithm` knows, or an `Algorithm`. By default it is that of `model`, or "beam"
+            if the game ships a model. Otherwise it is "portfolio", or with `simulations` "mcts".
         model: a `Model`, a name or path for `load_model`, or any network. By default, the game's
             shipped model, if the method uses one.
         key: for the search's random numbers. `evaluate.py --seed N` uses `jax.random.key(N)`, and
@@ -95,6 +97,8 @@ def solve(
     """
     budget = _check(env, states, seconds, simulations, leaves)
     name, make_solver = _solver(env, method, model, budget, leaves)
+    if record and name in defaults.SEQUENCE_SEARCHES:
+        warn_unused("record", f"{name} keeps no positions", stacklevel=3)
     key = jax.random.fold_in(jax.random.key(0) if key is None else key, 1)
     count, clock = environment.batch_size(states), Clock(budget.seconds)
     with clock.hearing_ctrl_c(), show_progress(progress and devices.is_first_host()) as bar:
@@ -152,12 +156,14 @@ def _solver(
     leaves: int | None,
 ) -> tuple[str, MakeSolver]:
     if method is None or isinstance(method, str):
-        name, model = methods.resolve(env, method, source)
-        if name == "beam":
+        may_share_time = budget.seconds is not None and leaves is None
+        name, model = methods.resolve(env, method, source, may_share_time=may_share_time)
+        if name not in defaults.TREE_SEARCHES:
             if leaves is not None:
-                warn_unused("leaves", "a beam has no tree", stacklevel=4)
-            network = methods.beam_network(model)
-            return name, functools.partial(beam_solver.make, env, network, budget)
+                warn_unused(
+                    "leaves", f"{'a beam' if name == 'beam' else name} has no tree", stacklevel=4
+                )
+            return name, functools.partial(_without_tree(env, name, model), budget)
         algorithm = methods.named_algorithm(name, env, model)
     else:
         name, algorithm = "custom", method
@@ -165,6 +171,20 @@ def _solver(
             warn_unused("model", "an Algorithm brings its own networks", stacklevel=4)
     check_combination(env, algorithm, is_kept=getattr(algorithm, "keep_tree", False))
     return name, functools.partial(tree_solver.make, env, algorithm, budget, leaves)
+
+
+def _without_tree(env: Environment, name: str, model: Model | Network | None) -> portfolio.Member:
+    if name == "portfolio":
+        environment.require_solutions(env, "the portfolio")
+        builders = [
+            _without_tree(env, *methods.resolve(env, each, model)) for each in portfolio.BUILDERS
+        ]
+        improver = _without_tree(env, portfolio.IMPROVER, None)
+        return functools.partial(portfolio.make, builders, improver)
+    search = methods.search_without_tree(name, env, model)
+    if isinstance(search, Ranking):
+        return functools.partial(beam_solver.make, env, search)
+    return functools.partial(sequence_solver.make, env, search)
 
 
 def _with_end_scores(env: Environment, states: States, solution: Solution) -> Solution:

@@ -1,7 +1,6 @@
 """Plays a batch by tree search, a move at a time, within a number of simulations or of seconds."""
 
 import functools
-import itertools
 import math
 import time
 from typing import Any
@@ -19,9 +18,9 @@ from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.look_ahead import LookAhead
 from mcts_jax.search.solution import Solution
 from mcts_jax.solving import budget, record
-from mcts_jax.solving.batches import Batch, Solved, Solver, best_copies
+from mcts_jax.solving.batches import Batch, Result, Solved, Solver
 from mcts_jax.solving.budget import Budget, Clock
-from mcts_jax.solving.record import SearchRecord
+from mcts_jax.solving.stages import play_in_stages
 from mcts_jax.solving.tree_program import TreeProgram
 
 _TRIAL_ROUNDS = 4
@@ -136,55 +135,29 @@ def _plays_and_stages(algorithm: Algorithm, supply: float, most_plays: int) -> t
 
 def _solve(
     program: TreeProgram, a_move: int | None, rate: float, stages: int, batch: Batch, clock: Clock
-) -> tuple[Solved, dict[int, SearchRecord]]:
-    """Plays once and then restarts: as often as the algorithm asks, and while time is left over.
-
-    With several `stages`, each takes up the best game so far at a later move.
-    """
+) -> Result:
+    """Plays once and then restarts: as often as the algorithm asks, and while time is left over."""
     openings = np.tile(np.arange(stages) / stages, program.algorithm.restarts + 1)
-    done, whole = np.append(0, np.cumsum(1 - openings)), clock.left_until(batch.deadline)
     may_go_on = a_move is None and environment.has_solutions(program.env)
-
-    def play_once(number: int, best: Solution | None) -> tuple[Solved, dict[int, SearchRecord]]:
-        stage = min(number, len(openings) - 1)
-        before, after = done[stage : stage + 2] / done[-1]
-        share, opening = (after - before) / (1 - before), openings[number % len(openings)]
-        part = batch._replace(
-            key=jax.random.fold_in(batch.key, number) if number else batch.key,
-            deadline=(1 - share) * clock.elapsed + share * batch.deadline,
-            report=lambda x: batch.report(before + x * (after - before) if number == stage else 1),
-        )
-        best = best and take(best, best_copies(best, batch.distinct)[batch.board])
-        return _play(program, a_move, rate, part, clock, best, opening)
-
-    (best, simulations), records = play_once(0, None)
-    for number in itertools.count(1):
-        left = clock.left_until(batch.deadline)
-        is_due = number < len(openings) or (may_go_on and left > _WORTH_A_RESTART * whole)
-        if left <= 0 or not is_due:
-            break
-        (again, more), new_records = play_once(number, best)
-        is_better = again.score > best.score
-        records |= {lane: x for lane, x in new_records.items() if is_better[lane]}
-        best = jax.tree.map(functools.partial(_where, is_better), again, best)
-        simulations = simulations + more
-    return Solved(best, simulations), records
+    least = _WORTH_A_RESTART * clock.left_until(batch.deadline) if may_go_on else math.inf
+    play = functools.partial(_play, program, a_move, rate, clock)
+    return play_in_stages(play, openings, 1 - openings, lambda left: left > least, batch, clock)
 
 
 def _play(
     program: TreeProgram,
     a_move: int | None,
     rate: float,
-    batch: Batch,
     clock: Clock,
-    known: Solution | None,
+    batch: Batch,
     opening: float,
-) -> tuple[Solved, dict[int, SearchRecord]]:
+) -> Result:
     """Runs `a_move` simulations, or else goes by the clock from a first `rate` for each board."""
     env, parallelism = program.env, program.algorithm.parallelism
     # A full tree still gains from more simulations, but less and less.
     most = min(8 * program.capacity * parallelism.trees, _MOST_SIMULATIONS)
-    turn, key, records = program.start(batch.states, known, opening), program.place(batch.key), {}
+    turn = program.start(batch.states, batch.known, opening)
+    key, records = program.place(batch.key), {}
     for move in range(env.max_steps):
         games = turn.games
         finished, best, played = jax.device_get((games.finished, games.best, games.played.length))
@@ -208,7 +181,7 @@ def _play(
         turn = step.turn
         if simulations and rate:
             rate = simulations / (clock.elapsed - began)
-        if move == 0 and batch.recorded and not opening:
+        if move == 0 and batch.recorded:
             tree, visits, policy = jax.device_get(step[1:])
             records = {
                 lane: record.of_tree(
@@ -217,11 +190,6 @@ def _play(
                 for lane in batch.recorded
             }
     return Solved(*jax.device_get((turn.games.best, turn.games.simulations))), records
-
-
-def _where(rows: Any, new: np.ndarray, old: np.ndarray) -> np.ndarray:
-    """On the host, since `Solution.or_better` would compile while the clock runs."""
-    return np.where(rows, new.T, old.T).T
 
 
 def _is_answered(env: Environment, best: Solution) -> bool:

@@ -1,4 +1,4 @@
-"""Training games that need no tree: those of greedy play, and the best games of a beam.
+"""Training games that need no tree: those of greedy play, and an expert's best games.
 
 Greedy play teaches most for its cost. A beam's positions are nearly alike, and all but one line of
 them is thrown away.
@@ -15,13 +15,16 @@ from mcts_jax import _devices as devices
 from mcts_jax import environment
 from mcts_jax._devices import AXIS, REPLICATED
 from mcts_jax._pytree import select
-from mcts_jax.beam.run import beam_search, check_solvable
+from mcts_jax.beam.ranking import Ranking
+from mcts_jax.beam.run import run_beam
 from mcts_jax.environment import Environment, States
 from mcts_jax.recipes.methods import Beam, GreedyMethod
 from mcts_jax.recipes.recipe import Recipe
 from mcts_jax.search.look_ahead import best_q, draw_move, judge_moves
 from mcts_jax.search.network import Network
 from mcts_jax.search.successors import ACCELERATOR_LANES, CPU_LANES
+from mcts_jax.sequences.run import run_whole
+from mcts_jax.sequences.search import SequenceSearch
 from mcts_jax.training.curriculum import Curriculum
 from mcts_jax.training.replay import Samples
 from mcts_jax.training.self_play import PLAYED_LAYOUT, Played, Request, device_games
@@ -44,10 +47,8 @@ class _Moves(NamedTuple):
 class _DirectPlay:
     """Stands in for `TreeSelfPlay`. It plays a device's games a block at a time."""
 
-    def __init__(
-        self, env: Environment, recipe: Recipe, network: Callable[[Request], Network], block: int
-    ) -> None:
-        self._env, self._recipe, self._network = env, recipe, network
+    def __init__(self, env: Environment, recipe: Recipe, block: int) -> None:
+        self._env, self._recipe = env, recipe
         self._curriculum = Curriculum(env, recipe.self_play)
         slots = devices.share(max(recipe.self_play.games, recipe.evaluation_games))
         self._blocks = -(-slots // block)
@@ -118,9 +119,10 @@ class GreedySelfPlay(_DirectPlay):
         self, env: Environment, recipe: Recipe, network: Callable[[Request], Network]
     ) -> None:
         if isinstance(recipe.method, Beam):
-            check_solvable(env)
+            environment.require_solutions(env, "beam search")
         lanes = CPU_LANES if devices.are_cpus(devices.global_mesh()) else ACCELERATOR_LANES
-        super().__init__(env, recipe, network, 2 * lanes)
+        super().__init__(env, recipe, 2 * lanes)
+        self._network = network
 
     def _play_block(
         self, request: Request, states: States, key: PRNGKeyArray, wanted: Array
@@ -151,20 +153,27 @@ class GreedySelfPlay(_DirectPlay):
         )
 
 
-class BeamSelfPlay(_DirectPlay):
-    """Its targets are the returns of each board's best game. `simulations` is the width."""
+class SolvedSelfPlay(_DirectPlay):
+    """A beam, NRPA or annealing solves each board. The targets are the returns of its best game."""
 
     def __init__(
-        self, env: Environment, recipe: Recipe, network: Callable[[Request], Network]
+        self,
+        env: Environment,
+        recipe: Recipe,
+        expert: Callable[[Request], Ranking | SequenceSearch],
     ) -> None:
-        check_solvable(env)
-        super().__init__(env, recipe, network, devices.share(recipe.self_play.parallel_games))
+        super().__init__(env, recipe, devices.share(recipe.self_play.parallel_games))
+        self._expert = expert
 
     def _play_block(
         self, request: Request, states: States, key: PRNGKeyArray, wanted: Array
     ) -> tuple[_Moves, Array]:
-        width, zeros = self._recipe.self_play.simulations, jnp.zeros(len(wanted), jnp.float32)
-        best = beam_search(self._env, states, self._network(request), width=width).best
+        env, expert, effort = self._env, self._expert(request), self._recipe.self_play.simulations
+        if isinstance(expert, Ranking):
+            best = run_beam(env, states, key, expert, effort).best
+        else:
+            best = run_whole(env, states, key, expert, expert.iterations(env, effort)).best
+        zeros = jnp.zeros(len(wanted), jnp.float32)
         _, moves = self._record(states, wanted, lambda step, *_: (best.actions[:, step], zeros))
         return moves, jax.lax.cumsum(moves.reward, reverse=True)
 

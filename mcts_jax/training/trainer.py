@@ -11,8 +11,9 @@ import numpy as np
 
 from mcts_jax import _devices as devices
 from mcts_jax import algorithms, environment
-from mcts_jax._defaults import OPENING_MOVES, WITHOUT_NETWORK
+from mcts_jax._defaults import OPENING_MOVES, WITHOUT_NETWORK, WITHOUT_TREE
 from mcts_jax._devices import AXIS, REPLICATED, SHARDED
+from mcts_jax.beam.ranking import Ranking
 from mcts_jax.environment import Environment
 from mcts_jax.match import Player, play_match
 from mcts_jax.models import agent as agents
@@ -28,11 +29,12 @@ from mcts_jax.recipes.recipe import Recipe
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.network import apply
 from mcts_jax.search.run import check_combination, fitted_to
+from mcts_jax.sequences.search import SequenceSearch
 from mcts_jax.solving import methods
 from mcts_jax.training import value_scale
 from mcts_jax.training.checkpoints import RunState
 from mcts_jax.training.curriculum import Curriculum
-from mcts_jax.training.greedy_play import BeamSelfPlay, GreedySelfPlay
+from mcts_jax.training.greedy_play import GreedySelfPlay, SolvedSelfPlay
 from mcts_jax.training.learner import Learner
 from mcts_jax.training.replay import Queue, Replay
 from mcts_jax.training.run_folder import RunError
@@ -41,7 +43,7 @@ from mcts_jax.training.self_play import Request, TreeSelfPlay, one_sample
 _EVALUATION_SEED = 2**31 - 2  # the same boards for every run, so that runs compare
 _PROBED = 64  # positions on which a module of the user's shows the size of its values
 
-_SelfPlay = TreeSelfPlay | GreedySelfPlay | BeamSelfPlay
+_SelfPlay = TreeSelfPlay | GreedySelfPlay | SolvedSelfPlay
 
 
 class Trainer:
@@ -71,9 +73,8 @@ class Trainer:
             self.self_play = GreedySelfPlay(env, recipe, self._network)
         if isinstance(recipe.method, Beam):
             self._evaluation_play = self.self_play
-        if recipe.self_play.expert == "beam":
-            teacher = self._expert_model and methods.beam_network(self._expert_model)
-            self.self_play = BeamSelfPlay(env, recipe, lambda x: teacher or self._network(x))
+        if recipe.self_play.expert in WITHOUT_TREE:
+            self.self_play = SolvedSelfPlay(env, recipe, self._expert_without_tree)
         elif recipes.has_expert(recipe):
             self.self_play = self._tree_play(self._expert)
         add = functools.partial(Replay.add, validation_share=recipe.fitting.validation_share)
@@ -185,6 +186,12 @@ class Trainer:
         if search.restarts:
             raise ValueError("an expert plays each game once, so it cannot have restarts")
         return recipes.allowing_sampled_moves(self._recipe, fitted_to(self.env, search))
+
+    def _expert_without_tree(self, request: Request) -> Ranking | SequenceSearch:
+        name, model = self._recipe.self_play.expert, self._expert_model
+        if model or name in (*WITHOUT_NETWORK, "rollout-beam"):
+            return methods.search_without_tree(name, self.env, model)
+        return methods.search_without_tree(name, self.env, self._network(request), self._recipe)
 
     def _with_learnt_scale(self, weights: Weights, replay: Replay) -> Weights:
         scale, largest = float(weights[SCALE]), float(jax.jit(Replay.largest_value)(replay))
