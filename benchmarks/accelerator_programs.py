@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding
 import mcts_jax as mj
 from envs import SameGame
 from mcts_jax import _devices as devices
-from mcts_jax._defaults import TREE_SEARCHES
+from mcts_jax._defaults import BEAMS, TREE_SEARCHES, WITHOUT_TREE
 from mcts_jax.training.replay import Replay
 from mcts_jax.training.self_play import Request
 from mcts_jax.training.trainer import Trainer
@@ -94,10 +94,17 @@ def game_of_chance(chips: list[Any], boards: int = 1024, simulations: int = 100)
     return Program(lowered, boards * (2 * simulations + 1))
 
 
-def beam(chips: list[Any]) -> Program:
-    model = mj.load_model("samegame-15x15")
-    search = jax.jit(lambda states: mj.beam_search(ENV, states, model, width=4096).best)
-    return Program(search.lower(_on(chips, _boards(16))))
+def whole_games(name: str, chips: list[Any]) -> Program:
+    model = mj.load_model("samegame-look-ahead-15x15")
+    look = mj.LookAhead(network=model, candidates=6, policy="tabu")
+    search = {
+        "beam": lambda x: mj.beam_search(ENV, x, look, width=4096, diversity=3),
+        "rollout-beam": lambda x: mj.beam_search(ENV, x, rollout="tabu", width=4096),
+        "nrpa": lambda x: mj.nrpa(ENV, x, KEY, look, iterations=100),
+        "annealing": lambda x: mj.anneal(ENV, x, KEY, iterations=100),
+    }[name]
+    boards = _boards(16 if name in BEAMS else 512)
+    return Program(jax.jit(lambda states: search(states).best).lower(_on(chips, boards)))
 
 
 def training(part: str, chips: list[Any]) -> Program:
@@ -140,7 +147,7 @@ PROGRAMS: dict[str, Callable[[list[Any]], Program]] = {
         tree_search, "mcts", boards=16, simulations=20_000, leaves=64
     ),
     "uct-2048": game_of_chance,
-    "beam": beam,
+    **{name: functools.partial(whole_games, name) for name in WITHOUT_TREE},
     **{
         f"train-{part}": functools.partial(training, part)
         for part in ("self-play", "replay", "step", "evaluation")

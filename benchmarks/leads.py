@@ -1,6 +1,11 @@
 """Methods against a baseline at equal seconds, paired on fresh SameGame boards."""
 
 import argparse
+import json
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -12,35 +17,49 @@ from mcts_jax.models import catalog
 KEY = jax.random.key(20_000)  # no run's boards
 
 
+def play(entry: str, env: mj.envs.SameGame, boards: int, **budget: float) -> list[np.ndarray]:
+    """The scores, and a board's mean simulations and seconds."""
+    states, (method, _, model) = mj.initial_states(env, KEY, boards), entry.partition("=")
+    if method != "checkout":
+        named = None if method == "default" else method
+        result = mj.solve(env, states, method=named, model=model or None, progress=False, **budget)
+        return [result.solution.score, result.simulations.mean(), result.seconds / boards]
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(grids := Path(folder, "boards.npy"), jax.vmap(env.to_grid)(states))
+        flags = {"boards": grids, "json": Path(folder, "out"), "penalty": env.penalty} | budget
+        command = [sys.executable, "evaluate.py", *(f"--{x}={y}" for x, y in flags.items())]
+        subprocess.run(command, cwd=model, check=True, stdout=subprocess.DEVNULL)
+        out = json.loads(Path(folder, "out").read_text())
+    scores = np.array([board["score"] for board in out["boards"]])
+    return [scores, out["simulations"] / boards, out["search_seconds"] / boards]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "methods", nargs="+", help="each NAME or NAME=MODEL; the first is the baseline"
-    )
+    forms = "NAME, NAME=MODEL, default, or checkout=FOLDER for another version's default"
+    parser.add_argument("methods", nargs="+", help=f"each {forms}; the first is the baseline")
     parser.add_argument("--boards", type=int, default=200)
     parser.add_argument("--size", default="15x15")
-    budget = parser.add_mutually_exclusive_group()
-    budget.add_argument("--seconds", type=float)
-    budget.add_argument("--simulations", type=int)
-    options = parser.parse_args()
-    env = catalog.build(catalog.describe("samegame", options.size))
-    states, scores = mj.initial_states(env, KEY, options.boards), []
+    parser.add_argument("--colors", type=int, default=5)
+    parser.add_argument("--penalty", default="colors")
+    budgets = parser.add_mutually_exclusive_group()
+    budgets.add_argument("--seconds", type=float)
+    budgets.add_argument("--simulations", type=int)
+    options = vars(parser.parse_args())
+    rules = {name: options[name] for name in ("colors", "penalty")}
+    env = catalog.build(catalog.describe("samegame", options["size"]) | rules)
+    budget = {x: options[x] for x in ("seconds", "simulations") if options[x] is not None}
+    scores = []
 
     def row(entry: str) -> list[str]:
-        method, _, model = entry.partition("=")
-        budget = {"seconds": options.seconds, "simulations": options.simulations}
-        result = mj.solve(env, states, method=method, model=model or None, progress=False, **budget)
-        scores.append(result.solution.score)
-        lead = mean_and_margin(scores[-1] - scores[0]) if scores[1:] else ""
-        each = f"{np.mean(result.simulations):,.0f}", f"{result.seconds / options.boards:.2f}"
-        return [entry, mean_and_margin(scores[-1]), lead, *each]
+        own, simulations, seconds = play(entry, env, options["boards"], **budget)
+        scores.append(own)
+        lead = mean_and_margin(own - scores[0]) if scores[1:] else ""
+        return [entry, mean_and_margin(own), lead, f"{simulations:,.0f}", f"{seconds:.2f}"]
 
     header = ["method", "mean", "lead", "simulations a board", "seconds a board"]
-    table(
-        f"{options.boards} boards of {options.size} on {hardware()}",
-        header,
-        map(row, options.methods),
-    )
+    title = f"{options['boards']} boards of {options['size']} on {hardware()}"
+    table(title, header, map(row, options["methods"]))
 
 
 if __name__ == "__main__":

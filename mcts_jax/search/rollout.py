@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -49,6 +49,10 @@ class Moment(NamedTuple):
     previous: Int[Array, " M"]  # action; NO_ACTION at the first step
 
 
+Choose: TypeAlias = Callable[[Moment, Any], tuple[Int[Array, " M"], Any]]
+"""Gives the next actions. It passes a memory of its own on to its next call."""
+
+
 def play_out(
     env: Environment,
     states: States,
@@ -87,9 +91,11 @@ def play_out(
             scores = jnp.nan_to_num(noise.sampling_scores(policy(now.states, now.legal), scores))
         return jnp.argmax(jnp.where(now.legal, scores, -1), axis=-1).astype(jnp.int32)
 
-    def first_or_chosen(now: Moment) -> Int[Array, " M"]:
+    def first_or_chosen(now: Moment, _: None) -> tuple[Int[Array, " M"], None]:
         actions = choose(now)
-        return actions if first_actions is None else jnp.where(now.step, actions, first_actions)
+        if first_actions is not None:
+            actions = jnp.where(now.step, actions, first_actions)
+        return actions, None
 
     reads_legal = not isinstance(policy, LookAhead)
     return step_through(env, states, legal, first_or_chosen, max_steps, reads_legal=reads_legal)
@@ -99,17 +105,18 @@ def step_through(
     env: Environment,
     states: States,
     legal: Bool[Array, "M A"],
-    choose: Callable[[Moment], Int[Array, " M"]],
+    choose: Choose,
     max_steps: int,
     *,
+    memory: Any = None,
     reads_legal: bool = True,
 ) -> Playout:
     """Plays the moves that `choose` gives. Unless it `reads_legal`, those are not found again."""
 
-    def move(carry: tuple[Array, Array, Playout]) -> tuple[Array, Array, Playout]:
-        step, legal, so_far = carry
+    def move(carry: tuple[Array, Array, Playout, Any]) -> tuple[Array, Array, Playout, Any]:
+        step, legal, so_far, memory = carry
         live, previous = ~so_far.finished, jnp.where(step, so_far.actions[step - 1], NO_ACTION)
-        actions = choose(Moment(step, so_far.last_states, legal, live, previous))
+        actions, memory = choose(Moment(step, so_far.last_states, legal, live, previous), memory)
         states, rewards, signs = environment.step_all(env, so_far.last_states, actions, live)
         if reads_legal:
             legal = environment.legal_masks(env, states) & live[:, None]
@@ -127,15 +134,16 @@ def step_through(
                 last_states=select(live, states, so_far.last_states),
                 finished=finished,
             ),
+            memory,
         )
 
     by_step = jnp.zeros((max_steps, len(legal)), jnp.float32)  # time first, while it is written
     lengths = jnp.zeros(len(legal), jnp.int32)
     start = Playout(by_step.astype(jnp.int32), by_step, by_step, lengths, states, ~legal.any(-1))
-    *_, end = while_loop(
+    *_, end, _ = while_loop(
         lambda carry: (carry[0] < max_steps) & ~carry[2].finished.all(),
         move,
-        (jnp.int32(0), legal, start),
+        (jnp.int32(0), legal, start, memory),
     )
     return end._replace(actions=end.actions.T, rewards=end.rewards.T, signs=end.signs.T)
 

@@ -1,32 +1,37 @@
 """Simulated annealing on a game's list of moves, for any game.
 
-Each iteration edits the present list in several ways, and plays each as far as the rules allow. One
-of the games, or the present one, then goes on, with probability ∝ exp(score / temperature).
+Each iteration plays several edits of the present list. One of those games, or the present one, then
+goes on, with probability ∝ exp(score / temperature).
 """
 
+import functools
 from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt
 
 from mcts_jax._pytree import grouped, repeat, take
 from mcts_jax.environment import Environment, States
 from mcts_jax.search import noise
 from mcts_jax.search.argmax import argmax
-from mcts_jax.search.rollout import Moment
 from mcts_jax.search.solution import Solution, best_of_each
 from mcts_jax.search.tree import NO_ACTION
+from mcts_jax.sequences.edits import KINDS, edited
 from mcts_jax.sequences.search import SequenceSearch
 
 _ROUNDING = 1e-6  # of a score; the same rewards in another order may differ by so much
 _TINY = 1e-30
+_MEMORY = 0.99  # what an iteration leaves of the counts of edits
+_EXPLORING = 0.5  # the odds of a kind of edit that is drawn at random
 
 
 class Chain(NamedTuple):
     present: Solution
     best: Solution
     temperature: Float[Array, " R"]  # 0 until a worse game has been seen
+    tried: Float[Array, "R kinds"]  # edits of each kind, lately
+    taken: Float[Array, "R kinds"]  # of those, how many changed the present score
 
 
 class Annealing(SequenceSearch):
@@ -39,7 +44,8 @@ class Annealing(SequenceSearch):
     steering: float = 0.1
 
     def start(self, env: Environment, known: Solution) -> Chain:
-        return Chain(known, known, jnp.zeros_like(known.score))
+        ones = jnp.ones((len(known.score), KINDS), jnp.float32)
+        return Chain(known, known, jnp.zeros_like(known.score), ones, ones / self.playouts)
 
     def iterate(
         self,
@@ -50,10 +56,12 @@ class Annealing(SequenceSearch):
         done: Int[Array, ""],
         planned: Float[Array, ""],
     ) -> Chain:
-        edit_seed, play_seed, draw_seed = jax.random.bits(key, (3,), jnp.uint32)
+        kind_seed, edit_seed, play_seed, draw_seed = jax.random.bits(key, (4,), jnp.uint32)
         present, runs = memory.present, len(memory.temperature)
-        plan = _edited(repeat(present, self.playouts), env.num_actions, edit_seed)
-        games = self._play(env, states, lambda now: plan.choose(now, play_seed))
+        kind = _draw_kinds(memory, self.playouts, kind_seed)
+        plan = edited(repeat(present, self.playouts), kind.ravel(), env.num_actions, edit_seed)
+        choose = functools.partial(plan.choose, play_seed)
+        games = self._play(env, states, choose, plan.actions != NO_ACTION)
         best = memory.best.or_better(best_of_each(games, games.score, self.playouts))
 
         choices = jax.tree.map(
@@ -62,7 +70,8 @@ class Annealing(SequenceSearch):
             present,
         )
         loss = jnp.where(present.found[:, None], present.score[:, None] - choices.score, 0)
-        is_worse = loss > _ROUNDING * jnp.abs(present.score)[:, None]
+        is_changed = jnp.abs(loss) > _ROUNDING * jnp.abs(present.score)[:, None]
+        is_worse = is_changed & (loss > 0)
         least_loss = jnp.nan_to_num(jnp.where(is_worse, loss, jnp.inf).min(1), posinf=0)
         temperature = jnp.where(memory.temperature > 0, memory.temperature, least_loss)
 
@@ -77,48 +86,25 @@ class Annealing(SequenceSearch):
         # Where few games are worse, no heat would reach the chance that is wanted.
         hottest = jnp.where(is_worse.any(1), loss.max(1), temperature)
         temperature = jnp.minimum(temperature * jnp.exp(change), hottest)
-        return Chain(take(choices, (jnp.arange(runs), drawn)), best, temperature)
+
+        of_kind = jax.nn.one_hot(kind, KINDS, dtype=jnp.float32)
+        taken = (jax.nn.softmax(logits) * is_changed)[:, :-1, None] * of_kind
+        return Chain(
+            present=take(choices, (jnp.arange(runs), drawn)),
+            best=best,
+            temperature=temperature,
+            tried=_MEMORY * memory.tried + of_kind.sum(1),
+            taken=_MEMORY * memory.taken + taken.sum(1),
+        )
 
     def best(self, memory: Chain) -> Solution:
         return memory.best
 
 
-class _Plan(NamedTuple):
-    actions: Int[Array, "T M"]
-    is_shunned: Bool[Array, "T M"]  # where any other action is to be played
-    last_step: Int[Array, "M A"]  # at which each action is planned
-
-    def choose(self, now: Moment, seed: UInt[Array, ""]) -> Int[Array, " M"]:
-        """The planned action if it is legal. Or else one that no later step wants, or else any."""
-        action = jnp.arange(now.legal.shape[1], dtype=jnp.int32)[None]
-        is_planned = action == self.actions[now.step][:, None]
-        planned = jnp.where(self.is_shunned[now.step], 0.0, 3.0)[:, None]
-        preference = jnp.where(is_planned, planned, 1.0 + (self.last_step < now.step))
-        preference += noise.uniform(noise.fold_in(seed, now.step), now.legal.shape)
-        return argmax(jnp.where(now.legal, preference, -1), axis=1)
-
-
-def _edited(games: Solution, num_actions: int, seed: UInt[Array, ""]) -> _Plan:
-    """Two steps of each game are drawn. They are swapped or replaced, or the stretch is turned."""
-    lanes, max_steps = games.actions.shape
-    kind, first, second, end, turn = noise.uniform(seed, (5, lanes, 1))
-    kind = (6 * kind).astype(jnp.int32)
-    first, second = ((x * games.length[:, None]).astype(jnp.int32) for x in (first, second))
-    low, high = jnp.minimum(first, second), jnp.maximum(first, second)
-    step, span = jnp.arange(max_steps, dtype=jnp.int32)[None], high - low + 1
-
-    mirrored = low + high - step
-    swapped = jnp.where((step == low) | (step == high), mirrored, step)
-    # A rotation by one takes a single move from one end of the stretch to the other.
-    shift = jnp.where(end < 0.3, 1, jnp.where(end < 0.6, span - 1, (turn * span).astype(jnp.int32)))
-    rotated = step + shift - jnp.where(step + shift > high, span, 0)
-    source = jnp.select([kind == 0, kind == 1, kind <= 3], [mirrored, swapped, rotated], step)
-    source = jnp.where((low <= step) & (step <= high), source, step)
-    actions = jnp.take_along_axis(games.actions, source, axis=1, mode="clip")
-    is_shunned = (kind >= 4) & (step == first) | (kind == 5) & (step == second)
-
-    def last_steps(actions: Int[Array, " T"]) -> Int[Array, " A"]:
-        place = jnp.where(actions == NO_ACTION, num_actions, actions)
-        return jnp.full(num_actions, -1, jnp.int32).at[place].max(step[0], mode="drop")
-
-    return _Plan(actions.T, is_shunned.T, jax.vmap(last_steps)(actions))
+def _draw_kinds(chain: Chain, count: int, seed: UInt[Array, ""]) -> Int[Array, "R count"]:
+    """Which edits suit a problem is not known, so each is drawn by how often it has been taken."""
+    rate = chain.taken / chain.tried + _TINY
+    odds = rate / rate.sum(1, keepdims=True) + _EXPLORING / KINDS
+    return argmax(
+        noise.sampling_scores(odds[:, None], noise.uniform(seed, (len(odds), count, KINDS))), axis=2
+    )

@@ -72,11 +72,11 @@ class NRPA(SequenceSearch):
         seed, run = noise.seed_from(key), jnp.arange(len(memory.calls), dtype=jnp.int32)
         lowest, calls_a_level = memory.weights[:, 0], jnp.round(planned ** (1 / self.level))
 
-        def choose(now: Moment) -> Int[Array, " M"]:
+        def choose(now: Moment, _: None) -> tuple[Int[Array, " M"], None]:
             index = _index(env, now, repeat(run, self.playouts)[:, None])
             logits = lowest[index].sum(1) + self._bias(env, now, key)
             logits += noise.gumbel(noise.fold_in(seed, now.step), logits.shape)
-            return argmax(only_among(now.legal, logits), axis=1)
+            return argmax(only_among(now.legal, logits), axis=1), None
 
         def is_due(carry: tuple[Array, Solution, Levels]) -> Array:
             level, _, levels = carry

@@ -66,7 +66,7 @@ def anneal(
 ) -> play.Games:
     """Solves each of B states by simulated annealing on its list of moves, as one XLA program.
 
-    It swaps, moves, reverses and replaces moves, and mends what that makes illegal. So it suits
+    It reorders, replaces, drops and inserts moves, and mends what that makes illegal. So it suits
     problems in which a move keeps its meaning when others change: tours, schedules and selections.
 
     Args:

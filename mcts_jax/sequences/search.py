@@ -1,6 +1,5 @@
 """What the searches over whole games have in common."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -10,7 +9,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from mcts_jax import environment
 from mcts_jax._pytree import PyTree, count_loop, repeat, require_range, static
 from mcts_jax.environment import Environment, States
-from mcts_jax.search.rollout import Moment, step_through
+from mcts_jax.search.rollout import Choose, step_through
 from mcts_jax.search.solution import Solution
 from mcts_jax.search.tree import NO_ACTION
 
@@ -69,11 +68,11 @@ class SequenceSearch(PyTree):
         raise NotImplementedError
 
     def _play(
-        self, env: Environment, states: States, choose: Callable[[Moment], Int[Array, " M"]]
+        self, env: Environment, states: States, choose: Choose, memory: Any = None
     ) -> Solution:
         """M = R · `playouts` games, with those of a state in a row."""
         start = repeat((states, environment.legal_masks(env, states)), self.playouts)
-        playout = step_through(env, *start, choose, env.max_steps)
+        playout = step_through(env, *start, choose, env.max_steps, memory=memory)
         is_played = jnp.arange(env.max_steps, dtype=jnp.int32)[None] < playout.length[:, None]
         actions = jnp.where(is_played, playout.actions, NO_ACTION)
         return Solution(actions, playout.length, playout.rewards.sum(1))
