@@ -17,6 +17,7 @@ from mcts_jax.sequences.nrpa import NRPA
 from mcts_jax.solving import portfolio
 from mcts_jax.solving.batches import Batch, Solved, Solver
 from mcts_jax.solving.budget import Budget
+from mcts_jax.solving.methods import resolve
 from tests import plain_samegame as plain
 from tests import toy_games as toy
 
@@ -144,6 +145,11 @@ def test_bad_input_is_explained(search):
         search(toy.Maze(), toy.places(CODES), KEY, iterations=0)
     with pytest.raises(ValueError, match="playouts must be at least 1"):
         search(toy.Maze(), toy.places(CODES), KEY, iterations=1, playouts=0)
+
+
+@pytest.mark.parametrize(("max_steps", "method"), [(256, "portfolio"), (257, "mcts")])
+def test_a_very_long_game_is_left_to_a_search_that_can_stop_in_time(max_steps, method):
+    assert resolve(toy.Maze(max_steps=max_steps), None, None, may_share_time=True)[0] == method
 
 
 class StoppedClock:
