@@ -100,6 +100,11 @@ def grouped(batch: T, groups: int) -> T:
     return jax.tree.map(lambda x: x.reshape(groups, len(x) // groups, *x.shape[1:]), batch)
 
 
+def appended(groups: T, last: T) -> T:
+    """[G K+1 ...] from [G K ...] and one more member [G ...] for each group."""
+    return jax.tree.map(lambda x, y: jnp.concatenate([x, y[:, None]], axis=1), groups, last)
+
+
 def ungrouped(batch: T) -> T:
     return jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]), batch)
 

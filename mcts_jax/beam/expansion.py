@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mcts_jax import environment
 from mcts_jax._platforms import by_platform
-from mcts_jax._pytree import repeat, take, ungrouped, while_loop
+from mcts_jax._pytree import appended, grouped, repeat, take, ungrouped, while_loop
 from mcts_jax.beam.ranking import Ranking
 from mcts_jax.beam.selection import Ids, identify
 from mcts_jax.environment import Environment, States, max_legal_actions
@@ -95,7 +95,7 @@ def expand(
         body = functools.partial(one_pass, size)
         return while_loop(going, body, start, like=(positions, alive, ranking, key))[2]
 
-    # A slot takes a lane for each of its rollouts, whether or not it is alive.
+    # Even an empty slot takes a lane for each of its rollouts, so their passes are short.
     each = 1 if ranking.rollout is None else 2 * ranking.children
     few, many = (min(max(lanes // each, 1), slots) for lanes in (CPU_LANES, ACCELERATOR_LANES))
     return by_platform(in_passes, cpu=few, gpu=many, tpu=many)
@@ -130,14 +130,8 @@ def _roll_out(
     policy = ranking.network if isinstance(ranking.network, LookAhead) else ranking.rollout or ""
     games = play_out(env, *start, key, policy=policy, first_actions=None, max_steps=env.max_steps)
     games = games.within(repeat(parents.steps_left, ranking.children))
-    is_played = jnp.arange(env.max_steps, dtype=jnp.int32)[None] < games.length[:, None]
-    new = _Rollouts(games.rewards.sum(1), jnp.where(is_played, games.actions, NO_ACTION))
-
-    def joined(new: Array, old: Array) -> Array:
-        new = new.astype(old.dtype).reshape(len(old), ranking.children, *old.shape[1:])
-        return jnp.concatenate([new, old[:, None]], axis=1)
-
-    return jax.tree.map(joined, new, _Rollouts(parents.value, parents.rest))
+    new = _Rollouts(games.rewards.sum(1).astype(jnp.float32), games.padded_actions)
+    return appended(grouped(new, len(parents.value)), _Rollouts(parents.value, parents.rest))
 
 
 def _try_moves(

@@ -265,7 +265,7 @@ class LookAhead(GreedyMethod):
     def _search(self, network: Any, small: Any) -> "mj.Algorithm":
         return mj.algorithms.policy_mcts(
             mj.LookAhead(network=network, temperature=_PRIOR_TEMPERATURE, keep=2 * _MOVES_KEPT),
-            guide=self._player(network, _ROLLOUT_TEMPERATURE),
+            guide=self._player(network, ROLLOUT_TEMPERATURE),
             c=self.exploration,
             leaves=self.leaves,
             keep_tree=True,
@@ -296,7 +296,7 @@ class LookAhead(GreedyMethod):
 
 
 # Tuned on random SameGame boards. A tree of values wants flatter priors than one of rollouts.
-_PRIOR_TEMPERATURE, _FLAT_TEMPERATURE, _ROLLOUT_TEMPERATURE = 0.5, 1.0, 0.1
+_PRIOR_TEMPERATURE, _FLAT_TEMPERATURE, ROLLOUT_TEMPERATURE = 0.5, 1.0, 0.1
 _MOVES_KEPT, _VALUE_EXPLORATION = 8, 2.0
 
 METHODS = {

@@ -29,6 +29,12 @@ class Playout(NamedTuple):
     last_states: States
     finished: Bool[Array, " M"]  # false if cut short
 
+    @property
+    def padded_actions(self) -> Int[Array, "M T"]:
+        """With NO_ACTION past `length`."""
+        step = jnp.arange(self.actions.shape[1], dtype=jnp.int32)[None]
+        return jnp.where(step < self.length[:, None], self.actions, NO_ACTION).astype(jnp.int32)
+
     def within(self, steps_left: Int[Array, " M"]) -> "Playout":
         """Ended by the game's horizon. Its `last_states` then mean nothing."""
         counts = jnp.arange(self.rewards.shape[1], dtype=jnp.int32)[None] < steps_left[:, None]

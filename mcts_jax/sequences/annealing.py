@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt
 
-from mcts_jax._pytree import grouped, repeat, take
+from mcts_jax._pytree import appended, grouped, repeat, take
 from mcts_jax.environment import Environment, States
 from mcts_jax.search import noise
 from mcts_jax.search.argmax import argmax
@@ -23,7 +23,7 @@ from mcts_jax.sequences.search import SequenceSearch
 _ROUNDING = 1e-6  # of a score; the same rewards in another order may differ by so much
 _TINY = 1e-30
 _MEMORY = 0.99  # what an iteration leaves of the counts of edits
-_EXPLORING = 0.5  # the odds of a kind of edit that is drawn at random
+_EXPLORING = 0.5  # odds that all kinds of edit share evenly, beside 1 that goes by merit
 
 
 class Chain(NamedTuple):
@@ -64,11 +64,7 @@ class Annealing(SequenceSearch):
         games = self._play(env, states, choose, plan.actions != NO_ACTION)
         best = memory.best.or_better(best_of_each(games, games.score, self.playouts))
 
-        choices = jax.tree.map(
-            lambda new, old: jnp.concatenate([new, old[:, None]], axis=1),
-            grouped(games, runs),
-            present,
-        )
+        choices = appended(grouped(games, runs), present)
         loss = jnp.where(present.found[:, None], present.score[:, None] - choices.score, 0)
         is_changed = jnp.abs(loss) > _ROUNDING * jnp.abs(present.score)[:, None]
         is_worse = is_changed & (loss > 0)

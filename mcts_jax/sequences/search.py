@@ -3,7 +3,6 @@
 from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from mcts_jax import environment
@@ -11,7 +10,6 @@ from mcts_jax._pytree import PyTree, count_loop, repeat, require_range, static
 from mcts_jax.environment import Environment, States
 from mcts_jax.search.rollout import Choose, step_through
 from mcts_jax.search.solution import Solution
-from mcts_jax.search.tree import NO_ACTION
 
 PLAYOUTS = 16
 
@@ -73,6 +71,4 @@ class SequenceSearch(PyTree):
         """M = R · `playouts` games, with those of a state in a row."""
         start = repeat((states, environment.legal_masks(env, states)), self.playouts)
         playout = step_through(env, *start, choose, env.max_steps, memory=memory)
-        is_played = jnp.arange(env.max_steps, dtype=jnp.int32)[None] < playout.length[:, None]
-        actions = jnp.where(is_played, playout.actions, NO_ACTION)
-        return Solution(actions, playout.length, playout.rewards.sum(1))
+        return Solution(playout.padded_actions, playout.length, playout.rewards.sum(1))

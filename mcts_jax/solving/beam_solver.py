@@ -29,7 +29,7 @@ _ROOM_TO_WIDEN = 2.5  # late positions have fewer moves, so the same time goes f
 _SLOT_COST = 2  # of a slot's upkeep at each level, in moves tried
 _WORTH_A_RESTART = 0.05  # of a batch's time
 _WIDTH_A_STAGE = 100  # so that widths and stages both grow as the root of the time
-_LAST_OPENING, _OPENING_POWER = 0.7, 1.5
+_LAST_OPENING, _OPENING_POWER = 0.7, 1.5  # stages start within 70% of a game, most of them early
 
 
 def make(env: Environment, ranking: Ranking, limit: Budget, states: States) -> Solver:

@@ -9,6 +9,7 @@ from mcts_jax.beam.ranking import Ranking
 from mcts_jax.environment import Environment
 from mcts_jax.models.files import load_model
 from mcts_jax.models.model import Model
+from mcts_jax.recipes.methods import ROLLOUT_TEMPERATURE
 from mcts_jax.recipes.methods import LookAhead as LookAheadMethod
 from mcts_jax.recipes.recipe import Recipe, search_of
 from mcts_jax.search.algorithm import Algorithm
@@ -22,7 +23,6 @@ from mcts_jax.sequences.search import SequenceSearch
 _NEEDS_NETWORK = ("policy-mcts", "pv-mcts", "mpv-mcts")
 _LONGEST_FOR_PORTFOLIO = 256  # moves; its searches cannot stop in the middle of a game
 _DIVERSITY = 3.0
-_ROLLOUT_TEMPERATURE = 0.1
 
 
 def named_algorithm(
@@ -90,7 +90,7 @@ def beam_ranking(
     if name == "beam":
         return Ranking(network=network, diversity=diversity)
     if network is not None and not isinstance(network, LookAhead):
-        network = LookAhead(network=network, temperature=_ROLLOUT_TEMPERATURE)
+        network = LookAhead(network=network, temperature=ROLLOUT_TEMPERATURE)
     policy = "tabu" if "tabu" in environment.rollout_policies(env) else "uniform"
     return Ranking(network=network, rollout=policy, diversity=diversity)
 
@@ -99,7 +99,7 @@ def _player(model: Model | Network | None, recipe: Recipe | None) -> Network | L
     """A network that was trained to draw its candidates goes on doing so."""
     recipe = model.config.recipe() if isinstance(model, Model) else recipe
     if recipe and isinstance(recipe.method, LookAheadMethod) and recipe.method.candidates:
-        return recipe.method._player(as_pytree(model), _ROLLOUT_TEMPERATURE)
+        return recipe.method._player(as_pytree(model), ROLLOUT_TEMPERATURE)
     return as_pytree(model)
 
 
