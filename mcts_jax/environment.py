@@ -190,10 +190,20 @@ def step_all(
 
     Lanes that are not `live` repeat the move of one that is, so the game sees no illegal move.
     """
+    return step_each(env, *with_stand_ins(live, (states, actions)))
+
+
+def with_stand_ins(live: Bool[Array, " B"], batch: Any) -> Any:
+    """A member that is `live` takes the place of all that are not."""
     # An argmax would make devices that share the batch gather their answers.
     lane = jnp.where(live, jnp.arange(len(live), dtype=jnp.int32), 0).max()
-    stand_in = jax.tree.map(lambda leaf: _one_of(leaf, lane), (states, actions))
-    states, actions = select(live, (states, actions), stand_in)
+    return select(live, batch, jax.tree.map(lambda leaf: _one_of(leaf, lane), batch))
+
+
+def step_each(
+    env: Environment, states: States, actions: Int[Array, " B"]
+) -> tuple[States, Float[Array, " B"], Float[Array, " B"]]:
+    """`step_all`, where every move is legal."""
     actions = jnp.maximum(actions, 0).astype(jnp.int32)
     next_states, rewards = jax.vmap(env.step)(states, actions)
     signs = jnp.ones(actions.shape, jnp.float32)

@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 
 import mcts_jax as mj
-from envs import Gomoku, SameGame
+from envs import Gomoku, SameGame, ShortestWalk
 from mcts_jax.beam.expansion import expand
 from mcts_jax.beam.ranking import Ranking
 from mcts_jax.beam.selection import Ids, priorities
 from mcts_jax.beam.step import best_solution, deepen, start_beam
 from mcts_jax.play import start_games
+from mcts_jax.solving.batches import Batch
+from mcts_jax.solving.beam_program import BeamProgram
 from mcts_jax.training import load_model
 from mcts_jax.training.greedy_play import lambda_returns
 from tests import plain_samegame as plain
@@ -179,6 +181,16 @@ def test_effort_is_spent_on_the_first_slots_over_several_passes(monkeypatch):
         assert tried.tolist() == moves[:slots] + [0] * (11 - slots)
     best = max(toy.reward_of(toy.child_code(10, action)) for action in env.moves(10, 0))
     assert onward.q[10, 0] == best
+
+
+def test_out_of_time_a_beam_stops_once_no_position_promises_more_than_a_finished_game():
+    env = ShortestWalk(7)
+    states = mj.initial_states(env, KEY, 1)
+    program = BeamProgram(env, Ranking(), states, 1, 8)
+    (solved, _), levels = program.play(
+        Batch.for_trial(states), lambda levels: 99 * (len(levels) < 5)
+    )
+    assert solved.solution.score.tolist() == [-2] and len(levels) == 5
 
 
 def test_lambda_returns_by_hand():

@@ -13,16 +13,19 @@ import pytest
 import mcts_jax as mj
 from benchmarks.problems import PROBLEMS, MaxCut, SetCover, Tardiness
 from envs import Gomoku, SameGame
+from mcts_jax.search.instance import with_instance, without_instance
+from mcts_jax.search.rollout import play_out
+from mcts_jax.sequences.annealing import Annealing
 from mcts_jax.sequences.nrpa import NRPA
 from mcts_jax.solving import portfolio
 from mcts_jax.solving.batches import Batch, Solved, Solver
 from mcts_jax.solving.budget import Budget
-from mcts_jax.solving.methods import resolve
 from tests import plain_samegame as plain
 from tests import toy_games as toy
 
 KEY = jax.random.key(5)
 CODES = [11, 222, 3333, 4444]
+WAS_LEGAL = []
 
 
 def optima(problem, states):
@@ -147,9 +150,46 @@ def test_bad_input_is_explained(search):
         search(toy.Maze(), toy.places(CODES), KEY, iterations=1, playouts=0)
 
 
-@pytest.mark.parametrize(("max_steps", "method"), [(256, "portfolio"), (257, "mcts")])
-def test_a_very_long_game_is_left_to_a_search_that_can_stop_in_time(max_steps, method):
-    assert resolve(toy.Maze(max_steps=max_steps), None, None, may_share_time=True)[0] == method
+def test_a_window_of_a_long_plan_plays_what_the_whole_plan_does(monkeypatch):
+    env, scores = MaxCut(50), []
+    states = mj.initial_states(env, KEY, 2)
+    for window in (32, 50):
+        monkeypatch.setattr("mcts_jax.sequences.edits._LEAST_WINDOW", window)
+        search = Annealing()
+        start = search.start(env, mj.Solution.none(2, env.max_steps))
+        scores.append(search.run(env, states, start, KEY, 0, 30, 30.0).best.score.tolist())
+    assert scores[0] == scores[1]
+
+
+def test_the_instance_is_what_no_move_changes():
+    env = SetCover(6, 5)
+    states = mj.initial_states(env, KEY, 2)
+    changing = without_instance(env, states)
+    assert [x is None for x in changing] == [True, True, False]
+    assert all(x is y for x, y in zip(with_instance(changing, states), states, strict=True))
+
+
+@dataclasses.dataclass(frozen=True)
+class StrictCover(SetCover):
+    def step(self, cover, bought):
+        jax.debug.callback(WAS_LEGAL.append, self.legal_actions(cover)[bought])
+        return super().step(cover, bought)
+
+
+def test_playouts_of_any_length_show_the_game_only_legal_moves_and_keep_their_own_ends():
+    env = StrictCover(12, 8)
+    states = mj.initial_states(env, KEY, 9)
+    states = states._replace(is_covered=jnp.arange(8)[None] >= jnp.arange(9)[:, None])
+    legal = jax.vmap(env.legal_actions)(states)
+    games = play_out(env, states, legal, KEY, policy="uniform", first_actions=None, max_steps=8)
+    jax.effects_barrier()
+    assert games.length[0] == 0 and len(set(games.length.tolist())) > 2
+    assert WAS_LEGAL and all(WAS_LEGAL)
+    assert games.last_states.is_covered.all() and (games.last_states.cost == states.cost).all()
+    for cost, actions, length, rewards in zip(
+        states.cost, games.actions, games.length, games.rewards, strict=True
+    ):
+        assert rewards.sum() == pytest.approx(-cost[actions[:length]].sum())
 
 
 class StoppedClock:
@@ -179,6 +219,23 @@ def test_the_portfolio_gives_its_time_to_what_wins(winner, gain):
     improving = 68 * (0.8 if gain else 0.1)
     expected = dict.fromkeys(range(3), 8) | {winner: 76 - improving, "improver": 8 + improving}
     assert spent == pytest.approx(expected)
+
+
+def test_the_portfolio_leaves_out_a_search_that_cannot_end_in_its_time():
+    played = []
+
+    def member(quickest):
+        def solve(batch, clock):
+            played.append(quickest)
+            ones = np.ones(len(batch.states), int)
+            return Solved(mj.Solution(ones[:, None], ones, ones * quickest), ones), {}
+
+        return lambda limit, states: Solver(1, solve, quickest=quickest)
+
+    states = np.zeros(2)
+    solver = portfolio.make([member(4.1), member(3.9)], member(0), Budget(100, None), states)
+    solver.solve(Batch(states, KEY, 100, lambda _: None, [], 2), StoppedClock())
+    assert set(played) == {3.9, 0}
 
 
 @pytest.mark.slow

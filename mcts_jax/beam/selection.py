@@ -10,6 +10,7 @@ from mcts_jax import environment
 from mcts_jax.environment import Environment, States
 from mcts_jax.search import noise
 from mcts_jax.search.hashing import state_hash
+from mcts_jax.search.instance import without_instance
 
 
 class Ids(NamedTuple):
@@ -20,7 +21,10 @@ class Ids(NamedTuple):
 
 
 def identify(env: Environment, states: States, *, by_parts: bool) -> Ids:
-    whole = state_hash(environment.identities(env, states))
+    if hasattr(env, "state_id"):
+        whole = state_hash(environment.identities(env, states))
+    else:
+        whole = state_hash(without_instance(env, states))
     if not by_parts:
         return Ids(whole, ())
     parts = jax.vmap(environment.member(env, "part_ids", "a diverse beam"))(states)

@@ -39,6 +39,12 @@ class Beam(NamedTuple):
     def alive(self) -> Bool[Array, " P"]:
         return self.score > -jnp.inf
 
+    @property
+    def promising(self) -> Bool[Array, " P"]:
+        """Whose estimate is above their board's best finish."""
+        estimate = (self.score + self.positions.value).reshape(-1, len(self.expanded))
+        return (estimate > self.finish.score[None]).ravel()
+
 
 def start_beam(env: Environment, ranking: Ranking, games: Games, width: int) -> Beam:
     """Rollouts start from every slot, since one slot would try only a few first moves."""

@@ -14,6 +14,7 @@ from mcts_jax._pytree import count_loop, select, while_loop
 from mcts_jax.environment import Environment, States
 from mcts_jax.search import noise
 from mcts_jax.search.backup import Backup
+from mcts_jax.search.instance import with_instance, without_instance
 from mcts_jax.search.look_ahead import LookAhead, draw_move, judge_moves
 from mcts_jax.search.tree import NO_ACTION
 
@@ -57,6 +58,16 @@ class Moment(NamedTuple):
 
 Choose: TypeAlias = Callable[[Moment, Any], tuple[Int[Array, " M"], Any]]
 """Gives the next actions. It passes a memory of its own on to its next call."""
+
+
+class _Loop(NamedTuple):
+    """Its states lack their instance."""
+
+    step: Int[Array, ""]
+    legal: Bool[Array, "M A"]
+    playout: Playout
+    before: States  # each lane's last move
+    memory: Any
 
 
 def play_out(
@@ -117,41 +128,50 @@ def step_through(
     memory: Any = None,
     reads_legal: bool = True,
 ) -> Playout:
-    """Plays the moves that `choose` gives. Unless it `reads_legal`, those are not found again."""
+    """Plays the moves that `choose` gives. Unless it `reads_legal`, those are not found again.
 
-    def move(carry: tuple[Array, Array, Playout, Any]) -> tuple[Array, Array, Playout, Any]:
-        step, legal, so_far, memory = carry
-        live, previous = ~so_far.finished, jnp.where(step, so_far.actions[step - 1], NO_ACTION)
-        actions, memory = choose(Moment(step, so_far.last_states, legal, live, previous), memory)
-        states, rewards, signs = environment.step_all(env, so_far.last_states, actions, live)
+    A game must see no illegal move. So a lane whose game is over plays its last move again, and one
+    that has none repeats another lane's first.
+    """
+    has_move = legal.any(-1)
+    stand_ins = environment.with_stand_ins(has_move, states)
+
+    def move(now: _Loop) -> _Loop:
+        step, so_far, live = now.step, now.playout, ~now.playout.finished
+        previous = jnp.where(step, so_far.actions[step - 1], NO_ACTION)
+        current = with_instance(so_far.last_states, stand_ins)
+        actions, memory = choose(Moment(step, current, now.legal, live, previous), now.memory)
+        actions = jnp.where(live | (step == 0), environment.with_stand_ins(live, actions), previous)
+        before = select(live, so_far.last_states, now.before)
+        after, rewards, signs = environment.step_each(
+            env, with_instance(before, stand_ins), actions
+        )
         if reads_legal:
-            legal = environment.legal_masks(env, states) & live[:, None]
+            legal = environment.legal_masks(env, after) & live[:, None]
             finished = ~legal.any(-1)
         else:
-            finished = environment.are_over(env, states) | ~live
-        return (
-            step + 1,
-            legal,
-            Playout(
-                actions=so_far.actions.at[step].set(actions),
-                rewards=so_far.rewards.at[step].set(jnp.where(live, rewards, 0)),
-                signs=so_far.signs.at[step].set(signs),
-                length=so_far.length + live.astype(jnp.int32),
-                last_states=select(live, states, so_far.last_states),
-                finished=finished,
-            ),
-            memory,
+            legal, finished = now.legal, environment.are_over(env, after) | ~live
+        playout = Playout(
+            actions=so_far.actions.at[step].set(actions),
+            rewards=so_far.rewards.at[step].set(jnp.where(live, rewards, 0)),
+            signs=so_far.signs.at[step].set(signs),
+            length=so_far.length + live.astype(jnp.int32),
+            last_states=without_instance(env, after),
+            finished=finished,
         )
+        return _Loop(step + 1, legal, playout, before, memory)
 
     by_step = jnp.zeros((max_steps, len(legal)), jnp.float32)  # time first, while it is written
-    lengths = jnp.zeros(len(legal), jnp.int32)
-    start = Playout(by_step.astype(jnp.int32), by_step, by_step, lengths, states, ~legal.any(-1))
-    *_, end, _ = while_loop(
-        lambda carry: (carry[0] < max_steps) & ~carry[2].finished.all(),
+    lengths, changing = jnp.zeros(len(legal), jnp.int32), without_instance(env, stand_ins)
+    start = Playout(by_step.astype(jnp.int32), by_step, by_step, lengths, changing, ~has_move)
+    end = while_loop(
+        lambda now: (now.step < max_steps) & ~now.playout.finished.all(),
         move,
-        (jnp.int32(0), legal, start, memory),
-    )
-    return end._replace(actions=end.actions.T, rewards=end.rewards.T, signs=end.signs.T)
+        _Loop(jnp.int32(0), legal, start, changing, memory),
+        like=states,
+    ).playout
+    last = with_instance(select(has_move, end.last_states, without_instance(env, states)), states)
+    return Playout(end.actions.T, end.rewards.T, end.signs.T, end.length, last, end.finished)
 
 
 def playout_return(

@@ -29,6 +29,8 @@ class Edit(enum.IntEnum):
 
 KINDS = 2 * len(Edit)  # each with illegal moves that wait, and with ones that are replaced
 
+_LEAST_WINDOW = 32
+
 
 class Plan(NamedTuple):
     actions: Int[Array, "M T"]
@@ -39,18 +41,29 @@ class Plan(NamedTuple):
     def choose(
         self, seed: UInt[Array, ""], now: Moment, is_open: Bool[Array, "M T"]
     ) -> tuple[Int[Array, " M"], Bool[Array, "M T"]]:
-        """The next planned move, and the steps still open. Failing that, one not wanted later."""
-        step = jnp.arange(self.actions.shape[1], dtype=jnp.int32)[None]
-        is_legal = jnp.take_along_axis(now.legal, self.actions, axis=1, mode="clip")
-        is_due = is_open & (is_legal | self.is_shunned) & (self.waits | (step == now.step))
-        is_next = step == jnp.where(is_due, step, step.size).min(1, keepdims=True)
-        planned = jnp.where(is_next, self.actions, NO_ACTION).max(1, keepdims=True)
-        rank = jnp.where((is_next & self.is_shunned).any(1, keepdims=True), 0.0, 3.0)
+        """The next planned move, and the steps still open. Failing that, one not wanted later.
 
-        action = jnp.arange(now.legal.shape[1], dtype=jnp.int32)[None]
+        It reads only a window of the plan, so that a move costs no more in a long game.
+        """
+        max_steps, num_actions = self.actions.shape[1], now.legal.shape[1]
+        size = min(max(2 * num_actions, _LEAST_WINDOW), max_steps)
+        first = jnp.clip(now.step - size // 2, 0, max_steps - size)
+        actions, is_shunned, is_left = (
+            jax.lax.dynamic_slice_in_dim(field, first, size, axis=1)
+            for field in (self.actions, self.is_shunned, is_open)
+        )
+        step = first + jnp.arange(size, dtype=jnp.int32)[None]
+        is_legal = jnp.take_along_axis(now.legal, actions, axis=1, mode="clip")
+        is_due = is_left & (is_legal | is_shunned) & (self.waits | (step == now.step))
+        is_next = step == jnp.where(is_due, step, max_steps).min(1, keepdims=True)
+        planned = jnp.where(is_next, actions, NO_ACTION).max(1, keepdims=True)
+        rank = jnp.where((is_next & is_shunned).any(1, keepdims=True), 0.0, 3.0)
+        is_open = jax.lax.dynamic_update_slice_in_dim(is_open, is_left & ~is_next, first, axis=1)
+
+        action = jnp.arange(num_actions, dtype=jnp.int32)[None]
         preference = jnp.where(action == planned, rank, 1.0 + (self.last_step < now.step))
         preference += noise.uniform(noise.fold_in(seed, now.step), now.legal.shape)
-        return argmax(jnp.where(now.legal, preference, -1), axis=1), is_open & ~is_next
+        return argmax(jnp.where(now.legal, preference, -1), axis=1), is_open
 
 
 def edited(

@@ -27,6 +27,7 @@ from mcts_jax.search.solution import Solution
 from mcts_jax.solving import record
 from mcts_jax.solving.batches import Batch, Result, Solved
 from mcts_jax.solving.record import BeamLevel, SearchRecord
+from mcts_jax.solving.stages import opening_of
 
 
 class Level(NamedTuple):
@@ -36,12 +37,15 @@ class Level(NamedTuple):
 
 
 MaxMoves: TypeAlias = Callable[[list[Level]], float]
-"""From the levels so far to the moves that the next may try. With 0 the game is ended quickly."""
+"""From the levels so far to the moves that the next may try.
+
+With 0, rollouts stop at once. Values go on greedily, while they promise to beat a finished game.
+"""
 
 
 class _Step(NamedTuple):
     beam: Beam  # one level deeper
-    counts: Int[Array, " 3"]  # moves tried, positions expanded, and positions now alive
+    counts: Int[Array, " 4"]  # moves tried; positions expanded, now alive, and now promising
     is_expanded: Bool[Array, " W"]  # of the first board's positions
     value: Float[Array, " W"]  # their scores so far plus their best Q
 
@@ -64,7 +68,8 @@ def _shared_level(
     whole = take(ungrouped(parts), slice(slots))
     value = beam.score + jnp.maximum(whole.continuing.q[:, 0], whole.ending.q[:, 0])
     beam, is_expanded = deepen(env, ranking, beam, whole, AXIS), whole.tried > 0
-    counts = jnp.stack([whole.tried, is_expanded, beam.alive]).sum(1, dtype=jnp.int32)
+    counts = jnp.stack([whole.tried, is_expanded, beam.alive, beam.promising])
+    counts = counts.sum(1, dtype=jnp.int32)
     return _Step(beam, counts, is_expanded[::boards], value[::boards])
 
 
@@ -105,22 +110,22 @@ class BeamProgram:
     def _started(
         self, states: States, known: Solution | None, opening: float
     ) -> tuple[Beam, Solution]:
-        known = known or self._no_solution
-        first_moves: Any = (known.length * opening).astype(np.int32)
-        return self._start(self.ranking, *self._place((states, known._replace(length=first_moves))))
+        first_moves = opening_of(known or self._no_solution, opening)
+        return self._start(self.ranking, *self._place((states, first_moves)))
 
     def play(
         self, batch: Batch, max_moves: MaxMoves, opening: float = 0
     ) -> tuple[Result, list[Level]]:
         """From the first move, or after a share `opening` of the moves of the known games."""
         beam, played = self._started(batch.states, batch.known, opening)
-        key, levels, expansions, alive = self._place(batch.key), list[Level](), [], 1
+        key, levels, expansions = self._place(batch.key), list[Level](), []
+        alive = promising = 1
         while alive:
             began, allowed = time.perf_counter(), np.int32(min(max_moves(levels), UNLIMITED))
-            if levels and not allowed and self.ranking.rollout:  # which has whole games already
+            if levels and not allowed and (self.ranking.rollout or not promising):
                 break
             beam, counts, *first_board = self._level(beam, self.ranking, key, allowed)
-            moves, positions, alive = np.asarray(counts).tolist()
+            moves, positions, alive, promising = np.asarray(counts).tolist()
             levels.append(Level(moves, positions, time.perf_counter() - began))
             expansions += [jax.device_get(first_board)] if batch.recorded else []
         solved = Solved(*jax.device_get(self._conclude(beam, played)))

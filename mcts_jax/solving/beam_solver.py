@@ -23,6 +23,7 @@ from mcts_jax.solving.stages import play_in_stages
 
 _TRIAL_BOARDS = 16
 _TRIAL_LEVELS = 6
+_LIGHT_SLOT = 1 << 14  # bytes; with larger states or longer games, the trial has fewer slots
 _CANDIDATE_BYTES = 64  # with its share of the table that finds duplicates
 _MOST_WIDTH = 1 << 20
 _ROOM_TO_WIDEN = 2.5  # late positions have fewer moves, so the same time goes further
@@ -59,7 +60,8 @@ def _by_width(env: Environment, ranking: Ranking, states: States, width: int) ->
 def _by_seconds(env: Environment, ranking: Ranking, states: States, seconds: float) -> Solver:
     """Times a narrow beam, and from it sizes one for a board's share of all the `seconds`."""
     some = cycled(states, min(batch_size(states), _TRIAL_BOARDS))
-    width = max(_slots() // 4 // batch_size(some), 1)
+    slot_bytes = _slot_bytes(env, ranking, states)
+    width = max(int(_slots() / 4 * min(_LIGHT_SLOT / slot_bytes, 1)) // batch_size(some), 1)
     narrow = program = BeamProgram(env, ranking, some, batch_size(some), width)
     (solved, _), trial = narrow.play(Batch.for_trial(some), _trial_moves)
     pace = Pace(ranking, solved, trial)
@@ -72,7 +74,7 @@ def _by_seconds(env: Environment, ranking: Ranking, states: States, seconds: flo
     costs = np.array([pace.share_after(opening) for opening in openings])
     wanted /= costs.sum()
     if not width / 1.5 <= wanted <= 1.5 * width:  # for a short search, one program is enough
-        fitting = int(budget.device_memory() / 2 / _slot_bytes(env, ranking, states))
+        fitting = int(budget.device_memory() / 2 / slot_bytes)
         width = max(min(_rounded(wanted), fitting, _MOST_WIDTH), 1)
         program = BeamProgram(env, ranking, states, _boards_a_batch(states, width), width)
 
@@ -92,7 +94,7 @@ def _by_seconds(env: Environment, ranking: Ranking, states: States, seconds: flo
 
     # After Ctrl-C, a wide beam's upkeep alone would keep the user waiting.
     greedy = Solver(narrow.boards, lambda batch, _: narrow.play(batch, lambda _: 0)[0])
-    return Solver(program.boards, solve)
+    return Solver(program.boards, solve, quickest=0 if ranking.rollout else pace.quickest)
 
 
 def _trial_moves(levels: list[Level]) -> float:

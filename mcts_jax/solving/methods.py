@@ -21,7 +21,6 @@ from mcts_jax.sequences.nrpa import NRPA
 from mcts_jax.sequences.search import SequenceSearch
 
 _NEEDS_NETWORK = ("policy-mcts", "pv-mcts", "mpv-mcts")
-_LONGEST_FOR_PORTFOLIO = 256  # moves; its searches cannot stop in the middle of a game
 _DIVERSITY = 3.0
 
 
@@ -114,7 +113,7 @@ def _strongest(env: Environment, model: Model | Network | None, may_share_time: 
         return "uct" if model is None else "gumbel"
     if model is not None or _shipped_model(env, "beam"):
         return "beam"
-    return "portfolio" if may_share_time and env.max_steps <= _LONGEST_FOR_PORTFOLIO else "mcts"
+    return "portfolio" if may_share_time else "mcts"
 
 
 def _exploration(env: Environment) -> dict[str, Any]:

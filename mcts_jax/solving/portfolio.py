@@ -3,6 +3,7 @@
 Some searches find games of their own. One more, the *improver*, goes on from the best of them.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -29,12 +30,14 @@ Member: TypeAlias = Callable[[Budget, States], Solver]
 def make(builders: Sequence[Member], improver: Member, limit: Budget, states: States) -> Solver:
     if limit.seconds is None:
         raise ValueError("the portfolio divides time: give it seconds, not simulations")
-    count = batch_size(states)
+    count, seconds = batch_size(states), limit.seconds
     tried = max(min(count, _TRIAL_STATES), int(count * _TRIAL_STATES_SHARE))
     some, usual_share = take(states, np.arange(tried)), _USUAL_SHARE * tried / count
     *solvers, improving = (
-        member(Budget(limit.seconds * usual_share, None), some) for member in (*builders, improver)
+        member(Budget(seconds * usual_share, None), some) for member in (*builders, improver)
     )
+    each = min(_TRIAL_SHARE, usual_share)
+    solvers = [x for x in solvers if x.quickest * math.ceil(tried / x.size) <= each * seconds]
 
     def solve(batch: Batch, clock: Clock) -> Result:
         done = 0.0
@@ -45,7 +48,7 @@ def make(builders: Sequence[Member], improver: Member, limit: Budget, states: St
             part = batch.part(done, done := done + share, clock)._replace(key=key, **changes)
             return solve_in_batches(solver, part, clock)
 
-        each, trial = min(_TRIAL_SHARE, usual_share), {"states": some, "distinct": tried}
+        trial = {"states": some, "distinct": tried}
         results = [run(solver, each, **trial) for solver in solvers]
         best, records = results[0]
         for solved, _ in results[1:]:

@@ -79,8 +79,7 @@ def solve(
             depends only on the arguments and the number of devices.
         method: "portfolio", "beam", "rollout-beam", "nrpa", "annealing", a name that
             `named_algorithm` knows, or an `Algorithm`. By default it is that of `model`, or "beam"
-            if the game ships a model. Otherwise it is "portfolio", or "mcts" with `simulations` or
-            a `max_steps` above 256.
+            if the game ships a model. Otherwise it is "portfolio", or "mcts" with `simulations`.
         model: a `Model`, a name or path for `load_model`, or any network. By default, the game's
             shipped model, if the method uses one.
         key: for the search's random numbers. `evaluate.py --seed N` uses `jax.random.key(N)`, and

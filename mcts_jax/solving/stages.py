@@ -2,18 +2,25 @@
 
 import itertools
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from mcts_jax._pytree import take
+from mcts_jax.search.solution import Solution
 from mcts_jax.solving.batches import Batch, Result, best_copies, better_of
 from mcts_jax.solving.budget import Clock
 
 Play: TypeAlias = Callable[[Batch, float], Result]
 """Plays on from an *opening*: that share of the moves of the batch's `known` games."""
+
+
+def opening_of(games: Solution, share: float) -> Solution:
+    """For `play.follow`, which reads no score."""
+    length: Any = (games.length * share).astype(np.int32)
+    return games._replace(length=length)
 
 
 def play_in_stages(

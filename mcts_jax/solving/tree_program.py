@@ -4,7 +4,6 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
@@ -16,6 +15,7 @@ from mcts_jax.environment import Environment, States
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.solution import Solution
 from mcts_jax.solving.record import TreeOutline
+from mcts_jax.solving.stages import opening_of
 
 
 class Step(NamedTuple):
@@ -29,9 +29,11 @@ class Step(NamedTuple):
 def _jitted(env: Environment, capacity: int, mesh: Mesh) -> tuple[Any, Any]:
     """Kept, so that a second call of `solve` compiles nothing."""
 
-    def start(states: States, known: Solution, moves: Array, algorithm: Algorithm) -> play.Turn:
+    def start(
+        states: States, known: Solution, opening: Solution, algorithm: Algorithm
+    ) -> play.Turn:
         turn = play.first_turn(env, states, algorithm, capacity)
-        games = play.follow(env, turn.games, known._replace(length=moves))
+        games = play.follow(env, turn.games, opening)
         return turn._replace(games=games.replace(best=games.best.or_better(known)))
 
     def advance(turn: play.Turn, algorithm: Algorithm, key: Any, move: Any, count: Any) -> Step:
@@ -65,8 +67,7 @@ class TreeProgram:
     def start(self, states: States, known: Solution | None = None, opening: float = 0) -> play.Turn:
         """At the first move, or after a share `opening` of the moves of `known`."""
         known = known if known and opening else self._no_solution
-        moves = (known.length * opening).astype(np.int32)
-        placed = devices.place((states, known, moves), SHARDED, self._mesh)
+        placed = devices.place((states, known, opening_of(known, opening)), SHARDED, self._mesh)
         return jax.block_until_ready(self._start(*placed, self.algorithm))
 
     def advance(self, turn: play.Turn, key: PRNGKeyArray, move: int, simulations: int) -> Step:

@@ -82,7 +82,7 @@ def _by_seconds(
     if _gains_by_many_plays(env, algorithm):
         a_state = supply * num_devices / count
         plays, stages = _plays_and_stages(algorithm, a_state, max(_PLAYS, lanes // count))
-    supply /= (stages + 1) / 2
+    supply /= _whole_plays(stages)
 
     trial_boards, (distinct, boards, _) = boards, batched(plays)
     a_move = supply / boards / math.ceil(count / distinct)
@@ -129,8 +129,13 @@ def _plays_and_stages(algorithm: Algorithm, supply: float, most_plays: int) -> t
     if algorithm.commit == "solution":
         return int(np.clip(supply / _SIMULATIONS_A_PLAY, 1, most_plays)), 1
     stages = int(np.clip(math.sqrt(supply / most_plays), 2, _MOST_STAGES))
-    affordable = supply / ((stages + 1) / 2) / _SIMULATIONS_A_STAGED_PLAY
+    affordable = supply / _whole_plays(stages) / _SIMULATIONS_A_STAGED_PLAY
     return int(np.clip(affordable, 1, most_plays)), stages
+
+
+def _whole_plays(stages: int) -> float:
+    """What they cost together, as each starts later than the last."""
+    return (stages + 1) / 2
 
 
 def _solve(
