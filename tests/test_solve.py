@@ -157,6 +157,35 @@ def test_each_trained_search_plays_a_shipped_model_near_the_optimum(method):
     assert solution.score.sum() > 0.9 * sum(map(plain.optimum, boards))
 
 
+@pytest.mark.parametrize(
+    ("given", "trained_on"),
+    [
+        ((15, 15, 5, "none"), (15, 15, 5, "colors")),
+        ((6, 8, 10, "colors"), (7, 7, 5, "colors")),
+        ((30, 25, 6, "colors"), (32, 32, 5, "colors")),
+        ((12, 12, 2, "blocks"), (32, 32, 2, "colors")),
+        ((32, 32, 4, "colors"), (15, 15, 3, "colors")),
+        *(((20, 10, 15, x), (15, 15, 8, x)) for x in ("colors", "blocks", "none")),
+    ],
+)
+def test_the_default_model_was_trained_on_boards_like_those_given(given, trained_on):
+    env = SameGame(*given)
+    game = mj.load_model(env.shipped_model("beam")).game
+    assert tuple(game[x] for x in ("width", "height", "colors", "penalty")) == trained_on
+    assert mj.load_model(env.shipped_model("mpv-mcts")).small_network is not None
+
+
+@pytest.mark.slow
+def test_with_many_colours_the_default_plays_for_the_penalty_in_force():
+    env = SameGame(12, 12, 8, "blocks")
+    states = mj.initial_states(env, KEY, 48)
+    own, other = (
+        mj.solve(env, states, method="beam", model=x, simulations=8).solution.score.mean()
+        for x in (None, SameGame(12, 12, 8, "none").shipped_model("beam"))
+    )
+    assert own > other + 100
+
+
 def test_a_mismatch_is_explained(model):
     with pytest.raises(ValueError, match=r"'symmetric' observations.*pass the model itself"):
         mj.beam_search(SMALL, mj.initial_states(SMALL, KEY, 1), model.network, width=2)

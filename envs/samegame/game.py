@@ -1,7 +1,6 @@
 """The rules of SameGame."""
 
 import dataclasses
-import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self, get_args
 
@@ -11,13 +10,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt
 
 from .._batching import batch_last, computed_once
-from . import bits, features, groups, limits, outlook, rollout
+from . import bits, features, groups, limits, outlook, rollout, shipped
 from .limits import MAX_COLORS, MAX_SIDE, Observation, Penalty
 
 CLEARING_BONUS = 1000
 
 _EXPLORATION = {49: 30.0, 100: 4.0, 225: 2.0}  # by the number of cells: Seify (2020), Table 5.4
-_SHIPPED_SIDES = (7, 10, 15)
 _STRIPES = (3, 7)
 
 
@@ -86,11 +84,8 @@ class SameGame:
         return float(np.exp(np.interp(self.num_actions, cells, np.log(constants))))
 
     def shipped_model(self, method: str) -> str | None:
-        """The model of the nearest size among those that come with the package."""
-        side = min(_SHIPPED_SIDES, key=lambda side: abs(side - math.sqrt(self.num_actions)))
-        if method in ("policy-mcts", "pv-mcts", "gumbel", "mpv-mcts", "beam", "nrpa"):
-            return f"samegame-look-ahead-{side}x{side}"
-        return None
+        """The package's model for boards most like these, in size, colours and penalty."""
+        return shipped.model_name(method, self.num_actions, self.colors, self.penalty)
 
     def init(self, key: PRNGKeyArray) -> SameGameState:
         """A full board of uniformly random colours."""

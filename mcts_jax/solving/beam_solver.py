@@ -26,11 +26,11 @@ _TRIAL_LEVELS = 6
 _LIGHT_SLOT = 1 << 14  # bytes; with larger states or longer games, the trial has fewer slots
 _CANDIDATE_BYTES = 64  # with its share of the table that finds duplicates
 _MOST_WIDTH = 1 << 20
-_ROOM_TO_WIDEN = 2.5  # late positions have fewer moves, so the same time goes further
+_ROOM_TO_WIDEN = 2.0  # late positions have fewer moves, so the same time goes further
 _SLOT_COST = 2  # of a slot's upkeep at each level, in moves tried
 _WORTH_A_RESTART = 0.05  # of a batch's time
 _WIDTH_A_STAGE = 100  # so that widths and stages both grow as the root of the time
-_LAST_OPENING, _OPENING_POWER = 0.7, 1.5  # stages start within 70% of a game, most of them early
+_LAST_OPENING, _OPENING_POWER = 0.7, 2  # stages start within 70% of a game, most of them early
 
 
 def make(env: Environment, ranking: Ranking, limit: Budget, states: States) -> Solver:
@@ -70,7 +70,7 @@ def _by_seconds(env: Environment, ranking: Ranking, states: States, seconds: flo
 
     most_stages = min(math.sqrt(wanted / _WIDTH_A_STAGE), seconds / pace.quickest / 2)
     stages = max(int(most_stages), 1) if ranking.draws_moves else 1
-    openings = _LAST_OPENING * (np.arange(stages) / stages) ** _OPENING_POWER
+    openings = _LAST_OPENING * np.linspace(0, 1, stages) ** _OPENING_POWER
     costs = np.array([pace.share_after(opening) for opening in openings])
     wanted /= costs.sum()
     if not width / 1.5 <= wanted <= 1.5 * width:  # for a short search, one program is enough
