@@ -11,7 +11,7 @@ from mcts_jax.beam.selection import Ids, priorities
 from mcts_jax.beam.step import best_solution, deepen, start_beam
 from mcts_jax.play import start_games
 from mcts_jax.solving.batches import Batch
-from mcts_jax.solving.beam_program import BeamProgram
+from mcts_jax.solving.beam_program import BeamProgram, in_teams
 from mcts_jax.training import load_model
 from mcts_jax.training.greedy_play import lambda_returns
 from tests import plain_samegame as plain
@@ -186,11 +186,25 @@ def test_effort_is_spent_on_the_first_slots_over_several_passes(monkeypatch):
 def test_out_of_time_a_beam_stops_once_no_position_promises_more_than_a_finished_game():
     env = ShortestWalk(7)
     states = mj.initial_states(env, KEY, 1)
-    program = BeamProgram(env, Ranking(), states, 1, 8)
+    program = BeamProgram(env, Ranking(), states, in_teams(1), 1, 8)
     (solved, _), levels = program.play(
         Batch.for_trial(states), lambda levels: 99 * (len(levels) < 5)
     )
     assert solved.solution.score.tolist() == [-2] and len(levels) == 5
+
+
+@pytest.mark.parametrize("teams", [1, 2])
+def test_devices_find_and_record_the_same_whether_they_share_a_beam_or_have_their_own(teams):
+    env, states = toy.Maze(num_actions=6, max_steps=5), toy.places([11, 222, 3333, 4444])
+    mesh = in_teams(teams)
+    program = BeamProgram(env, Ranking(), states, mesh, 4 // len(mesh.devices), 6)
+    batch = Batch.for_trial(states)._replace(recorded=[1, 3])
+    (solved, records), _ = program.play(batch, lambda _: 1e9)
+    np.testing.assert_array_equal(
+        solved.solution.actions, mj.beam_search(env, states, width=6).best.actions
+    )
+    for lane, code in ((1, 222), (3, 4444)):
+        assert np.flatnonzero(records[lane].action_visits).tolist() == env.moves(code, 0)
 
 
 def test_lambda_returns_by_hand():

@@ -16,7 +16,8 @@ def without_instance(env: Environment, states: States) -> States:
     leaves, structure = jax.tree.flatten(states)
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in leaves)
     is_fixed = _passed_on(env, structure, shapes)
-    return structure.unflatten(None if x else y for x, y in zip(is_fixed, leaves, strict=True))
+    changing = [None if x else leaf for x, leaf in zip(is_fixed, leaves, strict=True)]
+    return jax.tree.unflatten(structure, changing)
 
 
 def with_instance(changing: States, source: States) -> States:

@@ -5,8 +5,8 @@ import math
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
-from mcts_jax import _devices as devices
 from mcts_jax._arrays import bytes_of
 from mcts_jax._pytree import cycled
 from mcts_jax.beam.expansion import UNLIMITED
@@ -17,7 +17,7 @@ from mcts_jax.play import start_games
 from mcts_jax.solving import budget
 from mcts_jax.solving.batches import Batch, Result, Solver, solve_in_batches
 from mcts_jax.solving.beam_pace import Pace, levels_left
-from mcts_jax.solving.beam_program import BeamProgram, Level
+from mcts_jax.solving.beam_program import BeamProgram, Level, in_teams
 from mcts_jax.solving.budget import Budget, Clock
 from mcts_jax.solving.stages import play_in_stages
 
@@ -45,7 +45,8 @@ def _by_width(env: Environment, ranking: Ranking, states: States, width: int) ->
         raise ValueError("a beam needs simulations of at least 1: they are its width")
     needed = width * _slot_bytes(env, ranking, states)
     budget.require_memory(needed, "the beam of one board", budget.FEWER_SIMULATIONS)
-    program = BeamProgram(env, ranking, states, _boards_a_batch(states, width), width)
+    mesh = in_teams(batch_size(states))
+    program = BeamProgram(env, ranking, states, mesh, _boards_a_beam(states, mesh, width), width)
 
     def solve(batch: Batch, clock: Clock) -> Result:
         def max_moves(levels: list[Level]) -> float:
@@ -54,19 +55,22 @@ def _by_width(env: Environment, ranking: Ranking, states: States, width: int) ->
 
         return program.play(batch, max_moves)[0]
 
-    return Solver(program.boards, solve)
+    return Solver(program.size, solve)
 
 
 def _by_seconds(env: Environment, ranking: Ranking, states: States, seconds: float) -> Solver:
     """Times a narrow beam, and from it sizes one for a board's share of all the `seconds`."""
-    some = cycled(states, min(batch_size(states), _TRIAL_BOARDS))
+    # With drawn moves, a spare device does more by a play of its own than by widening another's.
+    mesh = in_teams(math.inf if ranking.draws_moves else batch_size(states))
+    boards = min(_boards_a_team(states, mesh), math.ceil(_TRIAL_BOARDS / len(mesh.devices)))
     slot_bytes = _slot_bytes(env, ranking, states)
-    width = max(int(_slots() / 4 * min(_LIGHT_SLOT / slot_bytes, 1)) // batch_size(some), 1)
-    narrow = program = BeamProgram(env, ranking, some, batch_size(some), width)
-    (solved, _), trial = narrow.play(Batch.for_trial(some), _trial_moves)
+    width = max(int(_slots(mesh) / 4 * min(_LIGHT_SLOT / slot_bytes, 1)) // boards, 1)
+    narrow = program = BeamProgram(env, ranking, states, mesh, boards, width)
+    some = Batch.for_trial(cycled(states, narrow.size))
+    (solved, _), trial = narrow.play(some, functools.partial(_trial_moves, mesh))
     pace = Pace(ranking, solved, trial)
     a_game = pace.length * np.mean([x.moves / max(x.positions, 1) + _SLOT_COST for x in trial])
-    wanted = _ROOM_TO_WIDEN * pace.rate * seconds / batch_size(states) / a_game
+    wanted = _ROOM_TO_WIDEN * pace.rate * seconds / _boards_a_team(states, mesh) / a_game
 
     most_stages = min(math.sqrt(wanted / _WIDTH_A_STAGE), seconds / pace.quickest / 2)
     stages = max(int(most_stages), 1) if ranking.draws_moves else 1
@@ -76,7 +80,8 @@ def _by_seconds(env: Environment, ranking: Ranking, states: States, seconds: flo
     if not width / 1.5 <= wanted <= 1.5 * width:  # for a short search, one program is enough
         fitting = int(budget.device_memory() / 2 / slot_bytes)
         width = max(min(_rounded(wanted), fitting, _MOST_WIDTH), 1)
-        program = BeamProgram(env, ranking, states, _boards_a_batch(states, width), width)
+        boards = _boards_a_beam(states, mesh, width)
+        program = BeamProgram(env, ranking, states, mesh, boards, width)
 
     def solve(batch: Batch, clock: Clock) -> Result:
         def play(part: Batch, opening: float) -> Result:
@@ -89,17 +94,18 @@ def _by_seconds(env: Environment, ranking: Ranking, states: States, seconds: flo
             return ranking.draws_moves and left > max(_WORTH_A_RESTART * whole, 2 * pace.quickest)
 
         if (whole := clock.left_until(batch.deadline)) <= 0:
-            return solve_in_batches(greedy, batch._replace(distinct=program.boards), clock)
+            return solve_in_batches(greedy, batch._replace(distinct=program.size), clock)
         return play_in_stages(play, openings, costs, is_worth_more, batch, clock)
 
     # After Ctrl-C, a wide beam's upkeep alone would keep the user waiting.
-    greedy = Solver(narrow.boards, lambda batch, _: narrow.play(batch, lambda _: 0)[0])
-    return Solver(program.boards, solve, quickest=0 if ranking.rollout else pace.quickest)
+    greedy = Solver(narrow.size, lambda batch, _: narrow.play(batch, lambda _: 0)[0])
+    quickest = 0 if ranking.rollout else pace.quickest
+    return Solver(program.size, solve, gains_by_copies=ranking.draws_moves, quickest=quickest)
 
 
-def _trial_moves(levels: list[Level]) -> float:
+def _trial_moves(mesh: Mesh, levels: list[Level]) -> float:
     """A few levels large enough to time, and then a quick end, to learn a game's length."""
-    return _slots() if len(levels) < _TRIAL_LEVELS else 0
+    return _slots(mesh) if len(levels) < _TRIAL_LEVELS else 0
 
 
 def _rounded(width: float) -> int:
@@ -108,13 +114,17 @@ def _rounded(width: float) -> int:
     return step * round(width / step)
 
 
-def _slots() -> int:
-    """How many positions at once keep the devices busy."""
-    return 16 * budget.lanes() * devices.local_mesh().size
+def _slots(mesh: Mesh) -> int:
+    """How many positions at once keep a team busy."""
+    return 16 * budget.lanes() * mesh.devices.shape[1]
 
 
-def _boards_a_batch(states: States, width: int) -> int:
-    return budget.even_split(batch_size(states), max(_slots() // 2 // width, 1))
+def _boards_a_team(states: States, mesh: Mesh) -> int:
+    return math.ceil(batch_size(states) / len(mesh.devices))
+
+
+def _boards_a_beam(states: States, mesh: Mesh, width: int) -> int:
+    return budget.even_split(_boards_a_team(states, mesh), max(_slots(mesh) // 2 // width, 1))
 
 
 def _slot_bytes(env: Environment, ranking: Ranking, states: States) -> float:
