@@ -1,4 +1,4 @@
-"""Which of the package's models plays which boards. The bounds are where they play about alike."""
+"""Which of the package's models plays which boards."""
 
 import math
 
@@ -7,7 +7,7 @@ from .limits import Penalty
 _METHODS = ("beam", "nrpa", "policy-mcts", "pv-mcts", "gumbel", "mpv-mcts")
 _SIDES = (7, 10, 15, 32)  # of the models of 5 colours
 _SIDES_WITH_TWO_NETWORKS = _SIDES[:-1]
-_TOO_MANY_TO_CLEAR = 8  # colours; with fewer, a penalty is seldom paid
+_TOO_MANY_TO_CLEAR = 8  # colours; with fewer, a model that plays to clear the board does as well
 
 
 def model_name(method: str, cells: int, colors: int, penalty: Penalty) -> str | None:

@@ -66,7 +66,7 @@ class _Loop(NamedTuple):
     step: Int[Array, ""]
     legal: Bool[Array, "M A"]
     playout: Playout
-    before: States  # each lane's last move
+    before: States  # where each lane made its last move
     memory: Any
 
 

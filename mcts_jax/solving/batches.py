@@ -57,7 +57,7 @@ class Solver(NamedTuple):
     solve: Callable[[Batch, Clock], Result]
     gains_by_copies: bool = False  # whether a state's second try, with other noise, counts too
     distinct: int | None = None  # the most states in a batch, if that is less than `size`
-    quickest: float = 0.0  # the seconds that a batch takes even when there are none
+    quickest: float = 0.0  # the fewest seconds in which it can solve a batch
 
 
 MakeSolver: TypeAlias = Callable[[States], Solver]
