@@ -29,7 +29,8 @@ _MOST_WIDTH = 1 << 20
 _ROOM_TO_WIDEN = 2.0  # late positions have fewer moves, so the same time goes further
 _SLOT_COST = 2  # of a slot's upkeep at each level, in moves tried
 _WORTH_A_RESTART = 0.05  # of a batch's time
-_WIDTH_A_STAGE = 100  # so that widths and stages both grow as the root of the time
+_WIDTH_A_STAGE = 100  # in a short search, widths and stages both grow as the root of the time
+_MOST_STAGES = 8  # each further stage gains less, while each doubling of width gains about the same
 _LAST_OPENING, _OPENING_POWER = 0.7, 2  # stages start within 70% of a game, most of them early
 
 
@@ -72,8 +73,8 @@ def _by_seconds(env: Environment, ranking: Ranking, states: States, seconds: flo
     a_game = pace.length * np.mean([x.moves / max(x.positions, 1) + _SLOT_COST for x in trial])
     wanted = _ROOM_TO_WIDEN * pace.rate * seconds / _boards_a_team(states, mesh) / a_game
 
-    most_stages = min(math.sqrt(wanted / _WIDTH_A_STAGE), seconds / pace.quickest / 2)
-    stages = max(int(most_stages), 1) if ranking.draws_moves else 1
+    affordable = min(math.sqrt(wanted / _WIDTH_A_STAGE), seconds / pace.quickest / 2)
+    stages = int(np.clip(affordable, 1, _MOST_STAGES)) if ranking.draws_moves else 1
     openings = _LAST_OPENING * np.linspace(0, 1, stages) ** _OPENING_POWER
     costs = np.array([pace.share_after(opening) for opening in openings])
     wanted /= costs.sum()
