@@ -65,7 +65,7 @@ def mean_and_margin(values: Any, confidence: float = 0.95, digits: int = 0) -> s
     """The mean ± the half-width of Student's interval."""
     values = np.asarray(values, float).ravel()
     margin = stats.sem(values) * stats.t.ppf((1 + confidence) / 2, len(values) - 1)
-    return f"{values.mean():,.{digits}f} ± {margin:,.{digits}f}"
+    return f"{values.mean():z,.{digits}f} ± {margin:,.{digits}f}"
 
 
 def win_rate(match: Any) -> str:

@@ -28,7 +28,7 @@ def main() -> None:
         )
         jax.clear_caches()  # no program is used again
         leads = [mean_and_margin(default - other) for other in others]
-        return [f"{side}×{side}", str(colors), penalty, f"{default.mean():,.0f}", *leads]
+        return [f"{side}×{side}", str(colors), penalty, f"{default.mean():z,.0f}", *leads]
 
     header = ["size", "colours", "penalty", "default", *(f"lead over {x}" for x in options.methods)]
     cells = itertools.product(options.sides, options.colors, options.penalties)
