@@ -313,7 +313,8 @@ def test_a_subtree_keeps_its_statistics_and_makes_room():
         codes, parents = tree.states.code[i, :size], tree.parent[i, 1:size]
         assert (codes[1:] == child_code(codes[parents], tree.action[i, 1:size])).all()
         for node in range(size):
-            children = tree.children[i, node, : tree.num_children[i, node]]
+            children, empty = np.split(tree.children[i, node], [tree.num_children[i, node]])
+            assert not empty.any()
             assert list(children) == list(np.flatnonzero(parents == node) + 1)
 
 

@@ -212,9 +212,11 @@ def _listed_edges(tree: Tree, context: Context, nodes: Int[Array, " M"], slots: 
     slot = jnp.arange(slots, dtype=jnp.int32)[:, None]
     num_children = read(tree.num_children, nodes)[None]
     has_room = by_lane(tree.size < tree.capacity, len(nodes))[None]
-    child = jnp.where(slot < num_children, read_first(tree.children, nodes, slots).T, NO_NODE)
+    # An empty slot lists the root. Were it masked first, XLA would mask it again for every read.
+    listed = read_first(tree.children, nodes, slots).T
+    child = jnp.where(slot < num_children, listed, NO_NODE)
     is_next = (slot == num_children) & has_room
-    return _with_unexpanded(tree, context, nodes, child, jnp.maximum(child, ROOT), is_next)
+    return _with_unexpanded(tree, context, nodes, child, listed, is_next)
 
 
 def _scanned_edges(tree: Tree, context: Context, nodes: Int[Array, " M"]) -> Edges:

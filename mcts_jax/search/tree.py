@@ -69,7 +69,7 @@ class Tree(PyTree):
         value: [B N] what the backup has made of their returns.
         estimate: [B N] the node's first evaluation.
         num_children: [B N] actions expanded.
-        children: [B N K] in the order of their expansion.
+        children: [B N K] in the order of their expansion, and then 0s.
         untried: [B N A] priors of the unexpanded legal actions, and −1 for the others.
         unexpanded: the next action to expand, its prior, and that of all unexpanded ones, each
             [B N].
