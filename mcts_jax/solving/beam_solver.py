@@ -73,8 +73,8 @@ def _by_seconds(env: Environment, ranking: Ranking, states: States, seconds: flo
     a_game = pace.length * np.mean([x.moves / max(x.positions, 1) + _SLOT_COST for x in trial])
     wanted = _ROOM_TO_WIDEN * pace.rate * seconds / _boards_a_team(states, mesh) / a_game
 
-    affordable = min(math.sqrt(wanted / _WIDTH_A_STAGE), seconds / pace.quickest / 2)
-    stages = int(np.clip(affordable, 1, _MOST_STAGES)) if ranking.draws_moves else 1
+    worthwhile = min(math.sqrt(wanted / _WIDTH_A_STAGE), seconds / pace.quickest / 2)
+    stages = int(np.clip(worthwhile, 1, _MOST_STAGES)) if ranking.draws_moves else 1
     openings = _LAST_OPENING * np.linspace(0, 1, stages) ** _OPENING_POWER
     costs = np.array([pace.share_after(opening) for opening in openings])
     wanted /= costs.sum()
