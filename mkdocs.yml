@@ -37,6 +37,7 @@ nav:
       - evaluating.md
       - board-files.md
       - algorithms.md
+      - solvers.md
       - api.md
       - games.md
       - training.md

@@ -13,8 +13,8 @@ from jax.sharding import Mesh, NamedSharding
 
 import mcts_jax as mj
 from envs import SameGame
-from mcts_jax import _devices as devices
-from mcts_jax._defaults import BEAMS, TREE_SEARCHES, WITHOUT_TREE
+from mcts_jax._base import devices
+from mcts_jax.solvers.names import METHODS
 from mcts_jax.training.replay import Replay
 from mcts_jax.training.self_play import Request
 from mcts_jax.training.trainer import Trainer
@@ -103,7 +103,7 @@ def whole_games(name: str, chips: list[Any]) -> Program:
         "nrpa": lambda x: mj.nrpa(ENV, x, KEY, look, iterations=100),
         "annealing": lambda x: mj.anneal(ENV, x, KEY, iterations=100),
     }[name]
-    boards = _boards(16 if name in BEAMS else 512)
+    boards = _boards(16 if name.endswith("beam") else 512)
     return Program(jax.jit(lambda states: search(states).best).lower(_on(chips, boards)))
 
 
@@ -114,23 +114,19 @@ def training(part: str, chips: list[Any]) -> Program:
         trainer: Any = Trainer(env, config.recipe())
     key = _on(chips, KEY)
     state = _on(chips, trainer.learner.new_state.eval_shape(key))
-    empty = functools.partial(
-        Replay.empty, trainer.one_sample, config.replay_size, config.validation_share
-    )
-    replay = _on(chips, jax.eval_shape(empty), devices.SHARDED)
     request = Request(state.weights, key, key, config.games, 1.0, 0)
+    new = trainer.players.training.shapes(request).new
+    empty = functools.partial(Replay.empty, new, config.replay_size, config.validation_share)
+    replay = _on(chips, jax.eval_shape(empty), devices.SHARDED)
     resident = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves((state, replay)))
-    if part == "self-play":
-        return Program(trainer.self_play._play.lower(request), 0, resident)
     if part == "replay":
-        played = _on(chips, trainer.self_play._play.eval_shape(request)[:2], devices.SHARDED)
-        return Program(trainer.add.lower(replay, *played, key))
-    if part == "evaluation":
-        player = trainer._evaluation_play
-        under_way = _on(chips, player.start.eval_shape(request), devices.SHARDED)
-        return Program(player.advance.lower(under_way, request), 0, resident)
-    order = _on(chips, jax.ShapeDtypeStruct((config.replay_size,), jnp.int32), devices.SHARDED)
-    return Program(trainer.learner.step.lower(state, replay.training, order, 0, 1.0, 1.0))
+        return Program(trainer.add.lower(replay, _on(chips, new, devices.SHARDED), key))
+    if part == "step":
+        order = _on(chips, jax.ShapeDtypeStruct((config.replay_size,), jnp.int32), devices.SHARDED)
+        return Program(trainer.learner.step.lower(state, replay, order, 0, {"value": 1.0}, 1.0))
+    player = trainer.players.training if part == "self-play" else trainer.players.evaluation
+    under_way = _on(chips, player.start.eval_shape(request), devices.SHARDED)
+    return Program(player.advance.lower(under_way, request, np.float32(1)), 0, resident)
 
 
 _POLICIES = {"gumbel": "gumbel_muzero_policy", "puct": "muzero_policy"}
@@ -142,12 +138,17 @@ PROGRAMS: dict[str, Callable[[list[Any]], Program]] = {
         for whose, library in (("mctx", mctx), ("drop-in", mj))
     },
     "drop-in-large-tree": functools.partial(policy, mj, _POLICIES["gumbel"], simulations=3000),
-    **{name: functools.partial(tree_search, name) for name in TREE_SEARCHES},
+    **{
+        name: functools.partial(tree_search, name) for name, row in METHODS.items() if row.algorithm
+    },
     "mcts-many-leaves": functools.partial(
         tree_search, "mcts", boards=16, simulations=20_000, leaves=64
     ),
     "uct-2048": game_of_chance,
-    **{name: functools.partial(whole_games, name) for name in WITHOUT_TREE},
+    **{
+        name: functools.partial(whole_games, name)
+        for name in ("beam", "rollout-beam", "nrpa", "annealing")
+    },
     **{
         f"train-{part}": functools.partial(training, part)
         for part in ("self-play", "replay", "step", "evaluation")

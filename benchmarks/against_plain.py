@@ -1,17 +1,16 @@
 """Trained models against plain MCTS and an untrained network, paired on fresh boards."""
 
 import argparse
+import dataclasses
 
 import jax
 import numpy as np
 
 import mcts_jax as mj
 from benchmarks.common import mean_and_margin, table
-from mcts_jax.models import catalog
+from mcts_jax import catalog
 from mcts_jax.models.agent import agent_maker
 from mcts_jax.models.observations import one_observation
-from mcts_jax.recipes.recipe import search_of
-from mcts_jax.solving import methods
 
 KEY = jax.random.key(20_000)  # no run's boards
 
@@ -42,14 +41,15 @@ def main() -> None:
         ours = scores(model.algorithm())
         cells = [
             name,
-            methods.method_of(model),
+            model.config.method,
             f"{ours.mean():.1f}",
             mean_and_margin(ours - plain, 0.99, 1),
         ]
         if options.untrained:
             recipe = model.config.recipe()
             agent = agent_maker(recipe, one_observation(env), env.num_actions, None, None)(KEY)
-            untrained = scores(search_of(recipe, agent.network, agent.small))
+            networks = {"network": agent.network, "small_network": agent.small}
+            untrained = scores(dataclasses.replace(model, **networks).algorithm())
             cells.append(mean_and_margin(ours - untrained, 0.99, 1))
         return cells
 

@@ -17,9 +17,9 @@ from flax import nnx
 import mcts_jax as mj
 from benchmarks.common import table
 from envs import SameGame
-from mcts_jax import _platforms
+from mcts_jax._base import platforms
 
-_HELPERS = ("_pytree.py", "_platforms.py")
+_HELPERS = ("_pytree.py", "platforms.py")
 
 
 @contextlib.contextmanager
@@ -27,7 +27,7 @@ def as_if_on(platform: str) -> Iterator[None]:
     """What is traced here takes the paths of "gpu" or "tpu", wherever it runs."""
     jax.clear_caches()
     try:
-        with mock.patch.object(_platforms, "known_platform", lambda: platform):
+        with mock.patch.object(platforms, "known_platform", lambda: platform):
             yield
     finally:
         jax.clear_caches()

@@ -12,7 +12,7 @@ import numpy as np
 
 import mcts_jax as mj
 from benchmarks.common import hardware, mean_and_margin, table
-from mcts_jax.models import catalog
+from mcts_jax import catalog
 
 KEY = jax.random.key(20_000)  # no run's boards
 

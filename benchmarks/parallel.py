@@ -11,7 +11,7 @@ import mcts_jax as mj
 from benchmarks.common import mean_and_margin, table
 from envs import SameGame
 from mcts_jax.adapters import PgxGame
-from mcts_jax.search.parallel import SCHEMES
+from mcts_jax.search.choices.parallel import SCHEMES
 
 KEY = jax.random.key(0)
 LEAVES = (2, 16, 64)

@@ -10,7 +10,7 @@ import mctx
 import mcts_jax as mj
 from benchmarks.common import table, timer
 from envs import SameGame
-from mcts_jax._pytree import select
+from mcts_jax._base.pytree import select
 from mcts_jax.adapters import as_mctx_model
 from mcts_jax.training import preset
 from mcts_jax.training.self_play import Request
@@ -56,14 +56,14 @@ def self_play() -> str:
     state = trainer.first_state(warm=False)
     request = Request(state.train_state.weights, KEY, KEY, CONFIG.games, 1.0)
     network = trainer.model(state, CONFIG, 0).network
-    played = trainer.self_play(request, lambda done: None)  # compiles
+    played = trainer.players.training(request, lambda done: None)  # compiles
 
     def our_seconds() -> float:
         began = time.perf_counter()
-        jax.block_until_ready(trainer.self_play(request, lambda done: None))
+        jax.block_until_ready(trainer.players.training(request, lambda done: None))
         return time.perf_counter() - began
 
-    moves = round(float(played.valid.sum() / played.busy) / CONFIG.parallel_games)
+    moves = round(float(played.new.valid.sum() / played.busy) / CONFIG.parallel_games)
     observations = jax.vmap(ENV.observe)(mj.initial_states(ENV, KEY, CONFIG.parallel_games))
     calls = functools.partial(_network_alone, calls=moves * (CONFIG.simulations + 1))
     time_network, time_mctx = timer(calls, network, observations), timer(_mctx_games, network, KEY)

@@ -9,8 +9,8 @@ import numpy as np
 
 import mcts_jax as mj
 from benchmarks.common import mean_and_margin, table, win_rate
+from mcts_jax import catalog
 from mcts_jax.environment import has_two_players
-from mcts_jax.models import catalog
 from mcts_jax.models.observations import one_observation
 
 KEY = jax.random.key(1)

@@ -4,6 +4,6 @@
 The public names are listed in __init__.pyi.
 """
 
-from mcts_jax._aliasing import alias_package
+from mcts_jax._base.aliasing import alias_package
 
 alias_package(__name__, "mcts_jax.envs")

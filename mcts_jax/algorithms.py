@@ -3,15 +3,15 @@
 from typing import Any
 
 from mcts_jax.search.algorithm import Algorithm
-from mcts_jax.search.backup import TemporalDifference
-from mcts_jax.search.evaluation import Rollouts, ValueNetwork
-from mcts_jax.search.gumbel import Gumbel
-from mcts_jax.search.look_ahead import LookAhead
-from mcts_jax.search.network import Network
-from mcts_jax.search.normalization import CompletedQ, GlobalBounds, MaxMin, SpaceLocal
-from mcts_jax.search.parallel import RelativeVirtualLoss
-from mcts_jax.search.selection import PUCT, UCB1, SinglePlayerUCB
-from mcts_jax.search.two_networks import TwoNetworks
+from mcts_jax.search.choices.backup import TemporalDifference
+from mcts_jax.search.choices.evaluation import Rollouts, ValueNetwork
+from mcts_jax.search.choices.gumbel import Gumbel
+from mcts_jax.search.choices.normalization import CompletedQ, GlobalBounds, MaxMin, SpaceLocal
+from mcts_jax.search.choices.parallel import RelativeVirtualLoss
+from mcts_jax.search.choices.selection import PUCT, UCB1, SinglePlayerUCB
+from mcts_jax.search.choices.two_networks import TwoNetworks
+from mcts_jax.search.moves.look_ahead import LookAhead
+from mcts_jax.search.moves.network import Network
 
 __all__ = ["gumbel", "mcts", "mpv_mcts", "policy_mcts", "pv_mcts", "sarsa_uct", "sp_mcts", "uct"]
 

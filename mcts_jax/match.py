@@ -10,11 +10,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from mcts_jax import environment, play
-from mcts_jax._pytree import require_range, while_loop
-from mcts_jax.environment import Environment
-from mcts_jax.search import run
+from mcts_jax._base.pytree import require_range, while_loop
+from mcts_jax.environment import Environment, batched
+from mcts_jax.environment.traced import TracedGame
+from mcts_jax.search import allocation, run
 from mcts_jax.search.algorithm import Algorithm
-from mcts_jax.search.tree import NO_ACTION
+from mcts_jax.search.combinations import checked
+from mcts_jax.search.trees.tree import NO_ACTION
 
 
 class Player(NamedTuple):
@@ -101,15 +103,17 @@ def play_match(
     require_range("games", games, 1)
     sides = (player, opponent)
     for side in sides:
-        run.check_combination(env, side.algorithm, is_kept=False)
-    capacities = tuple(run.game_capacity(env, *side, None) for side in sides)
-    outcomes = _outcomes(env, key, sides, capacities, (games + 1) // 2, opening_moves)
+        checked(env, side.algorithm, is_kept=False)
+    capacities = tuple(allocation.game_capacity(env, *side, None) for side in sides)
+    outcomes = _outcomes(
+        TracedGame.of(env), key, sides, capacities, (games + 1) // 2, opening_moves
+    )
     return Match(*(int(each.sum()) for each in (outcomes > 0, outcomes == 0, outcomes < 0)))
 
 
-@functools.partial(jax.jit, static_argnames=("env", "capacities", "pairs"))
+@functools.partial(jax.jit, static_argnames=("capacities", "pairs"))
 def _outcomes(
-    env: Environment,
+    game: TracedGame,
     key: PRNGKeyArray,
     sides: tuple[Player, Player],
     capacities: tuple[int, int],
@@ -117,8 +121,9 @@ def _outcomes(
     opening_moves: Int[Array, ""],
 ) -> Float[Array, " 2*pairs"]:
     """Games stand in two halves. Each side searches its own half, and then the halves swap."""
+    env = game.env
     start_key, key = jax.random.split(key)
-    states = environment.initial_states(env, start_key, pairs)
+    states = batched.initial_states(env, start_key, pairs)
     half = play.start_games(env, states)
 
     def move(carry: tuple[Array, tuple]) -> tuple[Array, tuple]:
@@ -135,7 +140,7 @@ def _outcomes(
                 max_nodes=capacities[index],
                 steps_left=play.steps_left(env, games),
             )
-            legal = environment.legal_masks(env, games.states)
+            legal = batched.legal_masks(env, games.states)
             random = jax.random.categorical(opening_key, jnp.where(legal, 0, -jnp.inf))
             action = jnp.where(games.played.length < opening_moves, random, searched.action)
             # Where the other side moves twice in a row, this one waits.

@@ -8,14 +8,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mcts_jax import environment
-from mcts_jax._pytree import PyTree, count_loop, select, while_loop
-from mcts_jax.environment import Environment, States
-from mcts_jax.search import run
+from mcts_jax._base.pytree import PyTree, ceil_div, count_loop, select, while_loop
+from mcts_jax.environment import Environment, States, batched
+from mcts_jax.environment.conformance import check_batched
+from mcts_jax.environment.traced import TracedGame
+from mcts_jax.search import allocation, run
 from mcts_jax.search.algorithm import Algorithm
+from mcts_jax.search.combinations import checked
+from mcts_jax.search.moves.solution import Solution, after_moves
 from mcts_jax.search.result import SearchResult
-from mcts_jax.search.solution import Solution
-from mcts_jax.search.subtree import subtree
-from mcts_jax.search.tree import NO_ACTION, Tree
+from mcts_jax.search.trees.subtree import subtree
+from mcts_jax.search.trees.tree import NO_ACTION, Tree
 
 
 class Games(PyTree):
@@ -38,11 +41,10 @@ class Games(PyTree):
     sign: Float[Array, " B"]
 
 
-class Turn(NamedTuple):
-    """What `advance` needs to go on from."""
-
+class _Turn(NamedTuple):
+    number: Int[Array, ""]
     games: Games
-    tree: Tree | None
+    tree: Tree | None  # what was kept of the last search
 
 
 def play_games(
@@ -67,32 +69,48 @@ def play_games(
     Returns:
         The finished games. Their `best` is never worse than any game that a simulation finished.
     """
-    run.check_combination(env, algorithm, is_kept=algorithm.keep_tree)
-    run.check_batched(env, states)
-    capacity = run.game_capacity(env, algorithm, num_simulations, max_nodes)
-    return _play_games(env, states, key, algorithm, num_simulations, capacity)
+    algorithm = checked(env, algorithm, is_kept=getattr(algorithm, "keep_tree", False))
+    check_batched(env, states)
+    capacity = allocation.game_capacity(env, algorithm, num_simulations, max_nodes)
+    return _play_games(TracedGame.of(env), states, key, algorithm, num_simulations, capacity)
 
 
-@functools.partial(jax.jit, static_argnames=("env", "capacity"))
+@functools.partial(jax.jit, static_argnames="capacity")
 def _play_games(
-    env: Environment,
+    game: TracedGame,
     states: States,
     key: PRNGKeyArray,
     algorithm: Algorithm,
     num_simulations: Int[Array, ""],
     capacity: int,
 ) -> Games:
-    def unfinished(carry: tuple[Array, Turn]) -> Array:
-        return (carry[0] < env.max_steps) & ~carry[1].games.finished.all()
+    env = game.env
+
+    def unfinished(turn: _Turn) -> Array:
+        return (turn.number < env.max_steps) & ~turn.games.finished.all()
+
+    def move(key: PRNGKeyArray, turn: _Turn) -> _Turn:
+        result = run.run_search(
+            env,
+            turn.games.states,
+            jax.random.fold_in(key, turn.number),
+            algorithm,
+            num_simulations=num_simulations,
+            max_nodes=capacity,
+            tree=turn.tree,
+            solution=solution_to_add(algorithm, turn.games),
+            steps_left=steps_left(env, turn.games),
+        )
+        games, action = commit(algorithm, turn.games, result)
+        kept = keep(env, algorithm, result.tree, action, num_simulations)
+        return _Turn(turn.number + 1, make_moves(env, games, action), kept)
 
     def play_once(key: PRNGKeyArray) -> Games:
-        def move(carry: tuple[Array, Turn]) -> tuple[Array, Turn]:
-            number, turn = carry
-            move_key = jax.random.fold_in(key, number)
-            return number + 1, advance(env, turn, move_key, algorithm, num_simulations, capacity)[0]
-
-        start = (jnp.int32(0), first_turn(env, states, algorithm, capacity))
-        return while_loop(unfinished, move, start, like=key)[1].games
+        tree = (
+            allocation.new_tree(env, states, algorithm, capacity) if algorithm.keep_tree else None
+        )
+        first = _Turn(jnp.int32(0), start_games(env, states), tree)
+        return while_loop(unfinished, functools.partial(move, key), first, like=(key, game)).games
 
     def restart(number: Array, games: Games) -> Games:
         return _better_games(games, play_once(jax.random.fold_in(key, env.max_steps + number)))
@@ -109,7 +127,7 @@ def _better_games(first: Games, second: Games) -> Games:
 
 
 def start_games(env: Environment, states: States) -> Games:
-    finished = environment.are_over(env, states)
+    finished = batched.are_over(env, states)
     none = Solution.none(len(finished), env.max_steps)
     played = none._replace(score=jnp.zeros_like(none.score))
     return Games(
@@ -122,87 +140,50 @@ def start_games(env: Environment, states: States) -> Games:
     )
 
 
-def first_turn(env: Environment, states: States, algorithm: Algorithm, capacity: int) -> Turn:
-    tree = run.new_tree(env, states, algorithm, capacity) if algorithm.keep_tree else None
-    return Turn(start_games(env, states), tree)
-
-
-def advance(
-    env: Environment,
-    turn: Turn,
-    key: PRNGKeyArray,
-    algorithm: Algorithm,
-    num_simulations: Int[Array, ""] | int,
-    capacity: int,
-) -> tuple[Turn, SearchResult]:
-    """Searches and makes one move in every unfinished game."""
-    games, result = search_move(env, turn, key, algorithm, num_simulations, capacity)
-    after = make_moves(env, games, result.action)
-    return Turn(after, keep(env, result, algorithm, num_simulations)), result
-
-
-def search_move(
-    env: Environment,
-    turn: Turn,
-    key: PRNGKeyArray,
-    algorithm: Algorithm,
-    num_simulations: Int[Array, ""] | int,
-    capacity: int,
-) -> tuple[Games, SearchResult]:
-    """Searches, and chooses each move in the light of the best solution from any search so far."""
-    games = turn.games
-    result = run.run_search(
-        env,
-        games.states,
-        key,
-        algorithm,
-        num_simulations=num_simulations,
-        max_nodes=capacity,
-        tree=turn.tree,
-        solution=_rest_of_best(games) if algorithm.add_best_solution else None,
-        steps_left=steps_left(env, games),
-    )
+def commit(algorithm: Algorithm, games: Games, result: SearchResult) -> tuple[Games, Array]:
+    """Takes in what a search found, and chooses each move [B] in the light of all searches."""
     games = games.replace(simulations=games.simulations + result.simulations)
     if result.solution is None:
-        return games, result
+        return games, result.action
     best = games.best.or_better(games.played.then(result.solution))
+    action = result.action
     if algorithm.commit == "solution":
         # Every move so far has followed the best solution, so it still lies ahead.
-        planned = jnp.take_along_axis(
-            best.actions, games.played.length[:, None], axis=1, mode="clip"
-        )
-        result = result.replace(
-            action=jnp.where(best.found & ~games.finished, planned[:, 0], result.action)
-        )
-    return games.replace(best=best), result
+        planned = after_moves(best, games.played.length).actions[:, 0]
+        action = jnp.where(best.found & ~games.finished, planned, action)
+    return games.replace(best=best), action
 
 
 def steps_left(env: Environment, games: Games) -> Int[Array, " B"]:
     return jnp.where(games.finished, 0, env.max_steps - games.played.length)
 
 
-def _rest_of_best(games: Games) -> Solution:
+def solution_to_add(algorithm: Algorithm, games: Games) -> Solution | None:
     """What is left of the best solution, where the game has not left it."""
+    if not algorithm.add_best_solution:
+        return None
     best, played = games.best, games.played
     step = jnp.arange(best.actions.shape[1], dtype=jnp.int32)[None]
     agrees = (best.actions == played.actions) | (step >= played.length[:, None])
-    actions = jnp.take_along_axis(
-        best.actions, step + played.length[:, None], axis=1, mode="fill", fill_value=NO_ACTION
-    )
-    rest = Solution(actions, best.length - played.length, best.score - played.score)
-    return select(agrees.all(1) & best.found, rest, Solution.none(*actions.shape))
+    rest = after_moves(best, played.length)._replace(score=best.score - played.score)
+    return select(agrees.all(1) & best.found, rest, Solution.none(*best.actions.shape))
 
 
 def keep(
-    env: Environment, result: SearchResult, algorithm: Algorithm, num_simulations: Array | int
+    env: Environment,
+    algorithm: Algorithm,
+    tree: Tree,
+    actions: Int[Array, " B"],
+    num_simulations: Int[Array, ""] | int,
 ) -> Tree | None:
+    """The subtrees below `actions`, with room for the next search, if the algorithm keeps any."""
     if not algorithm.keep_tree:
         return None
-    room = -(-num_simulations // algorithm.parallelism.trees) * (algorithm.new_nodes or 1)
-    room *= run.nodes_a_move(env)
-    if algorithm.add_best_solution and result.solution is not None:
-        room += result.solution.actions.shape[1]
-    return subtree(result.tree, result.action, room=room)
+    room = ceil_div(num_simulations, algorithm.parallelism.trees) * (algorithm.new_nodes or 1)
+    room *= allocation.nodes_a_move(env)
+    if algorithm.add_best_solution:
+        room += env.max_steps
+    return subtree(tree, actions, room=room)
 
 
 def follow(env: Environment, games: Games, solution: Solution) -> Games:
@@ -219,8 +200,8 @@ def make_moves(env: Environment, games: Games, actions: Int[Array, " B"]) -> Gam
     """Plays `actions` in the unfinished games."""
     actions = actions.astype(jnp.int32)
     live = ~games.finished & (actions != NO_ACTION)
-    states, rewards, signs = environment.step_all(env, games.states, actions, live)
-    finished = environment.are_over(env, states) | (steps_left(env, games) <= 1)
+    states, rewards, signs = batched.step_all(env, games.states, actions, live)
+    finished = batched.are_over(env, states) | (steps_left(env, games) <= 1)
     move = Solution(actions[:, None], jnp.ones_like(actions), games.sign * rewards)
     played = games.played.then(move)
     best = played

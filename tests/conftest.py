@@ -7,7 +7,7 @@ import jax.experimental
 import jax.export
 import pytest
 
-from mcts_jax import _platforms
+from mcts_jax._base import platforms
 from mcts_jax.cli import runtime
 from mcts_jax.cli.main import main
 from mcts_jax.models.games import describe_game
@@ -31,7 +31,7 @@ def only_the_cpu_is_traced(request, monkeypatch):
     """Tracing is much of the time. Commands, and tests marked `every_platform`, trace all."""
     is_marked = request.node.get_closest_marker("every_platform")
     if not is_marked:
-        monkeypatch.setattr(_platforms, "known_platform", lambda: "cpu")
+        monkeypatch.setattr(platforms, "known_platform", lambda: "cpu")
     # Each compiled kernel takes memory mappings, of which Linux allows a process 65,530.
     if is_marked or (_MAPPINGS.exists() and _MAPPINGS.read_bytes().count(b"\n") > 40_000):
         jax.clear_caches()

@@ -2,22 +2,33 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.sharding import Mesh
 
 import mcts_jax as mj
 from envs import Gomoku, SameGame, ShortestWalk
-from mcts_jax.beam.expansion import expand
-from mcts_jax.beam.ranking import Ranking
-from mcts_jax.beam.selection import Ids, priorities
-from mcts_jax.beam.step import best_solution, deepen, start_beam
+from mcts_jax._base import devices
 from mcts_jax.play import start_games
-from mcts_jax.solving.batches import Batch
-from mcts_jax.solving.beam_program import BeamProgram, in_teams
+from mcts_jax.solvers import Effort
+from mcts_jax.solvers.beam.expansion import expand, start_level
+from mcts_jax.solvers.beam.ranking import Ranking
+from mcts_jax.solvers.beam.selection import Ids, priorities
+from mcts_jax.solvers.beam.step import start_beam
+from mcts_jax.solvers.running import task_of
 from mcts_jax.training import load_model
-from mcts_jax.training.greedy_play import lambda_returns
+from mcts_jax.training.objectives import PlayedGames, lambda_returns
 from tests import plain_samegame as plain
 from tests import toy_games as toy
 
 KEY = jax.random.key(2)
+
+
+def stepping(env, states, solver):
+    """The solver's first state, and a function that takes it a level deeper."""
+    task = task_of(env, start_games(env, states))
+    step = jax.jit(
+        lambda state, remaining=1e30: solver.step(env, task, state, Effort(1e30, remaining, 0))
+    )
+    return solver.init(env, task, KEY), step
 
 
 def test_a_wide_beam_is_exhaustive():
@@ -66,13 +77,9 @@ def test_a_narrow_beam_equals_plain_python():
 
 def test_moves_that_commute_take_one_slot():
     env = SameGame(4, 2, 4)
-    games = start_games(env, env.from_grids([[[0, 0, 1, 1], [2, 2, 3, 3]]]))
-
-    @jax.jit
-    def step(beam):
-        return deepen(env, Ranking(), beam, expand(env, Ranking(), beam.positions, beam.alive, KEY))
-
-    beam = step(step(start_beam(env, Ranking(), games, 16)))
+    states = env.from_grids([[[0, 0, 1, 1], [2, 2, 3, 3]]])
+    state, step = stepping(env, states, mj.BeamSearch(width=16, diversity=0))
+    beam = step(step(state)[0])[0].beam
     boards = plain.boards_of(env, jax.tree.map(lambda x: x[beam.alive], beam.positions.states))
     assert len(boards) == len(set(boards)) == 6
 
@@ -94,17 +101,12 @@ def test_a_beam_of_rollouts_plays_whole_games_and_a_wide_one_finds_the_optimum(g
 
 
 def test_a_beam_of_rollouts_never_loses_its_best_game():
-    env, ranking = SameGame(6, 6, 3), Ranking(rollout="tabu", children=2, diversity=3.0)
+    env, solver = SameGame(6, 6, 3), mj.BeamSearch(rollout="tabu", children=2, width=3)
     states = mj.initial_states(env, KEY, 8)
-
-    @jax.jit
-    def step(beam, key):
-        beam = deepen(env, ranking, beam, expand(env, ranking, beam.positions, beam.alive, key))
-        return beam, best_solution(beam)
-
-    beam, scores = start_beam(env, ranking, start_games(env, states), 3), []
-    while beam.alive.any():
-        beam, best = step(beam, jax.random.key(len(scores)))
+    (state, step), scores = stepping(env, states, solver), []
+    while state.beam.alive.any():
+        state, _ = step(state)
+        best = solver.best(state)
         scores.append(best.score)
         for board, *game, score in zip(plain.boards_of(env, states), *best, strict=True):
             assert plain.replay(board, plain.cells_of(env, *game)) == score
@@ -167,15 +169,21 @@ def test_two_player_games_are_refused():
 
 
 def test_effort_is_spent_on_the_first_slots_over_several_passes(monkeypatch):
-    for module in ("beam.expansion", "search.successors"):
+    for module in ("solvers.beam.expansion", "search.moves.successors"):
         monkeypatch.setattr(f"mcts_jax.{module}.CPU_LANES", 4)
     env, codes = toy.Maze(num_actions=9), list(range(11))
     alive, states = jnp.arange(11) != 1, toy.places(codes)
     moves = [len(env.moves(code, 0)) * (code != 1) for code in codes]
-    positions = start_beam(env, Ranking(), start_games(env, states), 1).positions
-    run = jax.jit(
-        lambda effort: expand(env, Ranking(), positions, alive, KEY, max_moves=effort, at_least=3)
-    )
+    positions = start_beam(env, Ranking(), task_of(env, start_games(env, states)), 1).positions
+
+    @jax.jit
+    def run(effort):
+        level = start_level(env, Ranking(), states, 11, 0)
+        limits = {"max_moves": effort, "pause_after": 1, "at_least": 3}
+        for _ in range(3):
+            level, _ = expand(env, Ranking(), positions, None, alive, level, KEY, **limits)
+        return level.found
+
     for effort, slots in ((0, 3), (sum(moves[:6]), 6), (sum(moves[:6]) + 1, 7), (999, 11)):
         onward, _, tried = run(effort)
         assert tried.tolist() == moves[:slots] + [0] * (11 - slots)
@@ -185,33 +193,37 @@ def test_effort_is_spent_on_the_first_slots_over_several_passes(monkeypatch):
 
 def test_out_of_time_a_beam_stops_once_no_position_promises_more_than_a_finished_game():
     env = ShortestWalk(7)
-    states = mj.initial_states(env, KEY, 1)
-    program = BeamProgram(env, Ranking(), states, in_teams(1), 1, 8)
-    (solved, _), levels = program.play(
-        Batch.for_trial(states), lambda levels: 99 * (len(levels) < 5)
+    solver = mj.BeamSearch(width=8)
+    state, step = stepping(env, mj.initial_states(env, KEY, 1), solver)
+    for _ in range(4):
+        state, progress = step(state, 1e30)
+        assert not progress.is_done
+    state, progress = step(state, 0.0)
+    assert progress.is_done and solver.best(state).score.tolist() == [-2]
+
+
+@pytest.mark.parametrize("boards", [1, 3])
+def test_devices_find_and_record_the_same_whether_they_share_a_beam_or_have_their_own(
+    boards, monkeypatch
+):
+    monkeypatch.setattr(
+        devices, "local_mesh", lambda: Mesh(np.array(devices._cpu_devices(4)), devices.AXIS)
     )
-    assert solved.solution.score.tolist() == [-2] and len(levels) == 5
-
-
-@pytest.mark.parametrize("teams", [1, 2])
-def test_devices_find_and_record_the_same_whether_they_share_a_beam_or_have_their_own(teams):
-    env, states = toy.Maze(num_actions=6, max_steps=5), toy.places([11, 222, 3333, 4444])
-    mesh = in_teams(teams)
-    program = BeamProgram(env, Ranking(), states, mesh, 4 // len(mesh.devices), 6)
-    batch = Batch.for_trial(states)._replace(recorded=[1, 3])
-    (solved, records), _ = program.play(batch, lambda _: 1e9)
+    env = toy.Errands(8)
+    states = mj.initial_states(env, KEY, boards)
+    result = mj.solve(env, states, method="beam", simulations=6, record=True)
     np.testing.assert_array_equal(
-        solved.solution.actions, mj.beam_search(env, states, width=6).best.actions
+        result.solution.actions, mj.beam_search(env, states, width=6).best.actions
     )
-    for lane, code in ((1, 222), (3, 4444)):
-        assert np.flatnonzero(records[lane].action_visits).tolist() == env.moves(code, 0)
+    assert result.record.visits[0] == result.simulations[0] == 1 + 6 * 6
 
 
 def test_lambda_returns_by_hand():
     valid = jnp.array([[True, True], [True, False], [True, False], [False, False]])
     rewards = jnp.array([[1.0, 7], [2, 0], [4, 0], [0, 0]])
     q_values = jnp.where(valid, 100.0, -jnp.inf)
-    targets = lambda_returns(valid, rewards, q_values, jnp.array([-8.0, -1]), 0.75)
+    games = PlayedGames({}, rewards.T, jnp.ones((2, 4)), valid.T, None)
+    targets = lambda_returns(games, q_values.T, jnp.array([-8.0, -1]), 0.75).T
     assert targets.tolist() == [[25 + 0.75 * (1 + 23.5), 6], [23.5, 0], [-4, 0], [0, 0]]
 
 

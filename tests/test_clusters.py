@@ -14,7 +14,8 @@ from jax.experimental.layout import Format, Layout
 
 import mcts_jax as mj
 from mcts_jax.cli import cluster
-from mcts_jax.training import RunError, preset, run_folder, termination, train
+from mcts_jax.training import RunError, preset, run_folder, train
+from mcts_jax.training.checkpoints import Checkpoints
 from mcts_jax.training.replay import Queue, Samples
 from mcts_jax.training.trainer import Trainer
 from tests import commands, mock_bucket
@@ -41,20 +42,22 @@ def test_a_matrix_held_by_columns_is_saved_as_it_is(tmp_path):
     assert (mj.load_model(tmp_path / "model").network.hidden[0].kernel[...] == kernel).all()
 
 
-@pytest.mark.parametrize(("grace", "saved"), [(0, 1), (1e9, 2)])
-def test_sigterm_keeps_what_can_finish_and_one_call_starts_or_resumes(
-    grace, saved, unbroken, tmp_path, monkeypatch
+@pytest.mark.parametrize(
+    ("owner", "method", "saved"), [(Trainer, "run_generation", 1), (Checkpoints, "save", 2)]
+)
+def test_sigterm_ends_a_generation_but_no_saving_and_one_call_starts_or_resumes(
+    owner, method, saved, unbroken, tmp_path, monkeypatch
 ):
-    run_generation = Trainer.run_generation
+    original, calls = getattr(owner, method), []
 
-    def terminated_in_the_second(self, state, generation, report):
-        if generation == 2:
+    def terminated_in_the_second(*arguments):
+        calls.append(1)
+        if len(calls) == 2:
             signal.raise_signal(signal.SIGTERM)
-        return run_generation(self, state, generation, report)
+        return original(*arguments)
 
-    monkeypatch.setattr(termination, "_GRACE_SECONDS", grace)
     with monkeypatch.context() as patch, pytest.raises(SystemExit, match="143"):
-        patch.setattr(Trainer, "run_generation", terminated_in_the_second)
+        patch.setattr(owner, method, terminated_in_the_second)
         train(Maze(), TINY, tmp_path, resume="auto", progress=False)
     assert commands.results(tmp_path) == unbroken[:saved]
     assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
@@ -104,9 +107,9 @@ def test_a_replay_is_dealt_again_with_the_oldest_next_to_go(devices):
     ages = np.array(
         [2, 1, 4, 3, 13, 12, 11, 0], np.float32
     )  # two queues of four; the first is full
-    queue = Queue(Samples(ages, None, ages), np.array([4, 3]), np.array([2, 3]))
+    queue = Queue(Samples(ages, {"value": ages}, None), np.array([4, 3]), np.array([2, 3]))
     dealt = queue.dealt_again(devices, capacity := -(-8 // devices))
-    rows = dealt.samples.value.reshape(devices, capacity)
+    rows = dealt.samples.targets["value"].reshape(devices, capacity)
     assert sorted(rows[rows > 0]) == [1, 2, 3, 4, 11, 12, 13] and np.ptp(dealt.size) <= 1
     for row, size, cursor in zip(rows, dealt.size, dealt.cursor, strict=True):
         assert (np.diff(row[:size] % 10) <= 0).all() and cursor == size % capacity
@@ -182,7 +185,7 @@ config = preset("smoke", network="dense", evaluate_every=0, games=3, replay_size
 made = trainer.Trainer(Maze(), config.recipe())
 state, metrics = made.run_generation(made.first_state(warm=False), 1, lambda *_: None)
 queue = state.replay.training
-rows = [len(shard.data) for shard in queue.samples.value.addressable_shards]
+rows = [len(shard.data) for shard in queue.samples.targets["value"].addressable_shards]
 print(json.dumps([rows, queue.size.tolist(), metrics["loss"]]))
 """
 

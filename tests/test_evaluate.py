@@ -16,7 +16,7 @@ from envs import SameGame, read_boards
 from envs.samegame.moves import parse_moves
 from mcts_jax import PUCT, algorithms, named_algorithm
 from mcts_jax.cli.changes import changed
-from mcts_jax.search.backup import TemporalDifference
+from mcts_jax.search.choices.backup import TemporalDifference
 from mcts_jax.training import load_model
 from tests import commands
 from tests import plain_samegame as plain
@@ -99,7 +99,7 @@ def test_ctrl_c_writes_the_best_so_far(command, boards, tmp_path, monkeypatch, f
         if share > 0 and presses:
             signal.raise_signal(presses.pop())
 
-    monkeypatch.setattr("mcts_jax._progress._Lines.advance", press_once)
+    monkeypatch.setattr("mcts_jax._base.progress._Lines.advance", press_once)
     out = tmp_path / "out.json"
     code, *_ = command("evaluate", "--boards", boards, "--json", out, *flags)
     result = checked(boards, out)

@@ -25,7 +25,7 @@ TINY = preset("smoke", network="dense", blocks=1, evaluate_every=0)
 def first_games(env, config):
     trainer = Trainer(env, config.recipe())
     request = Request(trainer.learner.new_state(KEY).weights, KEY, KEY, config.games, 1.0)
-    return jax.device_get(trainer.self_play(request, lambda _: None))
+    return jax.device_get(trainer.players.training(request, lambda _: None))
 
 
 @pytest.mark.parametrize(
@@ -39,9 +39,10 @@ def first_games(env, config):
 )
 def test_an_expert_without_a_tree_teaches_the_optimal_move_and_its_return(expert, simulations):
     env = toy.Maze(max_steps=3)
-    (states, policy, value), valid, *_ = first_games(
+    (states, targets, _), valid, _ = first_games(
         env, TINY.replace(expert=expert, simulations=simulations)
-    )
+    ).new
+    policy, value = targets["policy"], targets["value"]
     assert valid.sum() > 60
     for i in np.flatnonzero(valid):
         code, depth = int(states.code[i]), int(states.depth[i])
@@ -58,16 +59,62 @@ def test_an_expert_without_a_tree_teaches_the_optimal_move_and_its_return(expert
 def test_a_tree_search_teaches_by_name(expert):
     env = toy.Maze(max_steps=2)
     played = first_games(env, TINY.replace(method="look-ahead", expert=expert, simulations=400))
-    codes = played.samples.states.code.reshape(32, 2)[:, 0]
+    codes = played.new.samples.positions.code.reshape(32, 2)[:, 0]
     assert played.mean_score == pytest.approx(np.mean([env.optimum(int(x)) for x in codes]), abs=1)
 
 
 def test_greedy_play_gives_two_players_their_own_returns():
     config = TINY.replace(method="look-ahead", trace_decay=1.0, sampled_moves=9)
     played = first_games(Gomoku(3, 3), config)
-    values, lengths = played.samples.value.reshape(9, 32).T, played.valid.reshape(9, 32).sum(0)
+    values, lengths = (
+        played.new.samples.targets["value"].reshape(32, 9),
+        played.new.valid.reshape(32, 9).sum(1),
+    )
     won = [game[:length] for game, length in zip(values, lengths, strict=True) if length < 9]
     assert won and all(list(game[::-1]) == [(-1) ** i for i in range(len(game))] for game in won)
+
+
+def test_self_play_pauses_within_a_move_and_plays_the_same(monkeypatch):
+    config = TINY.replace(method="pv-mcts", simulations=20, games=8, parallel_games=3)
+    trainer = Trainer(toy.Maze(), config.recipe())
+    request, runs = Request(trainer.learner.new_state(KEY).weights, KEY, KEY, 8, 1.0), []
+    for seconds in (0, 1e9):
+        monkeypatch.setattr("mcts_jax.training.self_play._SECONDS_PER_CALL", seconds)
+        calls = []
+        runs.append((trainer.players.training(request, calls.append), len(calls)))
+    jax.tree.map(np.testing.assert_array_equal, runs[0][0], runs[1][0])
+    assert runs[0][1] > 20 * 4 > runs[1][1]
+
+
+@dataclasses.dataclass(frozen=True)
+class WithMovesLeft(mj.training.PolicyAndValue):
+    def targets(self, env, games):
+        moves_left = jax.lax.cumsum(games.valid.astype(jnp.float32), 1, reverse=True)
+        return super().targets(env, games) | {"moves_left": moves_left}
+
+    def losses(self, env, network, states, targets, largest):
+        guess = network(jax.vmap(env.observe)(states))[2]
+        own = {"moves_left": jnp.square(guess - targets["moves_left"])}
+        return super().losses(env, network, states, targets, largest) | own
+
+
+class ThreeHeads(nnx.Module):
+    def __init__(self, rngs):
+        self.heads = nnx.Linear(2, 6, rngs=rngs)
+
+    def __call__(self, x):
+        outputs = self.heads(x)
+        return outputs[:, :4], outputs[:, 4], outputs[:, 5]
+
+
+def test_an_objective_of_ones_own_adds_a_target_and_a_loss(tmp_path):
+    config = TINY.replace(epochs=40, learning_rate=0.05)
+    model = train(toy.Maze(), config, tmp_path, network=ThreeHeads, objective=WithMovesLeft())
+    seen = jax.vmap(toy.Maze().observe)(toy.places([11, 222], [0, 3]))
+    assert model(seen)[2].tolist() == pytest.approx([4, 1], abs=0.3)
+    assert commands.results(tmp_path)[-1]["moves_left_loss"] < 0.2
+    with pytest.raises(mj.training.RunError, match="objective is 'your own'"):
+        train(toy.Maze(), config, tmp_path, network=ThreeHeads, resume=True)
 
 
 def test_a_curriculum_deals_each_stages_boards():

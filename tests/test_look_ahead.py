@@ -12,7 +12,7 @@ import pytest
 import mcts_jax as mj
 from envs import Gomoku, SameGame, ShortestWalk
 from mcts_jax import algorithms, run_search
-from mcts_jax.search.evaluation import predict
+from mcts_jax.search.moves.guides import guide_of
 from tests import plain_samegame as plain
 from tests import plain_search
 from tests import toy_games as toy
@@ -63,7 +63,7 @@ def test_a_look_ahead_sees_the_opponents_value_as_a_loss():
     look = mj.LookAhead(network=lambda x: (None, jnp.full(len(x), 0.25)))
     states = mj.initial_states(env, KEY, 2)
     legal = jax.vmap(env.legal_actions)(states)
-    assert predict(look, env, states, legal, KEY, mj.Backup()).value.tolist() == [-0.25] * 2
+    assert guide_of(look).predict(env, states, legal, KEY).value.tolist() == [-0.25] * 2
 
 
 @pytest.mark.parametrize("candidates", [None, 2])

@@ -12,7 +12,7 @@ import mcts_jax as mj
 from benchmarks import host_waits
 from envs import SameGame
 from mcts_jax import algorithms
-from mcts_jax._arrays import to_stored
+from mcts_jax._base.arrays import to_stored
 from tests import commands
 from tests.random_games import DuelWithDice, positions
 from tests.toy_games import Hashed, Maze, places

@@ -12,11 +12,11 @@ import pytest
 import mcts_jax as mj
 from envs import SameGame
 from mcts_jax import recipes
+from mcts_jax.cli.changes import changed
 from mcts_jax.recipes.flat import flattened
 from mcts_jax.recipes.methods import METHODS
 from mcts_jax.recipes.options import options_of
 from mcts_jax.recipes.presets import PRESETS
-from mcts_jax.recipes.recipe import search_of
 from mcts_jax.recipes.unused import unused_options
 from mcts_jax.training import RunError, TrainingConfig, preset, preset_game, train
 from tests import commands
@@ -80,7 +80,8 @@ def test_an_option_of_a_search_is_called_unused_just_when_it_changes_nothing(met
         return observations, observations
 
     def search(config):
-        algorithm = search_of(config.recipe(), network, network, noise=1.0)
+        method = config.recipe().method
+        algorithm = method._selecting(method._search(network, network), 1.0, has_policy=True)
         return jax.tree.flatten(algorithm)
 
     config = TrainingConfig(method=method, policy_target=target)
@@ -110,6 +111,44 @@ def test_evaluate_names_its_flags_without_effect(command, monkeypatch, flags, wa
     errors = command("evaluate", "--random", 1, "--simulations", 5, *flags.split())[2]
     found = {line.split()[1][2:] for line in errors.splitlines() if line.startswith("warning:")}
     assert found == set(warned.split())
+
+
+@pytest.mark.parametrize("name", sorted(set(METHODS) - {"beam"}))
+def test_each_option_has_one_default(name):
+    assert TrainingConfig(method=name).recipe() == recipes.Recipe(method=METHODS[name]())
+    assert preset("quick", method=name).recipe().method == METHODS[name]()
+
+
+def test_a_run_takes_the_game_and_the_network_of_the_model_that_it_starts_from(
+    command, trained, tmp_path
+):
+    source = commands.ROOT / "tests" / "stored" / "alphazero-run-format-2"
+    assert command("train", "--start-from", source, "--out", tmp_path)[0] == 0
+    (game, config), model = trained[0], mj.load_model(source)
+    assert game == model.game and config.recipe().network == model.config.recipe().network
+
+
+def test_a_model_plays_as_its_file_says_whatever_becomes_of_the_defaults(tmp_path, monkeypatch):
+    mj.load_model("samegame-look-ahead-7x7").save(tmp_path / "model")
+    monkeypatch.setattr("mcts_jax.solvers.playing._VALUE_EXPLORATION", 9.0)
+    constants = [
+        mj.named_algorithm("pv-mcts", SameGame(7, 7), x).selection.c
+        for x in (tmp_path / "model", "samegame-look-ahead-7x7")
+    ]
+    assert constants == [2, 9]
+
+
+def test_sampled_moves_do_not_change_how_a_model_plays():
+    model = mj.load_model("samegame-look-ahead-7x7")
+    sampling = dataclasses.replace(model, config=model.config.replace(sampled_moves=3))
+    assert sampling.algorithm().commit == model.algorithm().commit == "solution"
+
+
+def test_a_flag_that_names_a_choice_keeps_its_other_options():
+    search = mj.algorithms.sarsa_uct(discount=0.5, leaves=4, selection=mj.PUCT(c=30.0))
+    after = changed(search, None, {"selection": "puct", "backup": "mixed", "parallel": "wu-uct"})
+    assert (after.selection, after.backup) == (mj.PUCT(c=30.0), mj.MixedBackup(discount=0.5))
+    assert after.parallelism == mj.UnobservedCounts(leaves=4)
 
 
 def test_each_method_has_only_its_own_options():

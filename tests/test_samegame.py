@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from envs import SameGame, read_boards
-from mcts_jax.environment import initial_states
+from mcts_jax import initial_states
 from tests import plain_samegame as plain
 
 pytestmark = pytest.mark.usefixtures("strict")

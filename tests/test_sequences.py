@@ -1,7 +1,6 @@
 """NRPA, annealing and the portfolio."""
 
 import dataclasses
-import itertools
 import math
 from collections import defaultdict
 
@@ -13,13 +12,11 @@ import pytest
 import mcts_jax as mj
 from benchmarks.problems import PROBLEMS, MaxCut, SetCover, Tardiness
 from envs import Gomoku, SameGame
-from mcts_jax.search.instance import with_instance, without_instance
-from mcts_jax.search.rollout import play_out
-from mcts_jax.sequences.annealing import Annealing
-from mcts_jax.sequences.nrpa import NRPA
-from mcts_jax.solving import portfolio
-from mcts_jax.solving.batches import Batch, Solved, Solver
-from mcts_jax.solving.budget import Budget
+from mcts_jax.environment.instance import with_instance, without_instance
+from mcts_jax.play import start_games
+from mcts_jax.search.moves.rollout import play_out
+from mcts_jax.solvers.running import run_to_the_end, task_of
+from mcts_jax.solvers.sequences.nrpa import NRPA
 from tests import plain_samegame as plain
 from tests import toy_games as toy
 
@@ -94,7 +91,7 @@ def test_an_adaptation_equals_rosins_in_plain_python():
 
     game = mj.beam_search(env, toy.places([code]), width=2).best
     search, expected = NRPA(network=network, alpha=alpha), defaultdict(float)
-    weights = search.start(env, game).weights[:, 0]
+    weights = search._start(env, game).weights[:, 0]
     for _ in range(2):
         weights = search._adapted(env, toy.places([code]), weights, game, KEY)
         old, now = expected.copy(), code
@@ -109,11 +106,13 @@ def test_an_adaptation_equals_rosins_in_plain_python():
 
 
 def test_a_level_starts_again_from_the_weights_above_it():
-    env, search, states = toy.Maze(), NRPA(level=2, playouts=1), toy.places(CODES)
-    run = jax.jit(lambda x, first, end: search.run(env, states, x, KEY, first, end, 9.0))
-    early = run(search.start(env, mj.Solution.none(4, env.max_steps)), 0, 2)
+    env, search = toy.Maze(), NRPA(level=2, playouts=1, _iterations=9)
+    task, effort = task_of(env, start_games(env, toy.places(CODES))), mj.solvers.Effort(1, 1e9, 0)
+    step = jax.jit(lambda state: search.step(env, task, state, effort)[0])
+    state = step(step(search.init(env, task, KEY)))
+    early = state.memory
     assert early.calls[0].tolist() == [2, 0] and not early.weights[:, 1].any()
-    late = run(early, 2, 3)
+    late = step(state).memory
     assert late.calls[0].tolist() == [0, 1] and late.weights.any()
     assert (late.weights[:, 0] == late.weights[:, 1]).all()
     assert (
@@ -154,10 +153,9 @@ def test_a_window_of_a_long_plan_plays_what_the_whole_plan_does(monkeypatch):
     env, scores = MaxCut(50), []
     states = mj.initial_states(env, KEY, 2)
     for window in (32, 50):
-        monkeypatch.setattr("mcts_jax.sequences.edits._LEAST_WINDOW", window)
-        search = Annealing()
-        start = search.start(env, mj.Solution.none(2, env.max_steps))
-        scores.append(search.run(env, states, start, KEY, 0, 30, 30.0).best.score.tolist())
+        monkeypatch.setattr("mcts_jax.solvers.sequences.edits._LEAST_WINDOW", window)
+        scores.append(mj.anneal(env, states, KEY, iterations=30).best.score.tolist())
+        run_to_the_end.clear_cache()
     assert scores[0] == scores[1]
 
 
@@ -181,7 +179,7 @@ def test_playouts_of_any_length_show_the_game_only_legal_moves_and_keep_their_ow
     states = mj.initial_states(env, KEY, 9)
     states = states._replace(is_covered=jnp.arange(8)[None] >= jnp.arange(9)[:, None])
     legal = jax.vmap(env.legal_actions)(states)
-    games = play_out(env, states, legal, KEY, policy="uniform", first_actions=None, max_steps=8)
+    games = play_out(env, states, legal, KEY, "uniform", first_actions=None, max_steps=8)
     jax.effects_barrier()
     assert games.length[0] == 0 and len(set(games.length.tolist())) > 2
     assert WAS_LEGAL and all(WAS_LEGAL)
@@ -190,52 +188,6 @@ def test_playouts_of_any_length_show_the_game_only_legal_moves_and_keep_their_ow
         states.cost, games.actions, games.length, games.rewards, strict=True
     ):
         assert rewards.sum() == pytest.approx(-cost[actions[:length]].sum())
-
-
-class StoppedClock:
-    elapsed = 0.0
-
-
-@pytest.mark.parametrize(
-    ("winner", "gain"), list(itertools.product(range(3), [0, 1])), ids=lambda x: str(x)
-)
-def test_the_portfolio_gives_its_time_to_what_wins(winner, gain):
-    clock, spent, count = StoppedClock(), defaultdict(float), 20
-
-    def member(name):
-        def solve(batch, clock):
-            spent[name] += batch.deadline - clock.elapsed
-            clock.elapsed = batch.deadline
-            score = batch.known.score + gain if batch.known else batch.states + (name == winner)
-            ones = np.ones(len(score), int)
-            return Solved(mj.Solution(ones[:, None], ones, score), ones), {}
-
-        return lambda limit, states: Solver(3, solve)
-
-    states = 10.0 * np.arange(count)
-    solver = portfolio.make([*map(member, range(3))], member("improver"), Budget(100, None), states)
-    solved, _ = solver.solve(Batch(states, KEY, 100, lambda _: None, [], count), clock)
-    assert (solved.solution.score >= states + 1 + gain).all()
-    improving = 68 * (0.8 if gain else 0.1)
-    expected = dict.fromkeys(range(3), 8) | {winner: 76 - improving, "improver": 8 + improving}
-    assert spent == pytest.approx(expected)
-
-
-def test_the_portfolio_leaves_out_a_search_that_cannot_end_in_its_time():
-    played = []
-
-    def member(quickest):
-        def solve(batch, clock):
-            played.append(quickest)
-            ones = np.ones(len(batch.states), int)
-            return Solved(mj.Solution(ones[:, None], ones, ones * quickest), ones), {}
-
-        return lambda limit, states: Solver(1, solve, quickest=quickest)
-
-    states = np.zeros(2)
-    solver = portfolio.make([member(4.1), member(3.9)], member(0), Budget(100, None), states)
-    solver.solve(Batch(states, KEY, 100, lambda _: None, [], 2), StoppedClock())
-    assert set(played) == {3.9, 0}
 
 
 @pytest.mark.slow

@@ -14,7 +14,7 @@ import pytest
 
 import mcts_jax as mj
 from envs import Gomoku, RandomWalk, SameGame
-from mcts_jax._progress import show_progress
+from mcts_jax._base.progress import show_progress
 from tests import commands
 from tests import plain_samegame as plain
 from tests.toy_games import Lottery, Maze, places
@@ -276,40 +276,3 @@ def test_a_wrong_name_of_own_code_is_explained(command, monkeypatch, name, cause
     monkeypatch.setattr(sys, "path", [os.fspath(commands.ROOT), *sys.path])
     code, _, errors = command("evaluate", "--random", 1, "--game", name)
     assert code == 1 and cause in errors
-
-
-@pytest.mark.slow
-def test_seconds_go_to_many_plays_where_a_search_draws_its_candidates():
-    from mcts_jax.solving import tree_solver
-    from mcts_jax.solving.budget import Budget
-
-    def plays(**drawn):
-        search = mj.algorithms.pv_mcts(mj.LookAhead(network=lambda x: (None, x[:, 0]), **drawn))
-        solver = tree_solver.make(Maze(), search, Budget(3.0, None), 1, places([11, 222]))
-        return solver.size // solver.distinct
-
-    assert plays() == 1 < plays(candidates=2)
-
-
-@pytest.mark.slow
-def test_a_value_search_plays_on_from_ever_later_moves_of_its_best_game(monkeypatch):
-    from mcts_jax.solving.tree_program import TreeProgram
-
-    env, start, openings = Maze(max_steps=8), TreeProgram.start, []
-
-    def noting_start(program, states, known=None, opening=0):
-        turn = start(program, states, known, opening)
-        actions, lengths, _ = jax.device_get(turn.games.played)
-        if opening:
-            openings.append(lengths[0])
-            assert (known.score[::2] == known.score[0]).all()
-            assert actions[0, : lengths[0]].tolist() == known.actions[0, : lengths[0]].tolist()
-        return turn
-
-    monkeypatch.setattr(TreeProgram, "start", noting_start)
-    look = mj.LookAhead(network=lambda x: (None, 0 * x[:, 0]), candidates=2)
-    search = mj.algorithms.pv_mcts(look)
-    solution = mj.solve(env, places(CODES[:2]), seconds=1.5, method=search, progress=False).solution
-    assert openings and openings[0] < 8 and max(openings) >= 4
-    for code, actions, length, score in zip(CODES[:2], *solution, strict=True):
-        assert env.replay(code, actions[:length].tolist()) == score

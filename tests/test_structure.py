@@ -1,7 +1,9 @@
 """The layers, the public names and their documentation."""
 
 import ast
+import collections
 import dataclasses
+import graphlib
 import importlib
 import inspect
 import re
@@ -9,24 +11,42 @@ import re
 import pytest
 
 import mcts_jax as mj
+from mcts_jax.solvers.names import METHODS
 from tests.commands import ROOT
 
 # A layer imports only from itself and from those before it.
 LAYERS = [
+    ("_base",),
     ("environment", "envs"),
-    ("conformance", "search"),
+    ("search",),
     ("algorithms", "networks", "adapters"),
     ("play", "mctx"),
-    ("match", "beam", "sequences"),
+    ("match", "solvers"),
     ("recipes",),
     ("models",),
     ("solving",),
-    ("plotting",),
+    ("plotting", "catalog"),
     ("training",),
     ("cli",),
 ]
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}
-PACKAGES = ("algorithms", "envs", "networks", "recipes", "training", "adapters", "plotting")
+PACKAGES = (
+    "algorithms",
+    "envs",
+    "networks",
+    "recipes",
+    "solvers",
+    "training",
+    "adapters",
+    "plotting",
+)
+SOURCES = {
+    ".".join(("mcts_jax", *path.relative_to(ROOT).with_suffix("").parts)).replace(
+        "mcts_jax.mcts_jax", "mcts_jax"
+    ): path
+    for folder in ("mcts_jax", "envs")
+    for path in (ROOT / folder).rglob("*.py")
+}
 PUBLIC = {f"mcts_jax.{name}": getattr(mj, name) for name in mj.__all__ if name != "algorithms"} | {
     f"mcts_jax.{package}.{name}": getattr(getattr(mj, package), name)
     for package in PACKAGES
@@ -52,11 +72,54 @@ def layer_of(module):
 
 def test_imports_run_one_way():
     upward = []
-    for path in (ROOT / "mcts_jax").rglob("*.py"):
-        module = ".".join(path.relative_to(ROOT).with_suffix("").parts)
-        assert module.split(".")[1] in RANK or module.split(".")[1].startswith("_"), module
+    for module, path in SOURCES.items():
+        assert module.split(".")[1] in (*RANK, "__init__"), module
         upward += [(module, x) for x in imports_of(path) if layer_of(x) > layer_of(module)]
     assert upward == []
+
+
+def test_no_modules_import_each_other():
+    def modules_in(imported):
+        return {imported, imported.rpartition(".")[0]} & SOURCES.keys()
+
+    graph = {
+        name: set().union(*map(modules_in, imports_of(path))) for name, path in SOURCES.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(SOURCES)
+
+
+def test_the_games_need_only_the_base_and_only_the_top_layers_know_them():
+    for module, path in SOURCES.items():
+        used = {x.split(".")[1] for x in imports_of(path) if x.startswith("mcts_jax.")}
+        if module.startswith("mcts_jax.envs."):
+            assert used <= {"_base"}, module
+        elif "envs" in used:
+            assert layer_of(module) >= RANK["catalog"], module
+
+
+def test_one_class_to_a_name():
+    names = collections.Counter(
+        node.name
+        for path in SOURCES.values()
+        for node in ast.parse(path.read_text(encoding="utf-8")).body
+        if isinstance(node, ast.ClassDef) and not node.name.startswith("_")
+    )
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_no_code_tests_a_methods_name_or_a_solvers_class():
+    solvers = {"TreeSearch", "BeamSearch", "NRPA", "Annealing", "Restarts", "Stages", "Portfolio"}
+    found = []
+    for module, path in SOURCES.items():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            is_isinstance = getattr(getattr(node, "func", None), "id", None) == "isinstance"
+            if isinstance(node, ast.Compare) or is_isinstance:
+                words = {
+                    getattr(x, "value", None) or getattr(x, "id", None) for x in ast.walk(node)
+                }
+                words |= {getattr(x, "attr", None) for x in ast.walk(node)}
+                found += [(module, word) for word in words & (solvers | METHODS.keys())]
+    assert found == []
 
 
 @pytest.mark.parametrize(
@@ -76,10 +139,14 @@ def test_forbidden_imports(folder, forbidden):
 def test_the_engine_names_no_choice_that_has_statistics_of_its_own():
     naming = [
         path.name
-        for path in (ROOT / "mcts_jax" / "search").glob("*.py")
-        if re.search(r"TwoNetworks|MPV|large_", path.read_text(encoding="utf-8"))
+        for path in (ROOT / "mcts_jax" / "search").rglob("*.py")
+        if path.parent.name != "choices"
+        and re.search(
+            r"TwoNetworks|MPV|large_|MaxBackup|SOLVED|_excess|HIGHEST",
+            path.read_text(encoding="utf-8"),
+        )
     ]
-    assert naming == ["two_networks.py"]
+    assert naming == []
 
 
 def test_the_games_are_the_same_under_both_names():

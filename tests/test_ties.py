@@ -11,7 +11,7 @@ from scipy import stats
 
 import mcts_jax as mj
 from mcts_jax import algorithms
-from mcts_jax.search.argmax import argmax, label_of_highest
+from mcts_jax._base.argmax import argmax, label_of_highest
 
 KEY = jax.random.key(0)
 

@@ -11,7 +11,7 @@ from flax import nnx
 
 from envs import Gomoku, SameGame
 from mcts_jax import initial_states, networks, play_games
-from mcts_jax.recipes.recipe import search_of
+from mcts_jax.recipes.recipe import playing_of
 from mcts_jax.training import (
     ModelError,
     RunError,
@@ -22,7 +22,7 @@ from mcts_jax.training import (
     train,
 )
 from mcts_jax.training.learner import Learner
-from mcts_jax.training.replay import Replay, Samples
+from mcts_jax.training.replay import NewSamples, Replay, Samples
 from mcts_jax.training.self_play import Request
 from mcts_jax.training.trainer import Trainer
 from tests import commands
@@ -55,15 +55,17 @@ def test_large_presets_trace(name):
     trainer = trainer_for(SameGame(7, 7, observation="one-hot"), config)
     trained = trainer.learner.new_state.eval_shape(KEY)
     request = Request(trained.weights, KEY, KEY, 4, 1.0)
-    playing = trainer.self_play.start.eval_shape(request)
-    assert trainer.self_play.advance.eval_shape(playing, request)[0].lengths.shape == (4,)
+    assert trainer.players.training.shapes(request).new.valid.shape == (4 * 24,)
 
 
 def test_the_accelerator_preset_traces():
     config = preset("accelerator", games=4, evaluation_games=4, replay_size=8, channels=8, blocks=1)
     trainer = trainer_for(SameGame(8, 8), config)
     request = Request(trainer.learner.new_state.eval_shape(KEY).weights, KEY, KEY, 4, 1.0)
-    assert trainer.self_play._play.eval_shape(request).samples.policy.shape == (4 * 32, 64)
+    assert trainer.players.training.shapes(request).new.samples.targets["policy"].shape == (
+        4 * 32,
+        64,
+    )
 
 
 def test_losses_follow_the_equations():
@@ -80,12 +82,13 @@ def test_losses_follow_the_equations():
 
 
 def test_queues_keep_the_newest_and_share_no_position():
-    one = Samples(jnp.zeros(()), None, jnp.zeros(()))
-    replay = Replay.empty(one, 16, 0.2)
+    def new(values):
+        return NewSamples(Samples(values, {"value": values}, None), values % 2 == 0, None)
+
+    replay = Replay.empty(new(jnp.zeros(1)), 16, 0.2)
     for generation in range(3):
-        values = 100.0 * generation + jnp.arange(20)
-        replay = replay.add(Samples(values, None, values), values % 2 == 0, KEY, 0.2)
-    training, validation = (set(queue.samples.value.tolist()) for queue in replay)
+        replay = replay.add(new(100.0 * generation + jnp.arange(20)), KEY, 0.2)
+    training, validation = (set(queue.samples.positions.tolist()) for queue in replay.queues)
     assert (len(training), len(validation)) == (16, 4)
     assert training | validation == {*range(100, 120, 2), *range(200, 220, 2)}
 
@@ -96,12 +99,16 @@ def test_self_play_records_whole_games_and_their_returns():
         TINY, method="pv-mcts", policy_target="best", value_target="return", parallel_games=4
     )
     trainer = trainer_for(env, config)
-    played = trainer.self_play(
+    played = trainer.players.training(
         Request(trainer.learner.new_state(KEY).weights, KEY, KEY, 32, 1.0), quiet
     )
-    boards = plain.boards_of(env, played.samples.states)
+    boards = plain.boards_of(env, played.new.samples.positions)
     policy, value, valid = jax.device_get(
-        (played.samples.policy, played.samples.value, played.valid)
+        (
+            played.new.samples.targets["policy"],
+            played.new.samples.targets["value"],
+            played.new.valid,
+        )
     )
     assert len({boards[i] for i in range(0, len(valid), env.max_steps) if valid[i]}) == 32
     for i in np.flatnonzero(valid):
@@ -118,10 +125,13 @@ def test_two_player_returns_are_for_the_player_to_move():
             TINY, method="alphazero", policy_target="visits", value_target="return", sampled_moves=9
         ),
     )
-    played = trainer.self_play(
+    played = trainer.players.training(
         Request(trainer.learner.new_state(KEY).weights, KEY, KEY, 32, 1.0), quiet
     )
-    values, lengths = np.reshape(played.samples.value, (32, 9)), played.valid.reshape(32, 9).sum(1)
+    values, lengths = (
+        np.reshape(played.new.samples.targets["value"], (32, 9)),
+        played.new.valid.reshape(32, 9).sum(1),
+    )
     short = [game[:length] for game, length in zip(values, lengths, strict=True) if length < 9]
     assert short and all(
         list(game[::-1]) == [(-1) ** i for i in range(len(game))] for game in short
@@ -132,8 +142,8 @@ def test_early_stopping_returns_the_best_epoch(monkeypatch):
     config = dataclasses.replace(TINY, epochs=10, patience=2)
     trainer = trainer_for(Maze(), config)
     state, seen, script = trainer.first_state(warm=False), [], iter([5.0, 3.0, 4.0, 3.5, 1.0])
-    played = trainer.self_play(Request(state.train_state.weights, KEY, KEY, 32, 1.0), quiet)
-    replay = state.replay.add(played.samples, played.valid, KEY, 0.1)
+    played = trainer.players.training(Request(state.train_state.weights, KEY, KEY, 32, 1.0), quiet)
+    replay = state.replay.add(played.new, KEY, 0.1)
     monkeypatch.setattr(
         trainer.learner, "_validate", lambda weights, *_: seen.append(weights) or next(script)
     )
@@ -148,12 +158,12 @@ def test_self_play_and_learning_lower_for_accelerators(platform):
     trainer = trainer_for(SameGame(5, 5), preset("smoke", bfloat16=True))
     learner: Learner = trainer.learner
     trained = learner.new_state.eval_shape(KEY)
-    queue = jax.eval_shape(lambda: Replay.empty(trainer.one_sample, 64, 0.1).training)
-    request = Request(trained.weights, KEY, KEY, 4, 1.0)
+    request, player = Request(trained.weights, KEY, KEY, 4, 1.0), trainer.players.training
+    replay = jax.eval_shape(lambda: Replay.empty(player.shapes(request).new, 64, 0.1))
     export = functools.partial(jax.export.export, platforms=[platform])  # refuses host callbacks
     for exported in (
-        export(learner.step)(trained, queue, np.arange(64), 0, 1.0, 0.1),
-        export(trainer.self_play.advance)(trainer.self_play.start.eval_shape(request), request),
+        export(learner.step)(trained, replay, np.arange(64), 0, {"value": 1.0}, 0.1),
+        export(player.advance)(player.start.eval_shape(request), request, np.float32(1)),
     ):
         assert "stablehlo.convolution" in exported.mlir_module()
 
@@ -224,7 +234,7 @@ def test_a_prior_temperature_flattens_the_priors():
         return jnp.tile(jnp.log(jnp.array([1.0, 4.0, 9.0, 16.0])), (len(x), 1)), jnp.zeros(len(x))
 
     config = dataclasses.replace(TINY, method="pv-mcts", policy_target="best", prior_temperature=2)
-    search = search_of(config.recipe(), jax.tree_util.Partial(network), None)
+    search = playing_of(config.recipe(), jax.tree_util.Partial(network), None).searches["pv-mcts"]
     states, legal = initial_states(Maze(), KEY, 1), jnp.ones((1, 4), bool)
     priors = search.evaluator(Maze(), states, legal, KEY, search.backup).priors
     assert priors[0].tolist() == pytest.approx([0.1, 0.2, 0.3, 0.4])

@@ -1,6 +1,7 @@
 """Small games whose every number is a hash, so that Python and JAX agree on them exactly."""
 
 import dataclasses
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -112,3 +113,43 @@ class Lottery:
     def step(self, state, action):
         prize = jnp.where(jax.random.uniform(state.key) < 0.2, 10.0, 0.0)
         return state._replace(is_over=jnp.array(True)), jnp.where(action == 0, 3.0, prize)
+
+
+class Round(NamedTuple):
+    distance: jax.Array  # the instance
+    is_visited: jax.Array
+    place: jax.Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Errands:
+    """Visit every place by the shortest way. Distances are whole numbers."""
+
+    num_actions: int = 5
+
+    @property
+    def max_steps(self):
+        return self.num_actions - 1
+
+    def init(self, key):
+        distance = jax.random.randint(key, (self.num_actions,) * 2, 1, 100).astype(jnp.float32)
+        return Round(distance, jnp.arange(self.num_actions) == 0, jnp.int32(0))
+
+    def legal_actions(self, state):
+        return ~state.is_visited
+
+    def step(self, state, action):
+        after = state._replace(is_visited=state.is_visited.at[action].set(True), place=action)
+        return after, -state.distance[state.place, action]
+
+    def observe(self, state):
+        return jnp.where(state.is_visited, 1, state.distance[state.place] / 100)
+
+    def replay(self, distance, actions):
+        """In plain Python."""
+        assert sorted(actions) == list(range(1, self.num_actions))
+        return -sum(float(distance[a][b]) for a, b in itertools.pairwise([0, *actions]))
+
+    def optimum(self, distance):
+        orders = itertools.permutations(range(1, self.num_actions))
+        return max(self.replay(distance, order) for order in orders)

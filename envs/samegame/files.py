@@ -1,6 +1,5 @@
 """Reads SameGame boards from text, JSON, NumPy files and source code."""
 
-import codecs
 import io
 import json
 import math
@@ -12,6 +11,7 @@ from tokenize import TokenError
 from typing import Any
 
 import numpy as np
+from bs4 import UnicodeDammit
 from jaxtyping import Int8
 
 from ._arrays import array_grids, has_arrays
@@ -23,12 +23,6 @@ __all__ = ["BoardFileError", "parse_boards", "read_boards"]
 
 _MAX_MEBIBYTES = 2
 _MAX_BYTES = _MAX_MEBIBYTES << 20
-_BYTE_ORDER_MARKS = {  # UTF-32 comes first, because its mark starts with that of UTF-16
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f]")
 _JSON_START = re.compile(r'\s*(\{|\[\s*[-\[\]{"0-9])')  # but not a title such as [Board 1]
 _COMMENT_OR_FENCE = re.compile(r"^[ \t]*(#|//|```)[^\r\n]*", re.MULTILINE)
@@ -112,30 +106,16 @@ def _can_only_be_json(text: str) -> bool:
 
 
 def decode_text(data: bytes, name: str) -> str:
-    encoding = _encoding(data)
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        if encoding != "utf-8":
-            raise refusal(name, f"the file is neither valid {encoding} nor other text") from error
-        # Cells are ASCII, so a wrong guess at the code page can only garble a title.
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    # Cells are ASCII, so a wrong guess at the code page can only garble a title.
+    encodings = [json.detect_encoding(data), "cp1252", "latin-1"]
+    text = (data and UnicodeDammit(data, user_encodings=encodings).unicode_markup) or ""
     if control := _CONTROL_CHARACTER.search(text):
         line = text.count("\n", 0, control.start()) + 1
-        raise refusal(
-            f"{name}, line {line}", "this is binary data; save the boards as text, JSON or .npy"
+        cause = (
+            "this is binary data, or text that is cut short; save the boards as text, JSON or .npy"
         )
+        raise refusal(f"{name}, line {line}", cause)
     return text
-
-
-def _encoding(data: bytes) -> str:
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    # Without a mark, the zero bytes of the first characters give a wide encoding away.
-    zeros = "".join("x" if byte else "0" for byte in data[:4])
-    wide = {"x000": "utf-32-le", "000x": "utf-32-be", "x0x0": "utf-16-le", "0x0x": "utf-16-be"}
-    return wide.get(zeros, "utf-8")
 
 
 def _json_file_grids(text: str, name: str) -> Iterator[Grid]:

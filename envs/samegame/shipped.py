@@ -4,19 +4,27 @@ import math
 
 from .limits import Penalty
 
-_METHODS = ("beam", "nrpa", "policy-mcts", "pv-mcts", "gumbel", "mpv-mcts")
+_NETWORKS_NEEDED = {
+    "beam": 1,
+    "nrpa": 1,
+    "policy-mcts": 1,
+    "pv-mcts": 1,
+    "gumbel": 1,
+    "mpv-mcts": 2,
+}
 _SIDES = (7, 10, 15, 32)  # of the models of 5 colours
 _SIDES_WITH_TWO_NETWORKS = _SIDES[:-1]
 _TOO_MANY_TO_CLEAR = 8  # colours; with fewer, a model that plays to clear the board does as well
 
 
 def model_name(method: str, cells: int, colors: int, penalty: Penalty) -> str | None:
-    if method not in _METHODS:
+    if method not in _NETWORKS_NEEDED:
         return None
-    sides = _SIDES_WITH_TWO_NETWORKS if method == "mpv-mcts" else _SIDES
+    needs_two = _NETWORKS_NEEDED[method] == 2
+    sides = _SIDES_WITH_TWO_NETWORKS if needs_two else _SIDES
     side = min(sides, key=lambda side: abs(side - math.sqrt(cells)))
     # The smallest model tries every move, and search then makes up for the colours.
-    if method == "mpv-mcts" or side == _SIDES[0]:
+    if needs_two or side == _SIDES[0]:
         kind = f"{side}x{side}"
     elif colors >= _TOO_MANY_TO_CLEAR:
         kind = "8-colors" if penalty == "colors" else f"8-colors-{penalty}"

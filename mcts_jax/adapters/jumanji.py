@@ -96,7 +96,7 @@ class JumanjiGame:
 
     @property
     def reseed(self) -> Callable[[JumanjiState, PRNGKeyArray], JumanjiState]:
-        if not self._has_chance:  # search looks with `hasattr`, which this error makes false
+        if not self._has_chance:
             raise AttributeError(f"{_name(self._env)} has no chance, and so no `reseed`")
         return _reseed
 

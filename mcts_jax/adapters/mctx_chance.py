@@ -12,12 +12,12 @@ import mctx
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from mctx._src.base import StochasticRecurrentState  # in its trees, though not exported
 
-from mcts_jax._pytree import select, static
+from mcts_jax._base.argmax import argmax, label_of_highest, only_among
+from mcts_jax._base.pytree import select, static
 from mcts_jax.adapters.mctx_simulator import LearnedSimulator
-from mcts_jax.search.argmax import argmax, label_of_highest, only_among
-from mcts_jax.search.edges import Edges
-from mcts_jax.search.normalization import Normalization
-from mcts_jax.search.selection import PUCT
+from mcts_jax.search.choices.normalization import Normalization
+from mcts_jax.search.choices.selection import PUCT
+from mcts_jax.search.trees.edges import Edges
 
 
 class PUCTOrChance(PUCT):

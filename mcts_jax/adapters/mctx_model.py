@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import mctx
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from mcts_jax import environment
-from mcts_jax._pytree import select
-from mcts_jax.environment import Environment, States
-from mcts_jax.search.evaluation import predict_directly
-from mcts_jax.search.network import Network, as_pytree
+from mcts_jax._base.pytree import select
+from mcts_jax.environment import Environment, States, batched
+from mcts_jax.search.moves.guides import Guide
+from mcts_jax.search.moves.network import Network, as_pytree
 
 
 class _Position(NamedTuple):
@@ -46,8 +45,8 @@ def as_mctx_model(env: Environment, states: States, network: Network) -> dict[st
 def _evaluate(
     env: Environment, states: States, network: Network
 ) -> tuple[Bool[Array, "B A"], Float[Array, "B A"], Float[Array, " B"]]:
-    legal = environment.legal_masks(env, states)
-    priors, value, _ = predict_directly(network, env, states, legal)
+    legal = batched.legal_masks(env, states)
+    priors, value, _ = Guide(network).predict(env, states, legal)
     limits = jnp.finfo(priors.dtype)
     logits = jnp.where(legal, jnp.log(jnp.maximum(priors, limits.tiny)), limits.min)
     return legal, logits, jnp.where(legal.any(-1), value, 0)
@@ -56,8 +55,8 @@ def _evaluate(
 def _step(
     env: Environment, network: Network, key: PRNGKeyArray, action: Int[Array, " B"], at: _Position
 ) -> tuple[mctx.RecurrentFnOutput, _Position]:
-    before = environment.reseed_all(env, at.states, key)
-    after, reward, sign = environment.step_all(env, before, action, ~at.is_over)
+    before = batched.reseed_all(env, at.states, key)
+    after, reward, sign = batched.step_all(env, before, action, ~at.is_over)
     states = select(at.is_over, at.states, after)
     legal, logits, value = _evaluate(env, states, network)
     is_over = ~legal.any(-1)

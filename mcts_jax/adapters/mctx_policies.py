@@ -13,13 +13,13 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from mcts_jax.adapters.mctx_chance import AmongActions, PUCTOrChance, StochasticSimulator
 from mcts_jax.adapters.mctx_qtransforms import as_normalization
 from mcts_jax.adapters.mctx_simulator import LearnedSimulator, Limits
-from mcts_jax.search import loop
 from mcts_jax.search.algorithm import Algorithm
-from mcts_jax.search.edges import root_edges_by_action
-from mcts_jax.search.gumbel import Gumbel
-from mcts_jax.search.parallel import UnobservedCounts
+from mcts_jax.search.choices.gumbel import Gumbel
+from mcts_jax.search.choices.parallel import UnobservedCounts
+from mcts_jax.search.choices.selection import PUCT
+from mcts_jax.search.engine import loop
 from mcts_jax.search.result import conclude
-from mcts_jax.search.selection import PUCT
+from mcts_jax.search.trees.edges import root_edges_by_action
 
 _OUR_DEFAULTS = {"leaves": 1, "max_nodes": None, "previous": None}
 

@@ -9,9 +9,14 @@ import jax.numpy as jnp
 import mctx
 from jaxtyping import Array, Float
 
-from mcts_jax.search.edges import Edges
-from mcts_jax.search.gumbel import visit_scale
-from mcts_jax.search.normalization import CompletedQ, FixedBounds, Normalization, ParentAndSiblings
+from mcts_jax.search.choices.gumbel import visit_scale
+from mcts_jax.search.choices.normalization import (
+    CompletedQ,
+    FixedBounds,
+    Normalization,
+    ParentAndSiblings,
+)
+from mcts_jax.search.trees.edges import Edges
 
 
 class _ByMinMax(FixedBounds):

@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import mctx
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from mcts_jax._pytree import require_range
+from mcts_jax._base.pytree import require_range
 from mcts_jax.adapters.mctx_tree import Latent, from_mctx, to_mctx
-from mcts_jax.search import loop
 from mcts_jax.search.algorithm import Algorithm
-from mcts_jax.search.evaluation import Evaluation
-from mcts_jax.search.path import Path
-from mcts_jax.search.run import tree_capacity, with_optional_fields
-from mcts_jax.search.simulator import Leaves, Simulator
-from mcts_jax.search.storage import as_arrays, read
-from mcts_jax.search.subtree import subtree
-from mcts_jax.search.tree import ROOT, Tree, empty_tree
+from mcts_jax.search.allocation import tree_capacity, with_optional_fields
+from mcts_jax.search.engine import loop
+from mcts_jax.search.engine.simulator import Leaves, Simulator
+from mcts_jax.search.moves.guides import Evaluation
+from mcts_jax.search.trees.path import Path
+from mcts_jax.search.trees.storage import as_arrays, read
+from mcts_jax.search.trees.subtree import subtree
+from mcts_jax.search.trees.tree import ROOT, Tree, empty_tree
 
 
 class Limits(NamedTuple):
@@ -50,7 +50,7 @@ class LearnedSimulator(Simulator):
 
     def expand(self, tree: Tree, path: Path, key: PRNGKeyArray) -> Leaves:
         parent, action = read((tree.parent, tree.action), path.leaf)
-        before = read(tree.states.embedding, jnp.maximum(parent, ROOT))
+        before = read(tree.positions.embedding, jnp.maximum(parent, ROOT))
         step, after = self.recurrent_fn(self.params, key, jnp.maximum(action, 0), before)
         chex.assert_shape(step.prior_logits, (len(action), tree.num_actions))
         chex.assert_shape([step.reward, step.discount, step.value], action.shape)
@@ -81,7 +81,8 @@ class LearnedSimulator(Simulator):
         else:
             tree = _kept_tree(previous, num_simulations, max_nodes)
         deepest = tree.capacity - 1
-        return loop.search(
+        depth = min(max(max_depth, 1), deepest) if isinstance(max_depth, int) else deepest
+        search = loop.start(
             self,
             algorithm,
             with_optional_fields(tree, algorithm),
@@ -89,11 +90,13 @@ class LearnedSimulator(Simulator):
             root_rank.astype(jnp.float32),
             key,
             num_simulations=num_simulations,
-            max_depth=min(max(max_depth, 1), deepest) if isinstance(max_depth, int) else deepest,
+            max_depth=depth,
             depth_limit=None if max_depth is None else jnp.asarray(max_depth),
             is_kept=previous is not None,
-            loop_fn=None if loop_fn is jax.lax.fori_loop else loop_fn,
         )
+        rounds = loop.rounds_for(algorithm, num_simulations)
+        own_loop = None if loop_fn is jax.lax.fori_loop else loop_fn
+        return loop.run_rounds(self, algorithm, search, rounds, max_depth=depth, loop_fn=own_loop)
 
     def output(
         self, search: loop.Search, action: Array, weights: Float[Array, "B A"], extra_data: Any

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import mctx
 from jaxtyping import Array, Float, Int
 
-from mcts_jax.search import tree as trees
-from mcts_jax.search.tree import NO_NODE, ROOT, Tree
+from mcts_jax.search.trees import tree as trees
+from mcts_jax.search.trees.tree import NO_NODE, ROOT, Tree
 
 
 class Latent(NamedTuple):
@@ -35,12 +35,12 @@ def to_mctx(tree: Tree, *, dtype: Any, invalid_actions: Array, extra_data: Any) 
         parents=tree.parent,
         action_from_parent=tree.action,
         children_index=by_edge(node, mctx.Tree.UNVISITED),
-        children_prior_logits=tree.states.logits,
+        children_prior_logits=tree.positions.logits,
         children_visits=by_edge(tree.visits),
         children_rewards=by_edge(tree.reward.astype(dtype)),
         children_discounts=by_edge(tree.discount.astype(dtype)),
         children_values=by_edge(value),
-        embeddings=tree.states.embedding,
+        embeddings=tree.positions.embedding,
         root_invalid_actions=invalid_actions,
         extra_data=extra_data,
     )
@@ -59,7 +59,7 @@ def from_mctx(tree: mctx.Tree) -> Tree:
     width = min(tree.num_actions, capacity)
     return Tree(
         size=(tree.node_visits > 0).sum(1, dtype=jnp.int32),
-        states=Latent(tree.embeddings, tree.children_prior_logits),
+        positions=Latent(tree.embeddings, tree.children_prior_logits),
         parent=tree.parents,
         action=tree.action_from_parent,
         prior=by_node(priors),

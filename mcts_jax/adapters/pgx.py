@@ -101,7 +101,7 @@ class PgxGame:
     def num_players(self) -> int:
         return self._env.num_players
 
-    # Search looks for the next two with `hasattr`, which an AttributeError makes false.
+    # An AttributeError says that a game lacks one of the next two.
 
     @property
     def player(self) -> Callable[[PgxState], Int[Array, ""]]:

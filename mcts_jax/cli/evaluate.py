@@ -1,7 +1,9 @@
 """The `evaluate` command."""
 
 import argparse
+import dataclasses
 import signal
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -9,22 +11,24 @@ import jax
 from rich.console import Console
 
 import mcts_jax as mj
-from mcts_jax import _defaults as defaults
-from mcts_jax import _devices as devices
 from mcts_jax import environment
-from mcts_jax._arrays import bytes_of
-from mcts_jax._files import check_writable
-from mcts_jax._progress import show_progress
-from mcts_jax._signals import hearing
-from mcts_jax.cli import pictures, report, unused
+from mcts_jax._base import defaults, devices
+from mcts_jax._base.arrays import bytes_of
+from mcts_jax._base.files import check_writable
+from mcts_jax._base.progress import show_progress
+from mcts_jax._base.signals import hearing
+from mcts_jax._base.warnings import UnusedOptionWarning
+from mcts_jax.cli import own_code, pictures, report, unused
 from mcts_jax.cli.changes import changed, changes_in
 from mcts_jax.cli.flag_types import flag_of
 from mcts_jax.cli.main import INTERRUPTED
-from mcts_jax.cli.problem import Problem, load_model, set_up
+from mcts_jax.cli.problem import Problem, load_model, set_up, starting_games
 from mcts_jax.models.games import describe_game
-from mcts_jax.search import run as search
-from mcts_jax.solving import methods
-from mcts_jax.solving.budget import require_memory
+from mcts_jax.search import allocation
+from mcts_jax.solvers import names
+from mcts_jax.solvers.protocol import require_memory
+from mcts_jax.solving.memory import device_memory
+from mcts_jax.solving.methods import Models
 
 
 def run(options: argparse.Namespace) -> int:
@@ -33,7 +37,7 @@ def run(options: argparse.Namespace) -> int:
     for flag in ("moves", "show"):
         if getattr(options, flag) and not isinstance(problem.env, mj.envs.SameGame):
             raise ValueError(f"--{flag} is only for SameGame")
-    console = Console(
+    console = report.Printer(
         highlight=False, markup=False, soft_wrap=True, quiet=not devices.is_first_host()
     )
     unused.warn_for_problem(options, problem)
@@ -58,14 +62,23 @@ def _check_outputs(options: argparse.Namespace) -> None:
         check_writable(options.pictures / "board.png")
 
 
-def _method(problem: Problem, options: argparse.Namespace) -> tuple[str, Any]:
-    """Its name and its model. A flag that changes a tree search asks for one."""
-    name, (env, _, model) = options.method, problem
-    is_open = name is None and model is None and changes_in(options)
-    if is_open and "tabu" in environment.rollout_policies(env):
-        name = "tabu-mcts"
-    may_share_time = options.simulations is None and not changes_in(options)
-    return methods.resolve(env, name, model, may_share_time=may_share_time)
+def _name(problem: Problem, options: argparse.Namespace) -> str:
+    """Of the method. A flag that changes a tree search asks for one."""
+    env, _, model = problem
+    if options.method is not None:
+        return options.method
+    changes = changes_in(options)
+    if changes and model is None and "tabu" in environment.optional(env).rollout_policies:
+        return "tabu-mcts"
+    may_share_time = options.simulations is None and not changes
+    return names.default_name(env, Models(env, model).given, may_share_time=may_share_time)
+
+
+def _model_for(name: str, problem: Problem) -> mj.Model | None:
+    """The one that was given, or else the game's own."""
+    shipped_model = environment.optional(problem.env).shipped_model
+    source = shipped_model(name) if shipped_model and problem.model is None else None
+    return mj.load_model(source) if source else problem.model
 
 
 def _tree_search(name: str, env: Any, model: Any, options: argparse.Namespace) -> mj.Algorithm:
@@ -74,35 +87,44 @@ def _tree_search(name: str, env: Any, model: Any, options: argparse.Namespace) -
     return algorithm
 
 
+def _method(name: str, env: Any, model: Any, options: argparse.Namespace) -> dict[str, Any]:
+    """The `method` and the `model` of `solve`."""
+    changes, is_own = changes_in(options), own_code.names_own_code(name)
+    if changes and (is_own or names.row_of(name).algorithm is None):
+        raise ValueError(f"{flag_of(next(iter(changes)))} has no meaning for {name}")
+    if changes:
+        return {"method": _tree_search(name, env, model, options)}
+    if is_own:
+        return {"method": own_code.load_solver(name), "model": model}
+    unused.warn_for_solver(options, names.method_of(name, env, Models(env, model)))
+    return {"method": name, "model": model}
+
+
 def _solve(problem: Problem, options: argparse.Namespace, console: Console) -> int:
     env, states, _ = problem
-    name, model = _method(problem, options)
-    changes = changes_in(options)
-    if name not in defaults.TREE_SEARCHES and changes:
-        raise ValueError(f"{flag_of(next(iter(changes)))} has no meaning for {name}")
-    unused.warn_for_method(options, name, env, model)
+    name = _name(problem, options)
+    model = _model_for(name, problem)
+    # `--pictures` draws a record if the search keeps one.
+    warnings.filterwarnings("ignore", "record has no effect", UnusedOptionWarning)
     result = mj.solve(
         env,
         states,
         seconds=options.seconds,
         simulations=options.simulations,
-        method=_tree_search(name, env, model, options) if changes else name,
-        model=None if changes else model,
         key=jax.random.key(options.seed or 0),
         leaves=options.leaves,
-        record=options.pictures is not None and name not in defaults.SEQUENCE_SEARCHES,
+        record=options.pictures is not None,
+        start=starting_games(problem, options.start) if options.start else None,
+        target=options.target,
+        **_method(name, env, model, options),
     )
 
-    describe = getattr(env, "describe_action", int)
+    describe = environment.optional(env).describe_action
     boards: list[dict[str, Any]] = [
         {"score": report.whole(score), "moves": list(map(describe, actions[:length].tolist()))}
         for actions, length, score in zip(*result.solution, strict=True)
     ]
     simulations = int(result.simulations.sum())
-    report.show_scores(console, boards)
-    console.print(f"{name}: {simulations:,} simulations in {result.seconds:.1f} s")
-    if result.interrupted:
-        console.print("interrupted: these are the best solutions so far")
     summary = {
         "method": name,
         "total": report.whole(sum(board["score"] for board in boards)),
@@ -111,8 +133,14 @@ def _solve(problem: Problem, options: argparse.Namespace, console: Console) -> i
         "interrupted": result.interrupted,
     }
     _write(model._view(env) if model else env, options, summary | {"boards": boards})
+    report.show_scores(console, boards)
+    console.print(f"{name}: {simulations:,} simulations in {result.seconds:.1f} s")
+    if result.interrupted:
+        console.print("interrupted: these are the best solutions so far")
     actions = result.solution.actions[0, : result.solution.length[0]].tolist()
-    pictures.show(problem, options, console, boards, actions, name, result.record)
+    pictures.show(
+        problem, options, console, boards, actions, dataclasses.replace(result, method=name)
+    )
     return INTERRUPTED if result.interrupted else 0
 
 
@@ -128,7 +156,7 @@ def _replay(problem: Problem, options: argparse.Namespace, console: Console) -> 
         env, options, {"total": total, "simulations": 0, "search_seconds": 0.0, "boards": boards}
     )
     actions = [env.action_at(*cell) for cell in boards[0]["moves"]]
-    pictures.show(problem, options, console, boards, actions, "the moves given", None)
+    pictures.show(problem, options, console, boards, actions, None)
     return 0
 
 
@@ -138,10 +166,9 @@ def _match(problem: Problem, options: argparse.Namespace, console: Console) -> i
         raise ValueError("a match is played with --simulations, not --seconds")
     if options.pictures:
         raise ValueError("--pictures is only for games of one player")
-    name, model = _method(problem, options)
-    opponent, opponent_model = methods.resolve(
-        env, options.opponent, load_model(options.opponent_model, options)
-    )
+    name, opponent_model = _name(problem, options), load_model(options.opponent_model, options)
+    model, opponents = problem.model, Models(env, opponent_model)
+    opponent = options.opponent or names.default_name(env, opponents.given, may_share_time=False)
     ours = _given(options.simulations, defaults.MATCH_SIMULATIONS)
     sides = (
         mj.Player(_tree_search(name, env, model, options), ours),
@@ -151,9 +178,9 @@ def _match(problem: Problem, options: argparse.Namespace, console: Console) -> i
         ),
     )
     for algorithm, simulations in sides:
-        capacity = search.game_capacity(env, algorithm, simulations, None)
-        needed = bytes_of(search.tree_shapes(env, problem.states, algorithm, capacity))
-        require_memory(needed, "the match", "lower --simulations or --random")
+        capacity = allocation.game_capacity(env, algorithm, simulations, None)
+        needed = bytes_of(allocation.tree_shapes(env, problem.states, algorithm, capacity))
+        require_memory(needed, device_memory(), "the match", "lower --simulations or --random")
     with show_progress(devices.is_first_host()) as bar:
         bar.stage(f"compiling and playing {options.random:,} games")
         match = mj.play_match(

@@ -2,7 +2,7 @@
 
 import argparse
 
-from mcts_jax import _defaults as defaults
+from mcts_jax._base import defaults
 from mcts_jax.cli.flag_types import (
     add_game_flags,
     at_least,
@@ -14,6 +14,7 @@ from mcts_jax.cli.flag_types import (
     positive,
     switch,
 )
+from mcts_jax.solvers.names import METHODS
 
 SUMMARY = "Solve boards, replay moves, or play a match."
 USAGE = """mcts-jax evaluate (--boards FILE | --random N [--size WxH] [--colors C]) [--method NAME]
@@ -99,6 +100,14 @@ CHANGES = {
 }
 
 
+def _method(text: str) -> str:
+    if ":" not in text and text not in METHODS:
+        raise argparse.ArgumentTypeError(
+            f"invalid choice: {text!r} (choose from {', '.join(METHODS)})"
+        )
+    return text
+
+
 def add_to(parser: argparse.ArgumentParser) -> None:
     add = parser.add_mutually_exclusive_group(required=True).add_argument
     add(
@@ -126,12 +135,16 @@ def add_to(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument
     strongest = "the model's, or else the strongest for the game"
-    add("--method", **flag("the search", strongest, choices=defaults.METHODS))
+    meaning = f"the search: {', '.join(METHODS)}, or your own solver as MODULE:CLASS"
+    add("--method", **flag(meaning, strongest, type=_method, metavar="NAME"))
     meaning = "a run's folder, a model file, or a shipped model such as samegame-15x15"
     add("--model", **flag(meaning, "the game's shipped model", metavar="PATH"))
     meaning = "your own Flax module, which the model was trained with"
     add("--network", **flag(meaning, "a built-in one", metavar="MODULE:CLASS"))
     add("--seed", **count_flag("seed of the random boards and of the search", 0, low=0))
+    meaning = "whole games to build on: a result file, or for SameGame any file that --moves reads"
+    add("--start", **flag(meaning, "none", metavar="FILE"))
+    add("--target", **number_flag("score at which a board is searched no further", "none"))
     meaning = "read 0 in --boards as an empty cell"
     add("--zero-is-empty", **flag(meaning, "0 is a colour", action="store_true"))
     add_game_flags(parser, "the model's, or else samegame on 15x15")
@@ -142,12 +155,14 @@ def add_to(parser: argparse.ArgumentParser) -> None:
         **flag("write scores and moves to this file", "none", type=local_path, metavar="OUT"),
     )
     add("--show", **switch("print each board and its moves"))
-    meaning = "draw the first board, its solution and its search into this folder"
+    meaning = (
+        "draw the first board, its solution, its search and the score over time into this folder"
+    )
     add("--pictures", **flag(meaning, "none", type=local_path, metavar="DIR"))
 
     add = parser.add_argument_group("two players").add_argument
     meaning = "the opponent's search"
-    add("--opponent", **flag(meaning, "its model's, or else uct", choices=defaults.METHODS))
+    add("--opponent", **flag(meaning, "its model's, or else uct", choices=METHODS))
     add("--opponent-model", **flag("the opponent's model", "none", metavar="PATH"))
     meaning = "the opponent's simulations per move"
     add("--opponent-simulations", **count_flag(meaning, "--simulations", low=0))

@@ -7,9 +7,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, get_args
 
-from mcts_jax._files import as_path, is_in_bucket
+from mcts_jax._base.files import as_path, is_in_bucket
+from mcts_jax._base.progress import say
+from mcts_jax.catalog import GAME_FORMS
 from mcts_jax.envs.samegame import limits
-from mcts_jax.models.catalog import GAME_FORMS
 
 _LARGEST_INT = 2**31 - 1
 
@@ -70,7 +71,7 @@ def flag_of(name: str) -> str:
 
 
 def warn_of_flag(name: str, reason: str) -> None:
-    print(f"warning: {flag_of(name)} has no effect: {reason}", file=sys.stderr)
+    say(f"warning: {flag_of(name)} has no effect: {reason}", sys.stderr)
 
 
 def add_game_flags(parser: argparse.ArgumentParser, default: str) -> argparse._ArgumentGroup:

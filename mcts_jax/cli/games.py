@@ -3,8 +3,8 @@
 import argparse
 from typing import Any
 
+from mcts_jax import catalog
 from mcts_jax.cli import own_code
-from mcts_jax.models import catalog
 from mcts_jax.models.games import describe_game
 
 _SAMEGAME_FLAGS = ("colors", "penalty", "observation")

@@ -9,9 +9,12 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from mcts_jax.conformance import check_signatures
-from mcts_jax.models.catalog import ADAPTERS
+from mcts_jax.catalog import ADAPTERS
+from mcts_jax.environment.conformance import check_signatures
 from mcts_jax.models.games import describe_game
+from mcts_jax.search.algorithm import Algorithm
+from mcts_jax.solvers.protocol import Solver
+from mcts_jax.solvers.schedules import Schedule
 
 
 def names_own_code(name: str | None) -> bool:
@@ -54,6 +57,18 @@ def load_network(name: str | None) -> Any:
     if not callable(make := load(name)):
         raise ValueError(f"{name} is no class or function, so it cannot make a network")
     return make
+
+
+def load_solver(name: str) -> Any:
+    """A solver or a schedule, or a class or function that makes one without arguments."""
+    solver = load(name)
+    try:
+        solver = solver() if callable(solver) else solver
+    except TypeError as error:
+        raise ValueError(f"{name} cannot be made without arguments: {error}") from error
+    if not isinstance(solver, Solver | Schedule | Algorithm):
+        raise ValueError(f"{name} is no solver: subclass mcts_jax.Solver")
+    return solver
 
 
 def load_game(name: str, stored: dict[str, Any] | None) -> Any:

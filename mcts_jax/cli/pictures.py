@@ -8,10 +8,11 @@ import jax
 from rich.console import Console
 
 import mcts_jax as mj
-from mcts_jax import _devices as devices
-from mcts_jax._progress import show_progress
-from mcts_jax._pytree import take
+from mcts_jax._base import devices
+from mcts_jax._base.progress import show_progress
+from mcts_jax._base.pytree import take
 from mcts_jax.cli.problem import Problem
+from mcts_jax.environment import optional
 
 
 def show(
@@ -20,17 +21,18 @@ def show(
     console: Console,
     boards: list[dict[str, Any]],
     actions: list[int],
-    method: str,
-    record: mj.SearchRecord | None,
+    result: mj.SolveResult | None,
 ) -> None:
-    """`actions` and `record` are those of the first board."""
+    """`actions` are those of the first board. Moves that were given have no `result`."""
     if options.show:
         _print_boards(console, problem, boards)
     if options.pictures and devices.is_first_host():
         with show_progress(True) as bar:
             bar.stage(f"drawing into {options.pictures}")
-            title = f"Board 1: {boards[0]['score']} by {method}"
-            _save_pictures(options.pictures, problem, actions, title, record)
+            title = (
+                f"Board 1: {boards[0]['score']} by {result.method if result else 'the moves given'}"
+            )
+            _save_pictures(options.pictures, problem, actions, title, result)
 
 
 def _print_boards(console: Console, problem: Problem, results: list[dict[str, Any]]) -> None:
@@ -42,14 +44,16 @@ def _print_boards(console: Console, problem: Problem, results: list[dict[str, An
 
 
 def _save_pictures(
-    folder: Path, problem: Problem, actions: list[int], title: str, record: mj.SearchRecord | None
+    folder: Path, problem: Problem, actions: list[int], title: str, result: mj.SolveResult | None
 ) -> None:
     env, state, plotting = problem.env, take(problem.states, 0), mj.plotting
     figures = {}
-    if hasattr(env, "draw"):
+    if optional(env).draw:
         figures["board"] = plotting.plot_board(env, state, title=title)
         plotting.animate_solution(env, state, actions).save(folder / "solution.gif")
-    if record is not None:
+    if result is not None:
+        figures["progress"] = plotting.plot_score_against_time(result)
+    if result is not None and (record := result.record) is not None:
         title = f"{title}\n{record.title}"
         figures["tree"] = plotting.plot_tree(record, env=env, solution=actions, title=title)
         for name, values in (("policy", record.policy), ("visits", record.action_visits)):

@@ -2,14 +2,18 @@
 
 import argparse
 import dataclasses
+import json
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 
 import mcts_jax as mj
+from mcts_jax import catalog
 from mcts_jax.cli import games, own_code
-from mcts_jax.models import catalog
-from mcts_jax.solving.budget import require_memory
+from mcts_jax.environment import optional
+from mcts_jax.solvers.protocol import require_memory
+from mcts_jax.solving.memory import device_memory
 
 _RESULT_BYTES_A_MOVE = 150  # as Python lists, on the way to JSON
 
@@ -28,9 +32,11 @@ def set_up(options: argparse.Namespace) -> Problem:
     if options.boards:
         return _from_file(env, model, options)
     needed = options.random * env.max_steps * _RESULT_BYTES_A_MOVE
-    require_memory(needed, f"the result of {options.random:,} boards", "lower --random")
-    deal = jax.jit(mj.initial_states, static_argnums=(0, 2))
-    return Problem(env, deal(env, jax.random.key(options.seed or 0), options.random), model)
+    require_memory(
+        needed, device_memory(), f"the result of {options.random:,} boards", "lower --random"
+    )
+    deal = jax.jit(lambda key: mj.initial_states(env, key, options.random))
+    return Problem(env, deal(jax.random.key(options.seed or 0)), model)
 
 
 def load_model(source: str | None, options: argparse.Namespace) -> mj.Model | None:
@@ -43,6 +49,20 @@ def load_model(source: str | None, options: argparse.Namespace) -> mj.Model | No
         if options.network is None:
             raise
     return mj.load_model(source, network=own_code.load_network(options.network))
+
+
+def starting_games(problem: Problem, path: str) -> list[list[int]]:
+    """The actions of each board, from a file of moves."""
+    env = problem.env
+    if isinstance(env, mj.envs.SameGame):
+        boards = mj.envs.replay_moves(env, problem.states, mj.envs.read_moves(path))
+        return [[env.action_at(*cell) for cell in board["moves"]] for board in boards]
+    actions = {json.dumps(optional(env).describe_action(x)): x for x in range(env.num_actions)}
+    try:
+        boards = json.loads(Path(path).read_bytes())["boards"]
+        return [[actions[json.dumps(move)] for move in board["moves"]] for board in boards]
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is no result file of this game: {error!r}") from error
 
 
 def _from_file(env: Any, model: mj.Model | None, options: argparse.Namespace) -> Problem:

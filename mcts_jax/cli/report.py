@@ -1,6 +1,7 @@
 """What `evaluate` prints and writes."""
 
 import json
+import os
 import statistics
 from pathlib import Path
 from typing import Any
@@ -9,11 +10,19 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from mcts_jax._files import write_whole
+from mcts_jax._base.files import write_whole
 from mcts_jax.match import Match, elo_difference
 
 _FORMAT = 1
 _MOST_ROWS = 50
+
+
+class Printer(Console):
+    """A reader that has left, as `head` does, must not keep the files from being written."""
+
+    def on_broken_pipe(self) -> None:
+        self.quiet = True
+        os.dup2(os.open(os.devnull, os.O_WRONLY), self.file.fileno())
 
 
 def whole(score: float) -> int | float:

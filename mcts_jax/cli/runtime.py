@@ -7,7 +7,7 @@ import tempfile
 
 import platformdirs
 
-from mcts_jax._defaults import MOST_CPU_DEVICES
+from mcts_jax._base.defaults import MOST_CPU_DEVICES
 from mcts_jax.cli import cluster
 from mcts_jax.cli.flag_types import count_flag, flag, switch, warn_of_flag
 
@@ -33,7 +33,7 @@ def start(options: argparse.Namespace) -> None:
     atexit.register(gc.freeze)
     import jax
 
-    from mcts_jax import _devices as devices
+    from mcts_jax._base import devices
 
     by_hand = (options.coordinator, options.processes, options.process_id)
     if any(x is not None for x in by_hand) and (None in by_hand or by_hand[2] >= by_hand[1]):

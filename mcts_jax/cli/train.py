@@ -2,18 +2,21 @@
 
 import argparse
 import math
+import sys
 import warnings
 from typing import Any
 
-from mcts_jax import _devices as devices
-from mcts_jax import training
-from mcts_jax._files import check_writable
-from mcts_jax._warnings import UnusedOptionWarning
+from mcts_jax import catalog, training
+from mcts_jax._base import devices
+from mcts_jax._base.files import check_writable
+from mcts_jax._base.progress import say
+from mcts_jax._base.warnings import UnusedOptionWarning
 from mcts_jax.cli import games, own_code
 from mcts_jax.cli.flag_types import warn_of_flag
 from mcts_jax.cli.train_flags import DEFAULT_PRESET, GENERAL_PRESET
-from mcts_jax.models import catalog
 from mcts_jax.models.files import MODEL_FILE, load_model
+from mcts_jax.models.model import Model
+from mcts_jax.recipes.flat import TrainingConfig
 from mcts_jax.recipes.options import options_of
 from mcts_jax.recipes.presets import PRESETS
 from mcts_jax.recipes.unused import unused_options
@@ -32,9 +35,19 @@ def run(options: argparse.Namespace) -> int:
     has_own_network = own_code.names_own_code(options.network)
     network = own_code.load_network(flags.pop("network") if has_own_network else None)
 
-    preset_name = options.preset or (GENERAL_PRESET if stored else _default_preset(options, flags))
+    has_own_expert = own_code.names_own_code(options.expert)
+    expert = own_code.load_solver(flags.pop("expert")) if has_own_expert else None
+    starts_anew = options.start_from and not stored
+    first = load_model(options.start_from, network=network) if starts_anew else None
+
+    preset_name = options.preset or (
+        GENERAL_PRESET if stored else _default_preset(options, flags, first)
+    )
     preset, config = PRESETS[preset_name], training.preset(preset_name)
     game = stored.game if stored else catalog.describe(preset.game, preset.size)
+    if first and not options.preset:
+        game, config = first.game, config.replace(observation="")
+        flags = _inherited(first.config, flags) | flags
     if stored:
         config = stored.reconcile(config) if options.preset else stored.config
         # The total and the seed are the run's own. With no preset named, every flag is compared.
@@ -45,32 +58,42 @@ def run(options: argparse.Namespace) -> int:
     if has_own_network and flags.get("method") == "beam":
         config = config.replace(network="value")
     config = config.replace(**flags)
-    env = games.from_flags(options, game, is_stored=stored is not None)
+    env = games.from_flags(options, game, is_stored=bool(stored or (first and not options.preset)))
     if options.export:
         check_writable(options.export)
         if options.export.exists():
             raise ValueError(f"{options.export} exists, and is not overwritten")
 
-    unused = unused_options(config.recipe(), has_own_network=has_own_network)
-    for name in (name for name in flags if name in unused):
+    unused = unused_options(config.recipe().replace(expert=expert), has_own_network=has_own_network)
+    for name in (name for name in flags if name in unused and getattr(options, name) is not None):
         warn_of_flag(name, unused[name])
     with warnings.catch_warnings(action="ignore", category=UnusedOptionWarning):
-        model = training.train(env, config, options.out, network=network, resume=resume)
+        model = training.train(
+            env, config, options.out, network=network, expert=expert, resume=resume
+        )
     if devices.is_first_host():
         if options.export:
             model.save(options.export)
-        print(f"The model is in {options.export or options.out / MODEL_FILE}")
+        say(f"The model is in {options.export or options.out / MODEL_FILE}", sys.stdout)
     return 0
 
 
-def _default_preset(options: argparse.Namespace, flags: dict[str, Any]) -> str:
+def _inherited(model: TrainingConfig, flags: dict[str, Any]) -> dict[str, Any]:
+    """The options that decide a model's networks, and its method unless another is named."""
+    names = ["network", "channels", "blocks", "value_scale", "small_channels", "small_blocks"]
+    if flags.get("method", model.method) == model.method:
+        names += ["method", "two_networks"] + ["rollout"] * model.has_guide
+    return {name: getattr(model, name) for name in names}
+
+
+def _default_preset(options: argparse.Namespace, flags: dict[str, Any], first: Model | None) -> str:
     """The one for SameGame of the nearest size, unless the flags ask for another kind of run."""
     default = training.preset(DEFAULT_PRESET)
     if options.game not in (None, "samegame"):
         return GENERAL_PRESET
     if any(getattr(options, x) not in (None, getattr(default, x)) for x in _DECIDING):
         return GENERAL_PRESET
-    if flags.get("start_from") and load_model(flags["start_from"]).config.method != default.method:
+    if first and (first.config.method, first.game["name"]) != (default.method, "SameGame"):
         return GENERAL_PRESET
     unused, unused_otherwise = (
         unused_options(training.preset(name).recipe(), has_own_network=False).keys() & flags.keys()
@@ -78,7 +101,8 @@ def _default_preset(options: argparse.Namespace, flags: dict[str, Any]) -> str:
     )
     if unused_otherwise < unused:
         return GENERAL_PRESET
-    asked = _cells(options.size or PRESETS[DEFAULT_PRESET].size)
+    own_size = first and f"{first.game['width']}x{first.game['height']}"
+    asked = _cells(options.size or own_size or PRESETS[DEFAULT_PRESET].size)
     return min(_BY_SIZE, key=lambda name: abs(math.log(_cells(PRESETS[name].size) / asked)))
 
 

@@ -9,7 +9,6 @@ from mcts_jax import environment
 from mcts_jax.cli.evaluate_flags import CHANGES
 from mcts_jax.cli.flag_types import warn_of_flag as warn
 from mcts_jax.cli.problem import Problem
-from mcts_jax.solving import methods
 
 _MATCH_FLAGS = ("opponent", "opponent_model", "opponent_simulations", "opening_moves")
 
@@ -17,19 +16,23 @@ _MATCH_FLAGS = ("opponent", "opponent_model", "opponent_simulations", "opening_m
 def warn_for_problem(options: argparse.Namespace, problem: Problem) -> None:
     if not environment.has_two_players(problem.env):
         _warn_if_given(options, _MATCH_FLAGS, "the game has one player")
+    else:
+        _warn_if_given(options, ("start", "target"), "the game has two players")
     if options.moves:
         # With --random, the seed and a model's game still decide the boards.
         deciding = () if options.random else ("seed", "model")
-        _warn_if_given(options, ("method", *CHANGES, *deciding), "--moves runs no search")
+        _warn_if_given(
+            options, ("method", "start", "target", *CHANGES, *deciding), "--moves runs no search"
+        )
     if not options.boards:
         _warn_if_given(options, ["zero_is_empty"], "there is no file of boards")
     if not options.opponent_model and not (problem.model and problem.model._is_custom):
         _warn_if_given(options, ["network"], "there is no --model of a network of your own")
 
 
-def warn_for_method(options: argparse.Namespace, name: str, env: Any, model: Any) -> None:
-    if name == "beam" and options.boards and not methods.beam_ranking(name, env, model).draws_moves:
-        _warn_if_given(options, ["seed"], "this beam search draws no random numbers")
+def warn_for_solver(options: argparse.Namespace, solver: Any) -> None:
+    if options.boards and not getattr(solver, "is_random", True):
+        _warn_if_given(options, ["seed"], f"this {solver.name} search draws no random numbers")
 
 
 def warn_for_search(options: argparse.Namespace, env: Any, search: mj.Algorithm) -> None:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from flax import linen, nnx
 from jaxtyping import Array
 
-from mcts_jax._arrays import from_stored, to_stored
-from mcts_jax._frameworks import is_module
+from mcts_jax._base.arrays import from_stored, to_stored
+from mcts_jax._base.frameworks import is_module
 from mcts_jax.models.linen import LinenNetwork
 from mcts_jax.models.observations import batch_of_one, flat_shape
 from mcts_jax.recipes.architectures import Architecture, Interface
@@ -51,9 +51,9 @@ class ScaledValue(nnx.Module):
     def __init__(self, network: Any, scale: Array | float) -> None:
         self.network, self.scale = nnx.data(network), nnx.data(scale)
 
-    def __call__(self, observations: Array) -> tuple[Any, Array]:
-        logits, value = self.network(observations)
-        return logits, self.scale * value.astype(jnp.float32)
+    def __call__(self, observations: Array) -> tuple[Any, ...]:
+        logits, value, *others = self.network(observations)
+        return logits, self.scale * value.astype(jnp.float32), *others
 
 
 def with_fixed_scale(network: Any, scale: float, *, is_own: bool) -> Any:

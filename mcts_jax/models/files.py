@@ -1,4 +1,4 @@
-"""The one safetensors file that holds and describes a model."""
+"""Reads the one safetensors file that holds and describes a model."""
 
 import contextlib
 import json
@@ -7,41 +7,19 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import jax
-import numpy as np
 import safetensors
-import safetensors.numpy
 from flax import nnx
 
-from mcts_jax._arrays import checksum
-from mcts_jax._files import as_path, is_in_bucket, write_whole
+from mcts_jax._base.arrays import checksum
+from mcts_jax._base.files import as_path, is_in_bucket
 from mcts_jax.models import agent as agents
 from mcts_jax.models import observations
 from mcts_jax.models.agent import MakeNetwork
-from mcts_jax.models.model import Model, ModelError
+from mcts_jax.models.model import FORMAT, METADATA_KEY, Model, ModelError
 from mcts_jax.recipes.flat import TrainingConfig
 
 MODEL_FILE = "model.safetensors"  # in a run's folder
-_FORMAT = 2  # 1 lacks some training options, which then have their defaults
-_METADATA_KEY = "mcts_jax"
 _SHIPPED = Path(__file__).parent
-
-
-def save_model(model: Model, path: Path) -> None:
-    # A device may hold a matrix by columns, and safetensors writes memory as it lies.
-    weights = {name: np.asarray(x, order="C") for name, x in model._weights().items()}
-    description = {
-        "format": _FORMAT,
-        "game": model.game,
-        "training": vars(model.config),
-        "generation": model.generation,
-        "observation_shape": observations.flat_shape(observations.rebuilt(model._observation)),
-        "observation_parts": model._observation,
-        "num_actions": model._num_actions,
-        "custom_network": model._is_custom,
-        "learnt_scale": model._learnt_scale,
-        "checksum": checksum(weights),
-    }
-    write_whole(path, safetensors.numpy.save(weights, {_METADATA_KEY: json.dumps(description)}))
 
 
 def load_model(
@@ -67,9 +45,9 @@ def load_model(
     path = _find(source)
     try:
         with _on_disk(path) as local, safetensors.safe_open(local, "numpy") as file:
-            about = json.loads((file.metadata() or {})[_METADATA_KEY])
+            about = json.loads((file.metadata() or {})[METADATA_KEY])
             weights = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
-        if about["format"] > _FORMAT:
+        if about["format"] > FORMAT:
             raise ModelError(f"{path} has format {about['format']}, which needs a newer mcts_jax")
         if about["checksum"] != checksum(weights):
             raise ModelError(f"{path} is damaged: its weights do not match their checksum")
@@ -93,7 +71,7 @@ def load_model(
             raise ModelError(f"the weights in {path} do not fit the network")
         agent = agents.with_weights(abstract_agent, jax.device_put(weights))
         scale = about.get("learnt_scale", 1.0)
-        return Model(
+        model = Model(
             network=agents.with_fixed_scale(agent.network, scale, is_own=network is not None),
             small_network=agents.with_fixed_scale(
                 agent.small, scale, is_own=small_network is not None
@@ -105,7 +83,10 @@ def load_model(
             _observation=parts,
             _num_actions=about["num_actions"],
             _is_custom=about["custom_network"],
+            _stored_play=(config, json.dumps(about["play"])) if "play" in about else None,
         )
+        model._playing()  # which refuses a search that it does not know
+        return model
     except ModelError:
         raise
     except (safetensors.SafetensorError, KeyError, TypeError, ValueError) as error:

@@ -4,7 +4,7 @@ from typing import Any
 
 from flax import nnx, traverse_util
 
-from mcts_jax._frameworks import LinenCall, linen_mode
+from mcts_jax._base.frameworks import LinenCall, linen_mode
 
 
 class LinenNetwork(nnx.Module):

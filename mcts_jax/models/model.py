@@ -6,17 +6,24 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
+import safetensors.numpy
 from jaxtyping import Array, Float
 
-from mcts_jax._files import as_path
+from mcts_jax._base.arrays import checksum
+from mcts_jax._base.files import as_path, write_whole
 from mcts_jax.environment import Environment
 from mcts_jax.models.agent import Agent, Weights, weights_of, without_scale
 from mcts_jax.models.games import WithObservation, describe_game
 from mcts_jax.models.observations import Part, batch_of_one, flat_shape, one_observation, rebuilt
+from mcts_jax.models.stored_play import describe_play, rebuild_play
 from mcts_jax.recipes.flat import TrainingConfig
-from mcts_jax.recipes.recipe import search_of
 from mcts_jax.search.algorithm import Algorithm
-from mcts_jax.search.network import ObservingNetwork
+from mcts_jax.search.moves.network import ObservingNetwork
+from mcts_jax.solvers.playing import Playing
+
+FORMAT = 3  # 2 lacks how it is played, and 1 also some options, which then have their defaults
+METADATA_KEY = "mcts_jax"
 
 
 class ModelError(ValueError):
@@ -46,6 +53,7 @@ class Model:
     _num_actions: int
     _is_custom: bool
     _learnt_scale: float = 1.0  # of its values; its networks have it already
+    _stored_play: tuple[TrainingConfig, str] | None = None  # its file's options, and how it plays
 
     def __call__(self, observations: Float[Array, "M ..."]) -> tuple[Any, Float[Array, " M"]]:
         """Applies its network.
@@ -64,7 +72,7 @@ class Model:
         Returns:
             An algorithm whose networks bring their observation.
         """
-        return search_of(self.config.recipe(), *self._observing_networks())
+        return next(iter(self._playing().searches.values()))
 
     def check_plays(self, env: Environment) -> None:
         """Checks that `network` can read a game just as it is, observation and all.
@@ -83,9 +91,33 @@ class Model:
         Args:
             path: the file. It may start with gs://.
         """
-        from mcts_jax.models.files import save_model
+        # A device may hold a matrix by columns, and safetensors writes memory as it lies.
+        weights = {name: np.asarray(x, order="C") for name, x in self._weights().items()}
+        description = {
+            "format": FORMAT,
+            "game": self.game,
+            "training": vars(self.config),
+            "play": json.loads(self._play()),
+            "generation": self.generation,
+            "observation_shape": flat_shape(rebuilt(self._observation)),
+            "observation_parts": self._observation,
+            "num_actions": self._num_actions,
+            "custom_network": self._is_custom,
+            "learnt_scale": self._learnt_scale,
+            "checksum": checksum(weights),
+        }
+        write_whole(
+            as_path(path), safetensors.numpy.save(weights, {METADATA_KEY: json.dumps(description)})
+        )
 
-        save_model(self, as_path(path))
+    def _play(self) -> str:
+        """What its file says, unless it has been given other options since."""
+        if self._stored_play is not None and self._stored_play[0] == self.config:
+            return self._stored_play[1]
+        return describe_play(self.config.recipe())
+
+    def _playing(self) -> Playing:
+        return rebuild_play(self._play(), self._observing_networks())
 
     def _weights(self) -> Weights:
         return weights_of(Agent(*map(without_scale, (self.network, self.small_network))))
@@ -133,7 +165,7 @@ def _check_plays(env: Environment, trained_on: dict[str, Any], network: Any, tra
     _check_identity(env, trained_on)
     given = one_observation(env)
     try:
-        logits, _ = jax.eval_shape(network, jax.eval_shape(lambda: batch_of_one(given)))
+        logits, *_ = jax.eval_shape(network, jax.eval_shape(lambda: batch_of_one(given)))
         fits = logits is None or logits.shape == (1, env.num_actions)
     except (TypeError, ValueError, KeyError, AttributeError):
         fits = False

@@ -1,7 +1,6 @@
 """The form of a game's observations, which a model keeps so as to rebuild its network."""
 
 import collections
-import functools
 import itertools
 import math
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ from jax.tree_util import DictKey, GetAttrKey
 
 from mcts_jax import environment
 from mcts_jax.environment import Environment
+from mcts_jax.environment.traced import cached_by_game
 
 
 class Part(NamedTuple):
@@ -22,7 +22,7 @@ class Part(NamedTuple):
     dtype: str
 
 
-@functools.lru_cache(maxsize=64)
+@cached_by_game
 def one_observation(env: Environment) -> Any:
     """Its shapes and types."""
     observe = environment.member(env, "observe", "a network")

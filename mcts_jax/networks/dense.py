@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
 
-from mcts_jax._compat import module_list
+from mcts_jax._base.compat import module_list
 
 # Made once, since some versions of Flax compare a layer's initialisers when they compare pytrees.
 SMALL = nnx.initializers.normal(0.01)

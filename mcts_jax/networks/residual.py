@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
 
-from mcts_jax._compat import module_list
+from mcts_jax._base.compat import module_list
 from mcts_jax.networks.dense import SMALL
 
 _VALUE_UNITS = 64

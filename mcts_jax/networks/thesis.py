@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
 
-from mcts_jax._compat import module_list
+from mcts_jax._base.compat import module_list
 
 _FILTERS = 64
 _LAYERS = (*[(3, "SAME")] * 8, (3, "VALID"), (3, "VALID"), (1, "VALID"), (3, "SAME"), (1, "VALID"))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
 
-from mcts_jax._compat import module_list
+from mcts_jax._base.compat import module_list
 from mcts_jax.networks.dense import flattened
 
 _SHARPNESS = 50.0  # logits for each `value_scale` of a move's Q

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 from matplotlib.animation import FuncAnimation, PillowWriter
 
+from mcts_jax.environment import optional
 from mcts_jax.plotting.boards import action_label, painter
 from mcts_jax.plotting.canvas import Picture
 
@@ -74,6 +75,6 @@ def animate_solution(env: Any, state: Any, actions: Iterable[int]) -> SolutionAn
 
 
 def _playable(env: Any, state: Any) -> jax.Array:
-    if hasattr(env, "canonical_actions"):
+    if optional(env).canonical_actions:
         return env.canonical_actions(state) < env.num_actions
     return env.legal_actions(state)

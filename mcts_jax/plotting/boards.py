@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 from matplotlib.figure import Figure
 
-from mcts_jax import environment
+from mcts_jax.environment import member, optional
 from mcts_jax.envs.samegame import pictures
 from mcts_jax.envs.samegame.pictures import board_text as board_text
 from mcts_jax.plotting.canvas import Picture, literal
@@ -18,13 +18,13 @@ _MOST_BARS = 30
 
 def painter(env: Any) -> Callable[..., Any]:
     """The game's `draw`. One that has SameGame's `to_grid` in its place is drawn as SameGame is."""
-    if hasattr(env, "to_grid") and not hasattr(env, "draw"):
+    if optional(env).to_grid and not optional(env).draw:
         return functools.partial(pictures.draw, env)
-    return environment.member(env, "draw", "a picture")
+    return member(env, "draw", "a picture")
 
 
 def action_label(env: Any, action: int) -> str:
-    described = getattr(env, "describe_action", int)(action)
+    described = optional(env).describe_action(action)
     return literal(",".join(map(str, described)) if isinstance(described, list) else described)
 
 
@@ -61,7 +61,7 @@ def plot_heat_map(
     """
     figure = Picture(6, 5.3, title)
     axes = figure.subplots()
-    if hasattr(env, "draw") or hasattr(env, "to_grid"):
+    if optional(env).draw or optional(env).to_grid:
         if (scale := painter(env)(axes, state, values=np.asarray(values))) is not None:
             figure.colorbar(scale, label=literal(label))
         return figure

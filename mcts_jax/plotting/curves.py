@@ -4,11 +4,14 @@ import itertools
 import json
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from mcts_jax.plotting.canvas import Picture, literal
+from mcts_jax.solving.result import SolveResult
 
 _PANELS = {
     "score": {"mean_score": "self-play", "evaluation_score": "evaluation"},
@@ -39,19 +42,32 @@ def plot_learning_curve(run: str | Path | Sequence[Mapping[str, float]]) -> Figu
     return figure
 
 
-def plot_score_against_time(curves: Mapping[str, Sequence[tuple[float, float]]]) -> Figure:
+def plot_score_against_time(
+    curves: SolveResult | Mapping[str, SolveResult | Sequence[tuple[float, float]]],
+) -> Figure:
     """Draws scores over a logarithmic axis of time.
 
     Args:
-        curves: for each name, its (seconds, score) points.
+        curves: a result of `solve`, whose `history` is drawn. Or for each name, such a result or
+            some (seconds, score) points.
 
     Returns:
         The figure.
     """
+    if isinstance(curves, SolveResult):
+        curves = {curves.method: curves}
     figure = Picture(6, 4)
     axes = figure.subplots()
-    for (name, points), marker in zip(curves.items(), itertools.cycle("os^Dv"), strict=False):
-        axes.plot(*zip(*points, strict=True), marker=marker, markersize=4, label=literal(name))
+    for (name, curve), marker in zip(curves.items(), itertools.cycle("os^Dv"), strict=False):
+        points: Any = curve
+        style = "default"
+        if isinstance(curve, SolveResult):  # its best score holds until the next gain
+            last = [(curve.seconds, score) for _, score in curve.history[-1:]]
+            points, style = [*curve.history, *last], "steps-post"
+        seconds, scores = np.reshape(points, (-1, 2)).T
+        axes.plot(
+            seconds, scores, marker=marker, markersize=4, drawstyle=style, label=literal(name)
+        )
     axes.set(xlabel="seconds", ylabel="score", xscale="log")
     axes.legend()
     return figure

@@ -10,11 +10,11 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from mcts_jax._pytree import take
+from mcts_jax._base.pytree import take
 from mcts_jax.plotting.boards import action_label
 from mcts_jax.plotting.canvas import Picture
-from mcts_jax.search.tree import ROOT, Tree
-from mcts_jax.solving.record import SearchRecord, TreeOutline
+from mcts_jax.search.trees.tree import ROOT, Tree
+from mcts_jax.solvers.record import SearchRecord, TreeOutline
 
 _LABELLED_MOVES = 12  # of the root's, besides those of the solution
 _INCHES_A_LEVEL = 0.14

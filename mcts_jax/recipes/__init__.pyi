@@ -7,8 +7,11 @@ from .methods import MPVMCTS as MPVMCTS
 from .methods import PVMCTS as PVMCTS
 from .methods import AlphaZero as AlphaZero
 from .methods import Beam as Beam
+from .methods import BeamValue as BeamValue
 from .methods import Gumbel as Gumbel
+from .methods import GumbelAlphaZero as GumbelAlphaZero
 from .methods import LookAhead as LookAhead
+from .methods import LookAheadValue as LookAheadValue
 from .methods import PolicyMCTS as PolicyMCTS
 from .recipe import Adam as Adam
 from .recipe import Fitting as Fitting

@@ -5,7 +5,7 @@ import dataclasses
 from typing import TYPE_CHECKING, Any, Literal
 
 from mcts_jax.recipes.architectures import ARCHITECTURES, Residual
-from mcts_jax.recipes.methods import GUIDES, METHODS, Gumbel
+from mcts_jax.recipes.methods import GUIDES, METHODS, GumbelAlphaZero
 from mcts_jax.recipes.options import Options, flat_values, from_flat, option, options_of
 from mcts_jax.recipes.recipe import GROUPS, Recipe
 
@@ -18,10 +18,15 @@ SECTIONS: dict[str, list[Any]] = {
 }
 
 
+class MethodsOwn(str):
+    """A default that differs by method. It follows `method` until a value is chosen."""
+
+
 def _flat_fields() -> list[tuple[str, Any, Any]]:
-    """Where several groups have an option, the first gives its default."""
     choices: Any = Literal
-    method = option(default=Gumbel.name, meaning="the search that the network is trained for")
+    method = option(
+        default=GumbelAlphaZero.name, meaning="the search that the network is trained for"
+    )
     network = option(default=Residual.name, meaning="the network's architecture")
     fields = {
         "method": (choices[tuple(METHODS)], method),
@@ -31,6 +36,7 @@ def _flat_fields() -> list[tuple[str, Any, Any]]:
     for group in (group for groups in SECTIONS.values() for group in groups):
         for name, field in options_of(group).items():
             fields.setdefault(name, (field.type, copy.copy(field)))
+    fields["policy_target"][1].default = MethodsOwn(GumbelAlphaZero.policy_target)
     return [(name, *rest) for name, rest in fields.items()]
 
 
@@ -53,7 +59,11 @@ class TrainingConfig(Options, _Fields):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.has_guide and self.method != "policy-mcts":
+        method = METHODS[self.method]
+        if isinstance(self.policy_target, MethodsOwn):
+            own = getattr(method, "policy_target", GumbelAlphaZero.policy_target)
+            object.__setattr__(self, "policy_target", MethodsOwn(own))
+        if self.has_guide and not method._starts_plain:
             raise ValueError(f"rollout {self.rollout!r} needs the method policy-mcts")
         self.recipe()  # which refuses what does not go together
 
@@ -64,7 +74,8 @@ class TrainingConfig(Options, _Fields):
             A recipe that trains just what this does.
         """
         groups = GROUPS | {"method": METHODS[self.method], "network": ARCHITECTURES[self.network]}
-        parts = {name: from_flat(group, vars(self)) for name, group in groups.items()}
+        values = vars(self) | {"policy_target": str(self.policy_target)}
+        parts = {name: from_flat(group, values) for name, group in groups.items()}
         return from_flat(Recipe, vars(self), preset=self.preset, **parts)
 
     @property
@@ -97,5 +108,5 @@ def values_of(recipe: Recipe) -> dict[str, Any]:
 
 
 def flattened(recipe: Recipe) -> TrainingConfig:
-    """All but an expert or an optimiser of the user's own, which no file can hold."""
+    """All but an expert, an objective or an optimiser, which no file can hold."""
     return TrainingConfig(preset=recipe.preset, **values_of(recipe))

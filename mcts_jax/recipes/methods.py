@@ -1,12 +1,17 @@
 """The searches that a network can be trained for, each with its own options."""
 
-from typing import Any, ClassVar, Literal
+from collections.abc import Iterator
+from typing import Any, ClassVar, Literal, TypeAlias
 
 import mcts_jax as mj
 from mcts_jax.recipes.options import Options, option
 
 PolicyTarget = Literal["best", "visits", "improved"]
+Unused: TypeAlias = Iterator[tuple[tuple[str, ...], str]]  # options without effect, and the reason
 GUIDES = ("network", "small-network")  # values of `rollout` that name a network
+
+
+NOISE_OPTIONS = ("dirichlet_alpha", "dirichlet_fraction")
 
 
 def _policy_target(default: str) -> Any:
@@ -25,6 +30,9 @@ class Method(Options):
     name: ClassVar[str]
     plays_as: ClassVar[str]  # the method of `solve` that its models play by default
     learns_value: ClassVar[bool] = True
+    _needs_policy: ClassVar[bool] = False
+    _starts_plain: ClassVar[bool] = False  # whether its first generation is played by plain search
+    _has_tree: ClassVar[bool] = True  # whether a tree search plays its evaluations
 
     leaves: int = option(default=1, meaning="leaves in flight on each tree", low=1)
 
@@ -33,17 +41,16 @@ class Method(Options):
         """The width and depth of its second network, if it has one."""
         return None
 
-    def _search(self, network: Any, small: Any) -> "mj.Algorithm":
-        """All but the selection rule, which `_selecting` sets."""
+    def _searches(self, network: Any, small: Any, has_policy: bool) -> dict[str, "mj.Algorithm"]:
+        """The tree searches that play its model, by name. Its own comes first."""
         raise NotImplementedError
 
-    def _selecting(self, search: "mj.Algorithm", noise: Any, has_policy: bool) -> "mj.Algorithm":
-        """`search` with this method's selection rule, whose root noise is scaled by `noise`."""
-        raise NotImplementedError
-
-    def _other_search(self, name: str, network: Any, small: Any) -> "mj.Algorithm | None":
-        """Its own settings for a method of `solve` other than `plays_as`, if it has any."""
+    def _greedy_player(self, network: Any) -> "mj.LookAhead | None":
+        """What chooses the moves of its training games, if no tree search does."""
         return None
+
+    def _unused_options(self, recipe: Any) -> Unused:
+        raise NotImplementedError
 
 
 def _rollout() -> Any:
@@ -74,7 +81,7 @@ class TreeMethod(Method):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.rollout in GUIDES and not isinstance(self, PolicyMCTS):
+        if self.rollout in GUIDES and not self._starts_plain:
             raise ValueError(f"rollout {self.rollout!r} needs the method policy-mcts")
 
     @property
@@ -84,12 +91,30 @@ class TreeMethod(Method):
     def _selects_by_gumbel(self, has_policy: bool) -> bool:
         return True
 
+    def _searches(self, network: Any, small: Any, has_policy: bool) -> dict[str, "mj.Algorithm"]:
+        return {self.plays_as: self._selecting(self._search(network, small), 0.0, has_policy)}
+
+    def _search(self, network: Any, small: Any) -> "mj.Algorithm":
+        """All but the selection rule, which `_selecting` sets."""
+        raise NotImplementedError
+
     def _selecting(self, search: "mj.Algorithm", noise: Any, has_policy: bool) -> "mj.Algorithm":
+        """`search` with this method's selection rule, whose root noise is scaled by `noise`."""
         gumbel = mj.algorithms.gumbel(max_considered=self.max_considered, noise_scale=noise)
         return search.replace(selection=gumbel.selection, normalization=gumbel.normalization)
 
+    def _unused_options(self, recipe: Any) -> Unused:
+        if not self._selects_by_gumbel(recipe.network.has_policy):
+            yield ("max_considered",), "the search selects by PUCT"
+        if recipe._has_expert:
+            yield (*NOISE_OPTIONS, "jump_start_simulations"), "the expert plays the training games"
+        if recipe.start_from:
+            yield ("jump_start_simulations",), "the run starts from a model"
+        if not self._starts_plain and not recipe._starts_by_plain_search:
+            yield ("rollout",), f"the method {self.name} plays no rollouts"
+
     def _tempered(self, network: Any) -> Any:
-        from mcts_jax.search.network import tempered
+        from mcts_jax.search.moves.network import tempered
 
         return tempered(network, self.prior_temperature)
 
@@ -99,7 +124,7 @@ class TreeMethod(Method):
         )
 
 
-class Gumbel(TreeMethod):
+class GumbelAlphaZero(TreeMethod):
     """Gumbel search on the network's priors and values. It learns both."""
 
     name: ClassVar = "gumbel"
@@ -133,8 +158,18 @@ class _PUCTMethod(TreeMethod):
         )
         return search.replace(selection=selection)
 
+    def _unused_options(self, recipe: Any) -> Unused:
+        if self._selects_by_gumbel(recipe.network.has_policy):
+            reason = "the policy target 'improved' makes it a Gumbel search"
+            yield ("exploration", *NOISE_OPTIONS), reason
+        if self.dirichlet_fraction == 0:
+            yield ("dirichlet_alpha",), "the share of noise is 0"
+        yield from super()._unused_options(recipe)
+
 
 class _WithSmallNetwork(_PUCTMethod):
+    _needs_policy: ClassVar = True
+
     small_channels: int = _small_channels()
     small_blocks: int = _small_blocks()
 
@@ -148,6 +183,7 @@ class PolicyMCTS(_WithSmallNetwork):
     name: ClassVar = "policy-mcts"
     plays_as: ClassVar = "policy-mcts"
     learns_value: ClassVar = False
+    _starts_plain: ClassVar = True
 
     @property
     def _small_size(self) -> tuple[int, int] | None:
@@ -210,12 +246,22 @@ class GreedyMethod(Method):
         default=0.0, meaning="what a return of greedy play loses per unit of `leftover`"
     )
 
-    def _player(self, network: Any) -> "mj.LookAhead":
-        """What chooses the moves of its training games."""
+    def _greedy_player(self, network: Any) -> "mj.LookAhead":
         return mj.LookAhead(network=network, temperature=0.0)
 
+    def _unused_options(self, recipe: Any) -> Unused:
+        yield ("jump_start_simulations",), self._greedy
+        if recipe._has_expert:
+            yield ("trace_decay", "leftover_cost"), "the expert gives the targets"
+        else:
+            yield ("value_target",), self._greedy
 
-class Beam(GreedyMethod):
+    @property
+    def _greedy(self) -> str:
+        return f"the method {self.name} plays greedily"
+
+
+class BeamValue(GreedyMethod):
     """A value for beam search, learnt from the λ-returns of greedy play.
 
     `exploration` and `leaves` serve only the PV-MCTS that can also play its model.
@@ -223,15 +269,19 @@ class Beam(GreedyMethod):
 
     name: ClassVar = "beam"
     plays_as: ClassVar = "beam"
+    _has_tree: ClassVar = False
 
-    def _search(self, network: Any, small: Any) -> "mj.Algorithm":
-        return mj.algorithms.pv_mcts(network, leaves=self.leaves)
+    def _searches(self, network: Any, small: Any, has_policy: bool) -> dict[str, "mj.Algorithm"]:
+        return {"pv-mcts": mj.algorithms.pv_mcts(network, c=self.exploration, leaves=self.leaves)}
 
-    def _selecting(self, search: "mj.Algorithm", noise: Any, has_policy: bool) -> "mj.Algorithm":
-        return search.replace(selection=mj.PUCT(c=self.exploration))
+    def _unused_options(self, recipe: Any) -> Unused:
+        yield from super()._unused_options(recipe)
+        yield ("exploration", "leaves"), "the method beam trains with no tree search"
+        if not recipe._has_expert:
+            yield ("simulations", "parallel_games", "sampled_moves"), self._greedy
 
 
-class LookAhead(GreedyMethod):
+class LookAheadValue(GreedyMethod):
     """A value that is also a policy, by `mcts_jax.LookAhead`. It learns from its own greedy play.
 
     Its model plays Policy-MCTS, and also PV-MCTS, Gumbel search, MPV-MCTS and beam search. A
@@ -253,52 +303,29 @@ class LookAhead(GreedyMethod):
     def _small_size(self) -> tuple[int, int] | None:
         return (self.small_channels, self.small_blocks) if self.two_networks else None
 
-    def _player(self, network: Any, temperature: float = 0.0) -> "mj.LookAhead":
+    def _greedy_player(self, network: Any) -> "mj.LookAhead":
         policy = self.rollout if self.candidates else "uniform"
         return mj.LookAhead(
-            network=network,
-            temperature=temperature,
-            candidates=self.candidates or None,
-            policy=policy,
+            network=network, temperature=0.0, candidates=self.candidates or None, policy=policy
         )
 
-    def _search(self, network: Any, small: Any) -> "mj.Algorithm":
-        return mj.algorithms.policy_mcts(
-            mj.LookAhead(network=network, temperature=_PRIOR_TEMPERATURE, keep=2 * _MOVES_KEPT),
-            guide=self._player(network, ROLLOUT_TEMPERATURE),
-            c=self.exploration,
-            leaves=self.leaves,
-            keep_tree=True,
-            drop_duplicates=True,
-        )
+    def _searches(self, network: Any, small: Any, has_policy: bool) -> dict[str, "mj.Algorithm"]:
+        from mcts_jax.solvers.playing import look_ahead_searches
 
-    def _selecting(self, search: "mj.Algorithm", noise: Any, has_policy: bool) -> "mj.Algorithm":
-        return search
+        player = self._greedy_player(network)
+        return look_ahead_searches(player, small, c=self.exploration, leaves=self.leaves)
 
-    def _other_search(self, name: str, network: Any, small: Any) -> "mj.Algorithm | None":
-        def pruned(network: Any) -> "mj.LookAhead":
-            candidates = max(self.candidates, _MOVES_KEPT) if self.candidates else None
-            look = self._player(network, _FLAT_TEMPERATURE)
-            return look.replace(keep=_MOVES_KEPT, candidates=candidates)
+    def _unused_options(self, recipe: Any) -> Unused:
+        yield from super()._unused_options(recipe)
+        if not self.candidates:
+            yield ("rollout",), "every move is tried"
+        if not recipe._has_expert and not recipe.evaluate_every:
+            yield ("simulations", "parallel_games"), f"{self._greedy}, and there are no evaluations"
 
-        by_values: dict[str, Any] = {"c": _VALUE_EXPLORATION, "leaves": self.leaves}
-        by_values |= {"backup": mj.MaxBackup(), "drop_duplicates": True}
-        if name == "pv-mcts":
-            return mj.algorithms.pv_mcts(pruned(network), **by_values)
-        if name == "mpv-mcts" and small is not None:
-            return mj.algorithms.mpv_mcts(
-                pruned(small), pruned(network), keep_tree=True, **by_values
-            )
-        if name == "gumbel":
-            rollouts = self._search(network, small).evaluator
-            return mj.algorithms.gumbel(evaluator=rollouts, leaves=self.leaves, commit="solution")
-        return None
-
-
-# Tuned on random SameGame boards. A tree of values wants flatter priors than one of rollouts.
-_PRIOR_TEMPERATURE, _FLAT_TEMPERATURE, ROLLOUT_TEMPERATURE = 0.5, 1.0, 0.1
-_MOVES_KEPT, _VALUE_EXPLORATION = 8, 2.0
 
 METHODS = {
-    each.name: each for each in (Gumbel, PolicyMCTS, PVMCTS, AlphaZero, MPVMCTS, Beam, LookAhead)
+    each.name: each
+    for each in (GumbelAlphaZero, PolicyMCTS, PVMCTS, AlphaZero, MPVMCTS, BeamValue, LookAheadValue)
 }
+
+Gumbel, Beam, LookAhead = GumbelAlphaZero, BeamValue, LookAheadValue  # their released names

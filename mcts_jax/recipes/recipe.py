@@ -3,12 +3,12 @@
 from typing import Any, Literal
 
 import mcts_jax as mj
-from mcts_jax._defaults import TREE_SEARCHES, WITHOUT_TREE
 from mcts_jax.recipes.architectures import Architecture, Residual
-from mcts_jax.recipes.methods import Beam, Gumbel, Method, TreeMethod
+from mcts_jax.recipes.methods import GumbelAlphaZero, Method, TreeMethod
 from mcts_jax.recipes.options import Options, option
+from mcts_jax.solvers import names
 
-_EXPERTS = (*WITHOUT_TREE, *TREE_SEARCHES)
+_EXPERTS = [name for name, row in names.METHODS.items() if row.can_teach]
 
 
 class SelfPlay(Options):
@@ -31,7 +31,8 @@ class SelfPlay(Options):
     )
     expert: str = option(
         default="",
-        meaning="a method of evaluate.py that plays the training games instead",
+        meaning="a method of evaluate.py, or your own solver as MODULE:CLASS, that plays the "
+        "training games instead",
     )
     expert_model: str = option(
         default="", meaning="a model that this expert plays, in place of the network being trained"
@@ -98,26 +99,29 @@ class Recipe(Options):
     """Everything that decides a run of `training.train`.
 
     Attributes:
-        method: the search that the network is trained for: `Gumbel`, `PolicyMCTS`, `PVMCTS`,
-            `AlphaZero`, `MPVMCTS`, `Beam` or `LookAhead`.
+        method: the search that the network is trained for: `GumbelAlphaZero`, `PolicyMCTS`,
+            `PVMCTS`, `AlphaZero`, `MPVMCTS`, `BeamValue` or `LookAheadValue`.
         network: `Residual`, `Thesis`, `Dense`, `ValueOnly` or `Moves`.
         self_play: how its games are played.
         loss: what its mistakes cost.
         optimizer: `Adam`, or any optax optimiser.
         fitting: how it passes over the replay buffer.
-        expert: plays the training games in place of the method's own search. It is an `Algorithm`,
-            or a function that makes one from the network being trained. The model is still
-            evaluated, and later played, by its method. `SelfPlay` takes an expert by name.
+        expert: plays the training games in place of the method's own search. It is a `Solver` or an
+            `Algorithm`, or a function that makes one from the network being trained. The model is
+            still evaluated, and later played, by its method. `SelfPlay` takes an expert by name.
+        objective: a `training.Objective`, which makes the targets and the loss. By default they
+            follow from the other options.
         preset: the name of the preset that it came from, if any.
     """
 
-    method: Method = Gumbel()
+    method: Method = GumbelAlphaZero()
     network: Architecture = Residual()
     self_play: SelfPlay = SelfPlay()
     loss: Loss = Loss()
     optimizer: Any = Adam()
     fitting: Fitting = Fitting()
     expert: Any = None
+    objective: Any = None
     preset: str = ""
 
     seed: int = option(
@@ -141,16 +145,29 @@ class Recipe(Options):
             if not isinstance(value, group) and not (group is Adam and _is_optax(value)):
                 allowed = "Adam or an optax optimiser" if group is Adam else group.__name__
                 raise TypeError(f"{name} must be of type {allowed}, not {value!r}")
-        if not (self.expert is None or callable(self.expert) or hasattr(self.expert, "evaluator")):
-            raise TypeError(f"expert must be an Algorithm or make one, not {self.expert!r}")
+        if not (self.expert is None or callable(self.expert) or _is_search(self.expert)):
+            raise TypeError(
+                f"expert must be an Algorithm or a Solver, or make one, not {self.expert!r}"
+            )
         if self.expert is not None and self.self_play.expert:
             raise ValueError("there are two experts: one of your own, and one by name")
-        if isinstance(self.method, Beam) and (
+        if not self.method._has_tree and (
             self.network.has_policy or self.self_play.jump_start_simulations
         ):
             raise ValueError("the method beam needs the network 'value', and has no jump start")
-        if not self.network.has_policy and self.method.name in ("policy-mcts", "mpv-mcts"):
+        if not self.network.has_policy and self.method._needs_policy:
             raise ValueError(f"{self.method.name} needs a policy, and the network 'value' has none")
+
+    @property
+    def _has_expert(self) -> bool:
+        return self.expert is not None or bool(self.self_play.expert)
+
+    @property
+    def _starts_by_plain_search(self) -> bool:
+        """Policy-MCTS starts from the uniform policy, and any tree method may start with a jump."""
+        is_asked = self.self_play.jump_start_simulations > 0 or self.method._starts_plain
+        is_free = not self.start_from and not self._has_expert
+        return is_asked and is_free and isinstance(self.method, TreeMethod)
 
 
 GROUPS: dict[str, Any] = {
@@ -165,36 +182,17 @@ def _is_optax(optimizer: Any) -> bool:
     return hasattr(optimizer, "init") and hasattr(optimizer, "update")
 
 
-def search_of(recipe: Recipe, network: Any, small: Any, noise: Any = 0.0) -> "mj.Algorithm":
-    """The method's tree search, with its root noise multiplied by `noise`."""
-    return _exploring(recipe, recipe.method._search(network, small), noise)
+def _is_search(expert: Any) -> bool:
+    return isinstance(expert, mj.Algorithm | mj.Solver)
 
 
-def has_expert(recipe: Recipe) -> bool:
-    return recipe.expert is not None or bool(recipe.self_play.expert)
+def playing_of(recipe: Recipe, network: Any, small: Any) -> Any:
+    """How the networks that a recipe trains are played: a `Playing`."""
+    from mcts_jax.solvers.playing import ROLLOUT_TEMPERATURE, Playing
 
-
-def starts_by_plain_search(recipe: Recipe) -> bool:
-    """Policy-MCTS starts from the uniform policy, and any tree method may start with a jump."""
-    is_asked = recipe.self_play.jump_start_simulations or recipe.method.name == "policy-mcts"
-    is_free = not recipe.start_from and not has_expert(recipe)
-    return bool(is_asked) and is_free and isinstance(recipe.method, TreeMethod)
-
-
-def plain_search_of(recipe: Recipe) -> "mj.Algorithm":
-    """The search of a generation that has no network yet."""
-    method = recipe.method
-    assert isinstance(method, TreeMethod)
-    plain = mj.algorithms.mcts(rollout=method._game_rollout, leaves=method.leaves)
-    return _exploring(recipe, plain, 1.0)
-
-
-def allowing_sampled_moves(recipe: Recipe, search: "mj.Algorithm") -> "mj.Algorithm":
-    """A sampled move leaves the best solution, which can then no longer be followed."""
-    follows_solution = search.commit == "solution" and recipe.self_play.sampled_moves
-    return search.replace(commit="value") if follows_solution else search
-
-
-def _exploring(recipe: Recipe, search: "mj.Algorithm", noise: Any) -> "mj.Algorithm":
-    search = allowing_sampled_moves(recipe, search)
-    return recipe.method._selecting(search, noise, recipe.network.has_policy)
+    method, has_policy = recipe.method, recipe.network.has_policy
+    player, greedy = network, method._greedy_player(network)
+    if greedy is not None and greedy.candidates:  # it was trained to draw them, and goes on so
+        player = greedy.replace(temperature=ROLLOUT_TEMPERATURE)
+    searches = method._searches(network, small, has_policy)
+    return Playing(network, player, method.plays_as, searches, has_policy, method.learns_value)

@@ -1,18 +1,20 @@
 """The choices that make the one loop into a particular algorithm."""
 
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 from jaxtyping import Array, Float, Int, UInt
 
-from mcts_jax._pytree import PyTree, require_range, static
-from mcts_jax.search import noise
-from mcts_jax.search.backup import Backup
-from mcts_jax.search.chance import Chance, ClosedLoop
-from mcts_jax.search.evaluation import Evaluator, Rollouts
-from mcts_jax.search.normalization import MaxMin, Normalization
-from mcts_jax.search.parallel import Parallelism
-from mcts_jax.search.selection import PUCT, Selection
-from mcts_jax.search.tree import Tree
+from mcts_jax._base import noise
+from mcts_jax._base.pytree import PyTree, require_range, static
+from mcts_jax.search.choices import released
+from mcts_jax.search.choices.backup import Backup
+from mcts_jax.search.choices.chance import Chance, ClosedLoop
+from mcts_jax.search.choices.choice import Choice
+from mcts_jax.search.choices.evaluation import Evaluator, Rollouts
+from mcts_jax.search.choices.normalization import MaxMin, Normalization
+from mcts_jax.search.choices.parallel import Parallelism
+from mcts_jax.search.choices.selection import PUCT, Selection
+from mcts_jax.search.trees.tree import Tree
 
 Commit = Literal["visits", "value", "solution"]
 Ties = Literal["random", "first"]
@@ -37,7 +39,8 @@ class Algorithm(PyTree):
             `state_id`, they must also lie equally deep.
         drop_duplicates: whether a move is left out if the tree already reaches its position with at
             least its score. Where moves commute, the search otherwise spends itself on their
-            orders. It needs priors from a `LookAhead`.
+            orders. It needs priors from a `LookAhead`. With "auto", it does so in the games that
+            allow it: those for one player, without chance.
         add_best_solution: whether `play_games` puts the best solution so far into each tree, a node
             for each of its moves.
         restarts: how many more times `play_games` plays each game from its start, for the best.
@@ -56,7 +59,7 @@ class Algorithm(PyTree):
     max_depth: int | None = static(default=None)
     new_nodes: int | None = static(default=1)
     transpositions: bool = static(default=False)
-    drop_duplicates: bool = static(default=False)
+    drop_duplicates: bool | Literal["auto"] = static(default=False)
     add_best_solution: bool = static(default=False)
     restarts: int = static(default=0)
     chance: Chance = ClosedLoop()
@@ -88,6 +91,18 @@ class Algorithm(PyTree):
         return noise.fold_in(seed, stream) if self.ties == "random" else None
 
     @property
+    def _choices(self) -> tuple[Choice, ...]:
+        return self.selection, self.evaluator, self.backup
+
+    @property
+    def _statistics(self) -> dict[str, Any]:
+        declared = {name: x for choice in self._choices for name, x in choice.statistics.items()}
+        return {name: released.STATISTICS.get(name, x) for name, x in declared.items()}
+
+    def _with_leaves(self, leaves: int) -> "Algorithm":
+        return self.replace(parallelism=self.parallelism._with_leaves(leaves))
+
+    @property
     def expands_in_descent(self) -> bool:
         """Whether a simulation can go on past its first new node."""
         return self.new_nodes != 1 or self.transpositions
@@ -97,6 +112,15 @@ class Algorithm(PyTree):
         """Whether a method of the user's own is handed trees, which must then hold plain arrays."""
         evaluator, backup = type(self.evaluator), type(self.backup)
         methods = (evaluator.between_rounds, evaluator.node_value, backup.revise, backup.node_value)
-        return not all(method.__module__.startswith("mcts_jax.") for method in methods)
+        return not all(map(_is_ours, methods))
+
+    @property
+    def _shares_instances(self) -> bool:
+        """An evaluator of the user's own expects a row of the instance for each leaf."""
+        return _is_ours(type(self.evaluator).__call__)
 
     walks_on = expands_in_descent  # its released name
+
+
+def _is_ours(method: Any) -> bool:
+    return method.__module__.startswith("mcts_jax.")

@@ -4,15 +4,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from mcts_jax._pytree import PyTree
+from mcts_jax._base.argmax import argmax, only_among
+from mcts_jax._base.noise import Stream
+from mcts_jax._base.pytree import PyTree
 from mcts_jax.search.algorithm import Algorithm
-from mcts_jax.search.argmax import argmax, only_among
-from mcts_jax.search.edges import Edges, root_edges_by_action
-from mcts_jax.search.loop import Search
-from mcts_jax.search.noise import Stream
-from mcts_jax.search.solution import Solution, best_of_each
-from mcts_jax.search.storage import as_arrays
-from mcts_jax.search.tree import NO_ACTION, Tree
+from mcts_jax.search.engine.loop import Search
+from mcts_jax.search.moves.solution import Solution, best_of_each
+from mcts_jax.search.trees.edges import ROOT_RANK, Edges, root_edges_by_action
+from mcts_jax.search.trees.storage import as_arrays
+from mcts_jax.search.trees.tree import NO_ACTION, Tree
 
 
 class SearchResult(PyTree):
@@ -41,9 +41,15 @@ class SearchResult(PyTree):
     tree: Tree
 
 
-def conclude(search: Search, algorithm: Algorithm, known: Solution | None = None) -> SearchResult:
+def conclude(
+    search: Search,
+    algorithm: Algorithm,
+    solution: Solution | None = None,
+    known: Solution | None = None,
+) -> SearchResult:
+    """`solution` is the best that each tree has seen, and `known` what each root had before."""
     edges = root_edges_by_action(search.tree, search.context)
-    solution, num_trees = search.solution, algorithm.parallelism.trees
+    num_trees = algorithm.parallelism.trees
     if num_trees > 1:
         edges = _pool(edges, num_trees)
         solution = solution and best_of_each(solution, solution.score, num_trees)
@@ -58,17 +64,18 @@ def conclude(search: Search, algorithm: Algorithm, known: Solution | None = None
     action = argmax(only_among(edges.available, preference), 0, seed)
     if algorithm.commit == "solution" and solution is not None:
         action = jnp.where(solution.found, solution.actions[:, 0], action)
+    started = search.rounds * algorithm.parallelism.leaves
+    simulations = jnp.minimum(started, search.context.num_simulations * num_trees)
+    statistics = {name: x for name, x in search.tree.statistics.items() if name != ROOT_RANK}
     return SearchResult(
         action=jnp.where(edges.available.any(0), action, NO_ACTION),
         policy=jnp.where(edges.available, policy, 0).T.astype(jnp.float32),
         value=edges.node_value[0].astype(jnp.float32),
         visits=edges.visits.T.astype(jnp.int32),
         q_values=jnp.where(edges.available, edges.q, 0).T.astype(jnp.float32),
-        simulations=jnp.where(
-            edges.num_legal[0] > 0, search.context.num_simulations * num_trees, 0
-        ),
+        simulations=jnp.where(edges.num_legal[0] > 0, simulations, 0).astype(jnp.int32),
         solution=solution,
-        tree=as_arrays(search.tree),
+        tree=as_arrays(search.tree.replace(statistics=statistics)),
     )
 
 

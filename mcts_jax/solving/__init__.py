@@ -1,1 +1,1 @@
-"""`solve`: the choice of method, the budgets of time and memory, batches and devices."""
+"""`solve`: one driver for the clock, memory, batches and devices."""

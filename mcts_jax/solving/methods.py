@@ -1,27 +1,53 @@
-"""The methods that have a name, and the model that each plays."""
+"""From a caller's `method` and `model` to a search that is ready to run."""
 
+import functools
 from pathlib import Path
 from typing import Any
 
-from mcts_jax import algorithms, environment
-from mcts_jax._defaults import BEAMS, METHODS, TREE_SEARCHES, WITHOUT_NETWORK
-from mcts_jax.beam.ranking import Ranking
+from mcts_jax import environment
+from mcts_jax._base.warnings import warn_unused
 from mcts_jax.environment import Environment
 from mcts_jax.models.files import load_model
 from mcts_jax.models.model import Model
-from mcts_jax.recipes.methods import ROLLOUT_TEMPERATURE
-from mcts_jax.recipes.methods import LookAhead as LookAheadMethod
-from mcts_jax.recipes.recipe import Recipe, search_of
 from mcts_jax.search.algorithm import Algorithm
-from mcts_jax.search.look_ahead import LookAhead
-from mcts_jax.search.network import Network, as_pytree
-from mcts_jax.search.run import fitted_to
-from mcts_jax.sequences.annealing import Annealing
-from mcts_jax.sequences.nrpa import NRPA
-from mcts_jax.sequences.search import SequenceSearch
+from mcts_jax.search.moves.network import Network
+from mcts_jax.solvers import names
+from mcts_jax.solvers.playing import Playing
+from mcts_jax.solvers.protocol import Solver
+from mcts_jax.solvers.schedules import Schedule, as_schedule
+from mcts_jax.solvers.tree.solver import TreeSearch
 
-_NEEDS_NETWORK = ("policy-mcts", "pv-mcts", "mpv-mcts")
-_DIVERSITY = 3.0
+
+class Models:
+    """Gives each method the caller's model, or else the one that the game ships for it."""
+
+    def __init__(self, env: Environment, model: Model | Network | str | Path | None) -> None:
+        self._env, self.was_asked = env, False
+        self.given = None if model is None else self._playing(model)
+        self._shipped = functools.cache(self._playing)
+
+    def __call__(self, method: str) -> Playing | None:
+        self.was_asked = True
+        shipped_model = environment.optional(self._env).shipped_model
+        if self.given is not None or shipped_model is None:
+            return self.given
+        source = shipped_model(method)
+        return self._shipped(source) if source else None
+
+    def require_use_by(self, name: str) -> None:
+        if self.given is not None and not names.row_of(name).reads_network:
+            purpose = f", which is for {self.given.method}" if self.given.method else ""
+            raise ValueError(f"{name} cannot use this model{purpose}")
+
+    def _playing(self, model: Any) -> Playing:
+        if isinstance(model, str | Path):
+            model = load_model(model)
+        if not callable(model):
+            raise TypeError(f"model must be a Model, a name, a path or a network, not {model!r}")
+        if not isinstance(model, Model):
+            return Playing.of_bare(model)
+        model._view(self._env)  # which refuses a model of another game
+        return model._playing()
 
 
 def named_algorithm(
@@ -41,130 +67,32 @@ def named_algorithm(
     Returns:
         An algorithm for `run_search`, `play_games`, `play_match` or `solve`.
     """
-    if name in METHODS and name not in TREE_SEARCHES:
-        called = "beam search" if name == "beam" else name
-        raise ValueError(f"{called} is no tree search, and plays no match")
-    name, model = resolve(env, name, model)
-    search = _without_network(name, env) if model is None else _with_network(name, env, model)
-    return fitted_to(env, search)
+    models = Models(env, model)
+    models.require_use_by(name)
+    return names.algorithm_of(name, env, models)
 
 
-def resolve(
-    env: Environment, method: str | None, model: Any, *, may_share_time: bool = False
-) -> tuple[str, Model | Network | None]:
-    """The method and the model, with the defaults for what is not given."""
-    if method is not None and method not in METHODS:
-        raise ValueError(f"there is no method {method!r}: choose from {', '.join(METHODS)}")
-    if isinstance(model, str | Path):
-        model = load_model(model)
-    if model is not None and not callable(model):
-        raise TypeError(f"model must be a Model, a name, a path or a network, not {model!r}")
-    method = method or _strongest(env, model, may_share_time)
-    if model is None and (shipped := _shipped_model(env, method)):
-        model = load_model(shipped)
-    if isinstance(model, Model):
-        model._view(env)
-    return method, model
-
-
-def method_of(model: Model) -> str:
-    return model.config.recipe().method.plays_as
-
-
-def search_without_tree(
-    name: str, env: Environment, model: Model | Network | None, recipe: Recipe | None = None
-) -> Ranking | SequenceSearch:
-    """`recipe` is that of a `model` which is still in training."""
-    _refuse_unusable(name, model)
-    if name in BEAMS:
-        return beam_ranking(name, env, model, recipe)
-    return NRPA(network=_player(model, recipe)) if name == "nrpa" else Annealing()
-
-
-def beam_ranking(
-    name: str, env: Environment, model: Model | Network | None, recipe: Recipe | None = None
-) -> Ranking:
-    _require_value(name, model)
-    network, diversity = _player(model, recipe), _DIVERSITY if hasattr(env, "part_ids") else 0.0
-    if name == "beam":
-        return Ranking(network=network, diversity=diversity)
-    if network is not None and not isinstance(network, LookAhead):
-        network = LookAhead(network=network, temperature=ROLLOUT_TEMPERATURE)
-    policy = "tabu" if "tabu" in environment.rollout_policies(env) else "uniform"
-    return Ranking(network=network, rollout=policy, diversity=diversity)
-
-
-def _player(model: Model | Network | None, recipe: Recipe | None) -> Network | LookAhead | None:
-    """A network that was trained to draw its candidates goes on doing so."""
-    recipe = model.config.recipe() if isinstance(model, Model) else recipe
-    if recipe and isinstance(recipe.method, LookAheadMethod) and recipe.method.candidates:
-        return recipe.method._player(as_pytree(model), ROLLOUT_TEMPERATURE)
-    return as_pytree(model)
-
-
-def _shipped_model(env: Environment, method: str) -> str | None:
-    return env.shipped_model(method) if hasattr(env, "shipped_model") else None
-
-
-def _strongest(env: Environment, model: Model | Network | None, may_share_time: bool) -> str:
-    if isinstance(model, Model):
-        return method_of(model)
-    if not environment.has_solutions(env):
-        return "uct" if model is None else "gumbel"
-    if model is not None or _shipped_model(env, "beam"):
-        return "beam"
-    return "portfolio" if may_share_time else "mcts"
-
-
-def _exploration(env: Environment) -> dict[str, Any]:
-    return {"c": env.exploration} if hasattr(env, "exploration") else {}
-
-
-def _without_network(name: str, env: Environment) -> Algorithm:
-    if name in _NEEDS_NETWORK:
-        raise ValueError(f"{name} needs --model, or `model` in Python: train.py makes one")
-    if name in ("mcts", "tabu-mcts"):
-        return algorithms.mcts(rollout="uniform" if name == "mcts" else "tabu", **_exploration(env))
-    return getattr(algorithms, name.replace("-", "_"))()
-
-
-def _with_network(name: str, env: Environment, model: Model | Network) -> Algorithm:
-    _refuse_unusable(name, model)
-    if not isinstance(model, Model):
-        return _with_bare_network(name, env, model, has_policy=True)
-    return search_by_name(name, env, model.config.recipe(), *model._observing_networks())
-
-
-def search_by_name(
-    name: str, env: Environment, recipe: Recipe, network: Network, small: Network | None
-) -> Algorithm:
-    """How the networks that `recipe` trains play a method of `solve`."""
-    method = recipe.method
-    if name == method.plays_as.replace("beam", "pv-mcts"):
-        return search_of(recipe, network, small)
-    if search := method._other_search(name, network, small):
-        return search
-    if name != "policy-mcts" and not method.learns_value:
-        raise ValueError(f"{name} needs a value, and this model has only a policy")
-    return _with_bare_network(name, env, network, has_policy=recipe.network.has_policy)
-
-
-def _with_bare_network(name: str, env: Environment, network: Any, *, has_policy: bool) -> Algorithm:
-    if name == "mpv-mcts":
-        raise ValueError("mpv-mcts needs a model of two networks")
-    if name != "policy-mcts":
-        return getattr(algorithms, name.replace("-", "_"))(network)
-    if has_policy:
-        return algorithms.policy_mcts(network, **_exploration(env))
-    return LookAheadMethod()._search(network, None)
-
-
-def _refuse_unusable(method: str, model: Model | Network | None) -> None:
-    if model is not None and method in WITHOUT_NETWORK:
-        purpose = f", which is for {method_of(model)}" if isinstance(model, Model) else ""
-        raise ValueError(f"{method} cannot use this model{purpose}")
-
-
-def _require_value(method: str, model: Model | Network | None) -> None:
-    if isinstance(model, Model) and not model.config.learns_value:
-        raise ValueError(f"{method} needs a value, and this model has only a policy")
+def schedule_for(
+    env: Environment, method: Any, model: Any, is_timed: bool, leaves: int | None
+) -> tuple[Schedule, str]:
+    """What `solve` runs, and its name."""
+    if isinstance(method, Algorithm):
+        if model is not None:
+            warn_unused("model", "an Algorithm brings its own networks", stacklevel=4)
+        return as_schedule(TreeSearch(algorithm=method, leaves=leaves)), "custom"
+    models = Models(env, model)
+    if method is None:
+        method = names.default_name(env, models.given, may_share_time=is_timed and leaves is None)
+    if isinstance(method, str):
+        models.require_use_by(method)
+        if leaves is not None and names.row_of(method).algorithm is None:
+            warn_unused("leaves", f"{method} has no tree", stacklevel=4)
+        return as_schedule(names.method_of(method, env, models, leaves)), method
+    if not isinstance(method, Solver | Schedule):
+        raise TypeError(f"expected an Algorithm, a Solver, a schedule or a name, not {method!r}")
+    schedule = as_schedule(method)._with_models(models)
+    if model is not None and not models.was_asked:
+        warn_unused("model", f"{method.name} has no `network` that is None", stacklevel=4)
+    if leaves is not None:
+        warn_unused("leaves", "a solver has its own options", stacklevel=4)
+    return schedule, method.name

@@ -4,51 +4,35 @@ import dataclasses
 import functools
 import math
 import numbers
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Int, PRNGKeyArray
+from jax.experimental import multihost_utils
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
-from mcts_jax import _defaults as defaults
-from mcts_jax import _devices as devices
 from mcts_jax import environment
-from mcts_jax._progress import show_progress
-from mcts_jax._warnings import warn_unused
-from mcts_jax.beam.ranking import Ranking
+from mcts_jax._base import defaults, devices
+from mcts_jax._base.progress import show_progress
+from mcts_jax._base.pytree import ceil_div, take
+from mcts_jax._base.warnings import warn_unused
 from mcts_jax.environment import Environment, States
+from mcts_jax.environment.conformance import check_batched
+from mcts_jax.environment.instance import batch_size
 from mcts_jax.models.model import Model
 from mcts_jax.search.algorithm import Algorithm
-from mcts_jax.search.network import Network
-from mcts_jax.search.run import check_batched, check_combination
-from mcts_jax.search.solution import Solution
-from mcts_jax.solving import beam_solver, methods, portfolio, sequence_solver, tree_solver
-from mcts_jax.solving.batches import MakeSolver, solve_all
-from mcts_jax.solving.budget import Budget, Clock
-from mcts_jax.solving.record import SearchRecord
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class SolveResult:
-    """What `solve` found for B states. The arrays are NumPy's.
-
-    Attributes:
-        solution: the `actions` [B T], `length` [B] and `score` [B] of each state's best game. In a
-            game of chance it is the game that was played.
-        simulations: [B] run for each state; for a beam, the positions that it expanded.
-        seconds: of search for all states together, compilation aside.
-        method: the name of the method that ran, or "custom" for an `Algorithm`.
-        interrupted: whether Ctrl-C cut the search short.
-        record: what a tree or beam did for the first state, if `record=True`.
-    """
-
-    solution: Solution
-    simulations: Int[np.ndarray, " B"]
-    seconds: float
-    method: str
-    interrupted: bool
-    record: SearchRecord | None = dataclasses.field(repr=False)
+from mcts_jax.search.moves.network import Network
+from mcts_jax.search.moves.solution import Solution
+from mcts_jax.solvers.protocol import Solver, Workload
+from mcts_jax.solvers.schedules import Schedule
+from mcts_jax.solving import memory, methods
+from mcts_jax.solving.clock import Clock
+from mcts_jax.solving.driver import Driver
+from mcts_jax.solving.ledger import Ledger
+from mcts_jax.solving.result import SolveResult
+from mcts_jax.solving.starting import starting_games
 
 
 def solve(
@@ -57,12 +41,15 @@ def solve(
     *,
     seconds: float | None = None,
     simulations: int | None = None,
-    method: str | Algorithm | None = None,
+    method: str | Algorithm | Solver | Schedule | None = None,
     model: Model | Network | str | Path | None = None,
     key: PRNGKeyArray | None = None,
     leaves: int | None = None,
     record: bool = False,
     progress: bool = True,
+    start: Solution | Sequence[Sequence[int] | None] | None = None,
+    target: Float[ArrayLike, "*B"] | None = None,
+    callback: Callable[[SolveResult], bool | None] | None = None,
 ) -> SolveResult:
     """Finds the best game that it can from each of B states, on every device or CPU core.
 
@@ -77,9 +64,10 @@ def solve(
             and the search ends within B times this. Compilation comes on top.
         simulations: for each move, in place of `seconds`; for a beam, its width. The result then
             depends only on the arguments and the number of devices.
-        method: "portfolio", "beam", "rollout-beam", "nrpa", "annealing", a name that
-            `named_algorithm` knows, or an `Algorithm`. By default it is that of `model`, or "beam"
-            if the game ships a model. Otherwise it is "portfolio", or "mcts" with `simulations`.
+        method: a `Solver` such as `BeamSearch()`, a schedule such as `Restarts`, an `Algorithm`, or
+            a name: "portfolio", "beam", "rollout-beam", "nrpa", "annealing", or one that
+            `named_algorithm` knows. By default it is that of `model`, or "beam" if the game ships
+            a model. Otherwise it is "portfolio", or "mcts" with `simulations`.
         model: a `Model`, a name or path for `load_model`, or any network. By default, the game's
             shipped model, if the method uses one.
         key: for the search's random numbers. `evaluate.py --seed N` uses `jax.random.key(N)`, and
@@ -88,6 +76,11 @@ def solve(
             and the budget is `seconds`, as many as fill a device.
         record: whether to keep what the search did for the first state, for `plotting.plot_tree`.
         progress: whether to show a bar in a terminal or notebook, or else lines on standard error.
+        start: whole games to build on, as a `Solution` or as a list of actions (or None) for each
+            state. They are replayed, and the result is never worse.
+        target: a score, or [B] scores. A state is searched no further once it has reached its own.
+        callback: is given the result so far after each step, which is several times a second. If
+            it returns True, the search ends.
 
     Returns:
         The solutions, and what they cost.
@@ -95,30 +88,73 @@ def solve(
     Raises:
         MemoryError: at once, if the tree or beam of one state cannot fit on a device.
     """
-    budget = _check(env, states, seconds, simulations, leaves)
-    name, make_solver = _solver(env, method, model, budget, leaves)
-    if record and name in defaults.SEQUENCE_SEARCHES:
-        warn_unused("record", f"{name} keeps no positions", stacklevel=3)
+    _check(env, states, seconds, simulations, leaves)
+    schedule, name = methods.schedule_for(env, method, model, simulations is None, leaves)
+    total, states = batch_size(states), jax.device_get(states)
+    known, targets = starting_games(env, states, start), _targets(env, target, total)
+    budget = f"at {simulations:,} simulations a move" if simulations is not None else ""
+    if simulations is None:
+        seconds = total * (defaults.SECONDS if seconds is None else seconds)
+        budget = f"for {seconds:,g} s"
+
+    # Each host takes an equal number of the states. The last may repeat the first few.
+    count = ceil_div(total, jax.process_count())
+    own = (jax.process_index() * count + np.arange(count)) % total
+    own_states, ledger = take(states, own), Ledger(take(known, own), targets[own], record)
     key = jax.random.fold_in(jax.random.key(0) if key is None else key, 1)
-    count, clock = environment.batch_size(states), Clock(budget.seconds)
-    with clock.hearing_ctrl_c(), show_progress(progress and devices.is_first_host()) as bar:
-        bar.stage(f"compiling {name} for {devices.describe(devices.local_mesh())}")
-
-        def announce() -> None:
-            bar.stage(f"searching {count:,} position{'s' * (count != 1)} by {name}, {budget}")
-
-        solved, first = solve_all(
-            make_solver, states, key, clock, announce, bar.advance, record=record
-        )
-        elapsed = clock.elapsed
-    return SolveResult(
-        solution=_with_end_scores(env, states, solved.solution),
-        simulations=solved.simulations,
-        seconds=elapsed,
-        method=name,
-        interrupted=clock.interrupted,
-        record=first,
+    mesh = devices.local_mesh()
+    workload = Workload(
+        num_states=count,
+        devices=mesh.size,
+        lanes=memory.lanes(),
+        memory=memory.device_memory(),
+        simulations=None if simulations is None else int(simulations),
+        keeps_record=record,
     )
+
+    def result_of(solution: Solution, simulations: np.ndarray) -> SolveResult:
+        return SolveResult(
+            solution=solution,
+            simulations=simulations,
+            seconds=clock.elapsed,
+            method=name,
+            interrupted=clock.is_interrupted,
+            record=ledger.record,
+            history=tuple(ledger.history),
+        )
+
+    @functools.cache
+    def announce() -> None:
+        bar.stage(f"searching {total:,} position{'s' * (total != 1)} by {name}, {budget}")
+
+    def on_step(share_done: float) -> None:
+        announce()
+        bar.advance(share_done)
+        if callback is not None:
+            so_far = jax.tree.map(np.copy, (ledger.best, ledger.simulations))
+            clock.is_stopped |= bool(callback(result_of(*so_far)))
+
+    with show_progress(progress and devices.is_first_host()) as bar:
+        bar.stage(f"compiling {name} for {devices.describe(mesh)}")
+        clock = Clock(seconds)
+        with clock.hearing_ctrl_c():
+            Driver(env, own_states, key, workload, clock, ledger, on_step).solve(schedule)
+    if record and ledger.record is None:
+        warn_unused("record", f"{name} kept no positions", stacklevel=3)
+    found = (ledger.best, ledger.simulations)
+    if jax.process_count() > 1:
+        found = take(multihost_utils.process_allgather(found, tiled=True), np.arange(total))
+    result = result_of(*found)
+    return dataclasses.replace(result, solution=_with_end_scores(env, states, result.solution))
+
+
+def _targets(env: Environment, target: Any, count: int) -> Float[np.ndarray, " B"]:
+    if target is None:
+        return np.full(count, np.inf, np.float32)
+    environment.require_solutions(env, "a target")
+    if np.shape(target) not in ((), (count,)) or not np.isfinite(target).all():
+        raise ValueError(f"target must be a finite score, or one for each of the {count} states")
+    return np.broadcast_to(np.asarray(target, np.float32), count)
 
 
 def _check(
@@ -127,71 +163,29 @@ def _check(
     seconds: float | None,
     simulations: int | None,
     leaves: int | None,
-) -> Budget:
+) -> None:
     if environment.has_two_players(env):
         raise ValueError(f"{type(env).__name__} has two players: use play_match or run_search")
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(states)):
         raise ValueError("solve runs on the host: inside jit, use play_games or beam_search")
     check_batched(env, states)
-    if not environment.batch_size(states):
+    if not batch_size(states):
         raise ValueError("there are no states to solve")
     for name, count, low in (("simulations", simulations, 0), ("leaves", leaves, 1)):
         if count is not None and not (isinstance(count, numbers.Integral) and count >= low):
             raise ValueError(f"{name} must be a whole number of at least {low}, not {count!r}")
-    if simulations is not None:
-        if seconds is not None:
-            raise ValueError("give seconds or simulations, not both")
-        return Budget(None, int(simulations))
-    seconds = defaults.SECONDS if seconds is None else seconds
-    if not 0 < seconds < math.inf:
+    if simulations is not None and seconds is not None:
+        raise ValueError("give seconds or simulations, not both")
+    if seconds is not None and not 0 < seconds < math.inf:
         raise ValueError(f"seconds must be finite and above 0, not {seconds}")
-    return Budget(seconds * environment.batch_size(states), None)
-
-
-def _solver(
-    env: Environment,
-    method: str | Algorithm | None,
-    source: Model | Network | str | Path | None,
-    budget: Budget,
-    leaves: int | None,
-) -> tuple[str, MakeSolver]:
-    if method is None or isinstance(method, str):
-        may_share_time = budget.seconds is not None and leaves is None
-        name, model = methods.resolve(env, method, source, may_share_time=may_share_time)
-        if name not in defaults.TREE_SEARCHES:
-            if leaves is not None:
-                warn_unused(
-                    "leaves", f"{'a beam' if name == 'beam' else name} has no tree", stacklevel=4
-                )
-            return name, functools.partial(_without_tree(env, name, model), budget)
-        algorithm = methods.named_algorithm(name, env, model)
-    else:
-        name, algorithm = "custom", method
-        if source is not None:
-            warn_unused("model", "an Algorithm brings its own networks", stacklevel=4)
-    check_combination(env, algorithm, is_kept=getattr(algorithm, "keep_tree", False))
-    return name, functools.partial(tree_solver.make, env, algorithm, budget, leaves)
-
-
-def _without_tree(env: Environment, name: str, model: Model | Network | None) -> portfolio.Member:
-    if name == "portfolio":
-        environment.require_solutions(env, "the portfolio")
-        builders = [
-            _without_tree(env, *methods.resolve(env, each, model)) for each in portfolio.BUILDERS
-        ]
-        improver = _without_tree(env, portfolio.IMPROVER, None)
-        return functools.partial(portfolio.make, builders, improver)
-    search = methods.search_without_tree(name, env, model)
-    if isinstance(search, Ranking):
-        return functools.partial(beam_solver.make, env, search)
-    return functools.partial(sequence_solver.make, env, search)
 
 
 def _with_end_scores(env: Environment, states: States, solution: Solution) -> Solution:
     """A game that is over at the start has no last move to carry its bonus or penalty."""
     is_unplayed = (solution.length == 0) & solution.found
-    if not (hasattr(env, "end_score") and np.any(is_unplayed)):
+    end_score = environment.optional(env).end_score
+    if end_score is None or not np.any(is_unplayed):
         return solution
-    end_scores = np.asarray(jax.jit(jax.vmap(env.end_score))(states), np.float32)
+    end_scores = np.asarray(jax.jit(jax.vmap(end_score))(states), np.float32)
     score: Any = np.where(is_unplayed, end_scores, solution.score)
     return solution._replace(score=score)

@@ -5,3 +5,4 @@ from mcts_jax.models.model import Model as Model
 from mcts_jax.models.model import ModelError as ModelError
 from mcts_jax.recipes.flat import TrainingConfig as TrainingConfig
 from mcts_jax.recipes.presets import preset as preset
+from mcts_jax.solvers.expert import Decision as Decision

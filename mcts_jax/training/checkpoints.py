@@ -9,11 +9,12 @@ import orbax.checkpoint as ocp
 from jax.experimental import multihost_utils
 from jaxtyping import Array, UInt
 
-from mcts_jax import _devices as devices
-from mcts_jax._arrays import checksum, from_stored, to_stored
-from mcts_jax._files import is_in_bucket
+from mcts_jax._base import devices
+from mcts_jax._base.arrays import checksum, from_stored, to_stored
+from mcts_jax._base.files import is_in_bucket
+from mcts_jax.training import old_replay
 from mcts_jax.training.learner import TrainState
-from mcts_jax.training.replay import Queue, Replay
+from mcts_jax.training.replay import Replay
 from mcts_jax.training.run_folder import FORMAT, RunError
 
 T = TypeVar("T")
@@ -64,15 +65,14 @@ class Checkpoints:
         if generation is None:
             return fresh, []
         try:
-            arrays, history = self._read(generation, fresh)
+            arrays, replay, history = self._read(generation, fresh)
         except Exception as error:  # damage surfaces as whatever its reader raises
             raise RunError(
                 f"the checkpoint {self._folder / str(generation)} is damaged, or is of another "
                 "network. Move it away to resume from the generation before. "
                 f"The cause: {_first_line(error)}"
             ) from error
-        queues = map(_fitted, _filled("replay", fresh.replay, arrays), fresh.replay)
-        replay = Replay(*queues)
+        replay = replay.dealt_like(fresh.replay)
         jax.tree.map(lambda x: x.delete(), fresh.replay)
         stored = RunState(
             devices.place(_filled("student", fresh.train_state, arrays)),
@@ -84,15 +84,18 @@ class Checkpoints:
     def close(self) -> None:
         self._manager.close()
 
-    def _read(self, generation: int, like: RunState) -> tuple[dict[str, np.ndarray], list[Any]]:
+    def _read(
+        self, generation: int, like: RunState
+    ) -> tuple[dict[str, np.ndarray], Replay, list[Any]]:
         """Into the host's memory, whatever devices wrote it."""
-        shared, replay = _shared_arrays(like), _by_name("replay", like.replay)
+        items = ocp.args.Composite(record=ocp.args.JsonRestore())
+        record = self._manager.restore(generation, args=items)["record"]
+        is_old = record["format"] <= old_replay.LAST_FORMAT
+        layout: Any = old_replay.layout(like.replay) if is_old else like.replay
+        shared, replay = _shared_arrays(like), _by_name("replay", layout)
         on_host = dict.fromkeys(shared | replay, ocp.RestoreArgs(restore_type=np.ndarray))
-        items = ocp.args.Composite(
-            state=ocp.args.PyTreeRestore(restore_args=on_host), record=ocp.args.JsonRestore()
-        )
-        restored = self._manager.restore(generation, args=items)
-        arrays, record = restored["state"], restored["record"]
+        items = ocp.args.Composite(state=ocp.args.PyTreeRestore(restore_args=on_host))
+        arrays = self._manager.restore(generation, args=items)["state"]
 
         parts = record.get("replay_checksums", [])  # format 1 has one checksum of everything
         sums = [checksum({name: arrays[name] for name in (shared if parts else arrays)})] + [
@@ -105,7 +108,11 @@ class Checkpoints:
             arrays[name].shape[1:] != x.shape[1:] for name, x in replay.items()
         ):
             raise ValueError("its arrays have other shapes")
-        return arrays, record["history"]
+        stored = _filled("replay", layout, arrays)
+        stored = (
+            old_replay.migrated(stored, like.replay) if is_old else stored.numbered_over_devices()
+        )
+        return arrays, stored, record["history"]
 
 
 def _by_name(prefix: str, part: Any) -> dict[str, Any]:
@@ -140,13 +147,6 @@ def _checksums_by_device(arrays: dict[str, jax.Array]) -> list[int]:
         }
         sums[jax.devices().index(device)] = checksum(part)
     return multihost_utils.process_allgather(sums).reshape(-1, len(sums)).max(0).tolist()
-
-
-def _fitted(stored: Queue, like: Queue) -> Queue:
-    stored = stored._replace(size=stored.size.reshape(-1), cursor=stored.cursor.reshape(-1))
-    if len(stored.size) == len(like.size):
-        return stored
-    return stored.dealt_again(len(like.size), like.capacity)
 
 
 def _first_line(error: Exception) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from mcts_jax import environment
-from mcts_jax._pytree import take
+from mcts_jax._base.pytree import take
 from mcts_jax.environment import Environment, State
 from mcts_jax.recipes.recipe import SelfPlay
 
@@ -25,17 +25,18 @@ class Curriculum:
         stages = options.curriculum.replace(" ", "").split(",") if is_followed(env, options) else []
         games = [[_variant(env, board) for board in stage.split("+")] for stage in stages]
         games.append([env])
-        self._games = list(dict.fromkeys(game for stage in games for game in stage))
-        # A row for each stage, as long as all mixes fit in evenly.
-        longest = int(np.lcm.reduce([len(stage) for stage in games]))
-        self._mixes = np.array([np.resize(list(map(self._games.index, x)), longest) for x in games])
+        self._games = [game for stage in games for game in stage]
+        # A row of their numbers for each stage, as long as all mixes fit in evenly.
+        sizes = [len(stage) for stage in games]
+        numbers = np.split(np.arange(len(self._games)), np.cumsum(sizes)[:-1])
+        self._mixes = np.array([np.resize(x, np.lcm.reduce(sizes)) for x in numbers])
 
     def stage(self, generation: int) -> int:
         return min((generation - 1) // self._generations, len(self._mixes) - 2)
 
     def deal(self, key: PRNGKeyArray, stage: Int[Array, ""] | int, number: Int[Array, ""]) -> State:
         """The `number`-th board of a generation."""
-        if self._games == [self._env]:
+        if len(self._games) == 1:
             return self._env.init(key)
         embed = environment.member(self._env, "embed", "a curriculum")
         boards = [embed(game, game.init(key)) for game in self._games]
@@ -44,7 +45,7 @@ class Curriculum:
 
 
 def is_followed(env: Environment, options: SelfPlay) -> bool:
-    return bool(options.curriculum) and hasattr(env, "embed")
+    return bool(options.curriculum and environment.optional(env).embed)
 
 
 def _variant(env: Any, board: str) -> Environment:

@@ -1,8 +1,8 @@
 """The game that a run trains on."""
 
-from mcts_jax._warnings import warn_unused
+from mcts_jax import catalog
+from mcts_jax._base.warnings import warn_unused
 from mcts_jax.environment import Environment
-from mcts_jax.models import catalog
 from mcts_jax.models.games import WithObservation, default_observation
 from mcts_jax.recipes.presets import PRESETS, find_preset
 from mcts_jax.recipes.recipe import Recipe

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,18 +11,19 @@ import optax
 from flax import nnx
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from mcts_jax import _devices as devices
-from mcts_jax import environment
-from mcts_jax._devices import AXIS, REPLICATED, SHARDED
-from mcts_jax._pytree import take
+from mcts_jax._base import devices
+from mcts_jax._base.devices import AXIS, REPLICATED, SHARDED
+from mcts_jax._base.pytree import ceil_div, take
 from mcts_jax.environment import Environment
 from mcts_jax.models.agent import SCALE, Agent, Weights, trained_names, weights_of, with_weights
 from mcts_jax.recipes.recipe import Adam, Recipe
-from mcts_jax.training import losses
+from mcts_jax.training.objectives import Objective
 from mcts_jax.training.replay import Queue, Replay, Samples
 from mcts_jax.training.run_folder import RunError
 
-_STEPS_QUEUED = 16  # the host then waits, shows progress and hears Ctrl-C
+_STEPS_PER_REPORT = 4
+
+Losses: TypeAlias = dict[str, Array]
 
 
 class TrainState(NamedTuple):
@@ -32,9 +33,14 @@ class TrainState(NamedTuple):
 
 class Learner:
     def __init__(
-        self, env: Environment, recipe: Recipe, make_agent: Callable[[Array], Agent]
+        self,
+        env: Environment,
+        recipe: Recipe,
+        objective: Objective,
+        make_agent: Callable[[Array], Agent],
     ) -> None:
         self._env, self._recipe, self._make_agent = env, recipe, make_agent
+        self._objective = objective
         self.abstract_agent = nnx.eval_shape(lambda: make_agent(jax.random.key(0)))
         # Adam's rate changes by generation, so it multiplies the updates from outside.
         is_adam = isinstance(recipe.optimizer, Adam)
@@ -46,8 +52,8 @@ class Learner:
         self.step = devices.sharded_jit(
             self._step, (REPLICATED, SHARDED, SHARDED, *[REPLICATED] * 3), REPLICATED
         )
-        self._validate = devices.sharded_jit(
-            self._validation_losses, (REPLICATED, SHARDED, REPLICATED), REPLICATED
+        self._validate_batch = devices.sharded_jit(
+            self._validation_loss, (REPLICATED, SHARDED, REPLICATED, REPLICATED), REPLICATED
         )
         self._shuffle = devices.sharded_jit(Queue.shuffled, (SHARDED, REPLICATED), SHARDED)
 
@@ -65,32 +71,25 @@ class Learner:
         if recipe.fitting.fresh_weights:
             state = self.new_state(jax.random.fold_in(key, 0))
         state = state._replace(weights=state.weights | kept)
-        weight = (
-            jnp.float32(recipe.loss.value_weight)
-            if recipe.loss.value_weight
-            else _value_weight(replay)
-        )
-        scale = self._update_scale(generation)
+        largest, scale = largest_targets(replay), self._update_scale(generation)
         steps = max(replay.training.total // recipe.fitting.batch_size, 1)
 
         best, best_epoch, best_metrics = state, 0, dict[str, float]()
         for epoch in range(1, recipe.fitting.epochs + 1):
             order = self._shuffle(replay.training, jax.random.fold_in(key, epoch))
-            step_losses = []
+            step_losses: list[Losses] = []
             # The host calls each step: inside a compiled loop, XLA's CPU backend takes about ten
             # times as long over a convolution's gradient.
             for number in range(steps):
-                state, parts = self.step(state, replay.training, order, number, weight, scale)
+                state, parts = self.step(state, replay, order, number, largest, scale)
+                jax.block_until_ready(step_losses[-1:])  # a longer queue would delay Ctrl-C
                 step_losses.append(parts)
-                if number % _STEPS_QUEUED == 0:
-                    parts.block_until_ready()
+                if number % _STEPS_PER_REPORT == 0:
                     report(f"epoch {epoch}", number, steps)
-            policy, value = np.mean(jax.device_get(step_losses), axis=0).tolist()
-            metrics = {"loss": policy + value, "policy_loss": policy, "value_loss": value}
+            means = jax.tree.map(lambda *x: float(np.mean(x)), *jax.device_get(step_losses))
+            metrics = {"loss": sum(means.values())} | {f"{x}_loss": y for x, y in means.items()}
             if replay.validation.total:
-                metrics["validation_loss"] = float(
-                    self._validate(state.weights, replay.validation, weight)
-                )
+                metrics["validation_loss"] = self._validate(state.weights, replay, largest)
             if not all(map(math.isfinite, metrics.values())) or not _is_finite(state.weights):
                 raise RunError(
                     f"the loss is not finite in generation {generation}, so it was not saved. "
@@ -112,21 +111,23 @@ class Learner:
         weights = weights_of(self._make_agent(key))
         return TrainState(weights, self._optimizer.init({x: weights[x] for x in self._trained}))
 
-    def _losses(self, agent: Agent, batch: Samples, weight: Array) -> Float[Array, "2 M"]:
-        """Each sample's policy loss and weighted value loss, summed over the agent's networks."""
-        recipe, env = self._recipe, self._env
-        observations = jax.vmap(environment.member(env, "observe", "training"))(batch.states)
-        policy_loss = value_loss = jnp.zeros_like(batch.value)
-        for network in (x for x in agent.scaled() if x is not None):
-            logits, value = network(observations)
-            if batch.policy is not None and logits is not None:
-                target, playable = losses.spread_policy(env, batch.states, batch.policy)
-                policy_loss += losses.policy_loss(target, playable, logits)
-            if recipe.method.learns_value:
-                value_loss += losses.value_loss(
-                    batch.value, value.reshape(-1), recipe.loss.w_under, recipe.loss.w_over
-                )
-        return jnp.stack([policy_loss, weight * value_loss])
+    def _validate(self, weights: Weights, replay: Replay, largest: dict[str, Array]) -> float:
+        queue = replay.validation
+        batches = ceil_div(int(queue.size.max()), devices.share(self._recipe.fitting.batch_size))
+        totals = (self._validate_batch(weights, replay, x, largest) for x in range(batches))
+        return sum(map(float, totals)) / queue.total
+
+    def _losses(
+        self, agent: Agent, replay: Replay, batch: Samples, largest: dict[str, Array]
+    ) -> Losses:
+        """[M] each part of each sample's loss, summed over the agent's networks."""
+        states = replay.states_of(batch)
+        of_networks = [
+            self._objective.losses(self._env, network, states, batch.targets, largest)
+            for network in agent.scaled()
+            if network is not None
+        ]
+        return jax.tree.map(lambda *parts: sum(parts), *of_networks)
 
     def _rows(self, number: Int[Array, ""]) -> Int[Array, " m"]:
         """This device's part of the `number`-th minibatch, which is rounded up to equal parts."""
@@ -136,13 +137,14 @@ class Learner:
     def _step(
         self,
         state: TrainState,
-        queue: Queue,
+        replay: Replay,
         order: Int[Array, " N"],
         number: Int[Array, ""],
-        weight: Float[Array, ""],
+        largest: dict[str, Array],
         scale: Float[Array, ""],
-    ) -> tuple[TrainState, Float[Array, " 2"]]:
-        recipe, has_samples = self._recipe, queue.size[0] > 0  # devices may outnumber games
+    ) -> tuple[TrainState, Losses]:
+        recipe, queue = self._recipe, replay.training
+        has_samples = queue.size[0] > 0  # devices may outnumber games
         batch = take(queue.samples, order[self._rows(number) % jnp.maximum(queue.size, 1)])
 
         def total(part: Array) -> Array:
@@ -153,39 +155,36 @@ class Learner:
             is_statistic = jnp.issubdtype(running.dtype, jnp.floating)
             return total(running) / total(jnp.ones((), running.dtype)) if is_statistic else running
 
-        share = 1 / total(jnp.float32(len(batch.value)))
+        share = 1 / total(jnp.float32(len(self._rows(number))))
 
-        def loss(trained: Weights) -> tuple[Array, tuple[Array, Weights]]:
+        def loss(trained: Weights) -> tuple[Array, tuple[Losses, Weights]]:
             agent = with_weights(self.abstract_agent, state.weights | trained, training=True)
-            parts = (self._losses(agent, batch, weight) * share).sum(1, dtype=jnp.float32)
-            return parts.sum(), (parts, weights_of(agent, nnx.Not(nnx.Param)))
+            losses = self._losses(agent, replay, batch, largest)
+            parts = {name: (x * share).sum(dtype=jnp.float32) for name, x in losses.items()}
+            return jnp.asarray(sum(parts.values())), (parts, weights_of(agent, nnx.Not(nnx.Param)))
 
         trained = {name: state.weights[name] for name in self._trained}
         gradients, (parts, running) = jax.grad(loss, has_aux=True)(trained)
         gradients, parts = jax.tree.map(total, (gradients, parts))
         gradients = optax.tree.add_scale(gradients, 2 * recipe.loss.l2, trained)
         updates, optimizer = self._optimizer.update(
-            gradients, state.optimizer, trained, value=parts.sum()
+            gradients, state.optimizer, trained, value=sum(parts.values())
         )
         trained = optax.tree.add_scale(trained, scale, updates)
         return TrainState(trained | jax.tree.map(agreed, running), optimizer), parts
 
-    def _validation_losses(self, weights: Weights, queue: Queue, weight: Array) -> Float[Array, ""]:
-        agent, size = with_weights(self.abstract_agent, weights), queue.size[0]
-
-        def add_batch(number: Array, total: Array) -> Array:
-            index = self._rows(number)
-            batch_losses = self._losses(agent, take(queue.samples, index % size), weight)
-            return total + jnp.where(index < size, batch_losses.sum(0), 0).sum(dtype=jnp.float32)
-
-        batches = -(-size // devices.share(self._recipe.fitting.batch_size))
-        total = jax.lax.fori_loop(0, batches, add_batch, jnp.float32(0))
-        return jax.lax.psum(total, AXIS) / jax.lax.psum(size, AXIS)
+    def _validation_loss(
+        self, weights: Weights, replay: Replay, number: Int[Array, ""], largest: dict[str, Array]
+    ) -> Float[Array, ""]:
+        """The sum over one minibatch."""
+        rows, size = self._rows(number), replay.validation.size[0]
+        batch = take(replay.validation.samples, rows % jnp.maximum(size, 1))
+        losses = self._losses(with_weights(self.abstract_agent, weights), replay, batch, largest)
+        total = jnp.where(rows < size, sum(losses.values()), 0).sum(dtype=jnp.float32)
+        return jax.lax.psum(total, AXIS)
 
 
-@jax.jit
-def _value_weight(replay: Replay) -> Float[Array, ""]:
-    return losses.value_weight(replay.largest_value())
+largest_targets = jax.jit(Replay.largest_targets)
 
 
 @jax.jit

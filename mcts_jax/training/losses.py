@@ -5,8 +5,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float
 
-from mcts_jax import environment
-from mcts_jax.environment import Environment, States
+from mcts_jax.environment import Environment, States, batched
 
 
 def value_loss(
@@ -25,9 +24,9 @@ def spread_policy(
     env: Environment, states: States, policy: Float[Array, "M A"]
 ) -> tuple[Float[Array, "M A"], Bool[Array, "M A"]]:
     """Shares each legal action's target evenly among the actions that name it, and marks those."""
-    policy, canonical = policy.astype(jnp.float32), environment.canonical_actions(env, states)
+    policy, canonical = policy.astype(jnp.float32), batched.canonical_actions(env, states)
     if canonical is None:
-        return policy, environment.legal_masks(env, states)
+        return policy, batched.legal_masks(env, states)
 
     def spread(policy: Array, canonical: Array) -> Array:
         num_equivalent = jnp.zeros_like(policy).at[canonical].add(1, mode="drop")

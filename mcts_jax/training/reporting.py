@@ -5,9 +5,9 @@ import sys
 import tempfile
 from pathlib import Path
 
-from mcts_jax import _devices as devices
-from mcts_jax._files import write_whole
-from mcts_jax._progress import Progress
+from mcts_jax._base import devices
+from mcts_jax._base.files import write_whole
+from mcts_jax._base.progress import Bar, say
 from mcts_jax.plotting.curves import plot_learning_curve
 from mcts_jax.recipes.flat import TrainingConfig
 from mcts_jax.training import run_folder
@@ -18,12 +18,12 @@ _SHOWN = {"mean_score": ".6g", "evaluation_score": ".6g", "loss": ".3f", "second
 class Display:
     """Progress, and a line for each generation."""
 
-    def __init__(self, bar: Progress, generations: int, visible: bool) -> None:
+    def __init__(self, bar: Bar, generations: int, visible: bool) -> None:
         self._bar, self._generations, self._visible = bar, generations, visible
 
     def start(self, method: str) -> None:
         if self._visible:
-            print(f"training on {devices.describe(devices.global_mesh())}", file=sys.stderr)
+            say(f"training on {devices.describe(devices.global_mesh())}", sys.stderr)
         self._bar.stage(f"compiling {method}")
 
     def advance(self, generation: int, stage: str, done: int, total: int) -> None:
@@ -33,7 +33,7 @@ class Display:
     def generation(self, metrics: dict[str, float]) -> None:
         shown = [f"{x} {metrics[x]:{form}}" for x, form in _SHOWN.items() if x in metrics]
         if self._visible:
-            print(f"generation {metrics['generation']}: {', '.join(shown)}", flush=True)
+            say(f"generation {metrics['generation']}: {', '.join(shown)}", sys.stdout)
 
 
 def check_tensorboard(config: TrainingConfig) -> None:

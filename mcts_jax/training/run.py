@@ -8,10 +8,10 @@ from typing import Any, Literal
 
 from jax.experimental import multihost_utils
 
-from mcts_jax import _devices as devices
-from mcts_jax._files import as_path
-from mcts_jax._progress import show_progress
-from mcts_jax._warnings import warn_unused
+from mcts_jax._base import devices
+from mcts_jax._base.files import as_path
+from mcts_jax._base.progress import show_progress
+from mcts_jax._base.warnings import warn_unused
 from mcts_jax.environment import Environment
 from mcts_jax.models.agent import MakeNetwork
 from mcts_jax.models.files import MODEL_FILE
@@ -21,10 +21,12 @@ from mcts_jax.recipes.flat import TrainingConfig, flattened
 from mcts_jax.recipes.recipe import Adam, Recipe
 from mcts_jax.recipes.unused import chosen_options, unused_options
 from mcts_jax.search.algorithm import Algorithm
+from mcts_jax.solvers.protocol import Solver
 from mcts_jax.training import reporting, run_folder
 from mcts_jax.training.checkpoints import Checkpoints, RunState
 from mcts_jax.training.curriculum import is_followed
 from mcts_jax.training.games import observed_games
+from mcts_jax.training.objectives import Objective
 from mcts_jax.training.run_folder import RunError, Settings
 from mcts_jax.training.termination import Termination
 from mcts_jax.training.trainer import Trainer
@@ -39,8 +41,9 @@ def train(
     *,
     network: MakeNetwork | None = None,
     small_network: MakeNetwork | None = None,
-    expert: Algorithm | Callable[..., Algorithm] | None = None,
+    expert: Solver | Algorithm | Callable[..., Solver | Algorithm] | None = None,
     optimizer: Any = None,
+    objective: Objective | None = None,
     resume: bool | Literal["auto"] = False,
     progress: bool = True,
 ) -> Model:
@@ -55,10 +58,11 @@ def train(
             also gets `observation_shape` and `num_actions` if it has arguments of those names. Or
             it is a Linen module. It maps observations [M ...] to logits [M A] and values [M].
         small_network: likewise, for the methods that have a second network.
-        expert: plays the training games in place of the method's own search: an `Algorithm`, or a
-            function that makes one from the network being trained. The option `expert` takes a
-            name.
+        expert: plays the training games in place of the method's own search: a `Solver` or an
+            `Algorithm`, or a function that makes one from the network being trained. The option
+            `expert` takes a name.
         optimizer: any optax optimiser, in place of Adam.
+        objective: makes the targets and the loss, in place of those that the options describe.
         resume: go on from the last whole generation in `out`, up to `generations`. "auto" starts
             the run if there is none, so that a job can be requeued.
         progress: whether to show progress, and a line for each generation.
@@ -75,11 +79,11 @@ def train(
     folder, lock_wait = as_path(out), _LOCK_WAIT_SECONDS * (resume == "auto")
     resume = run_folder.holds_a_run(folder) if resume == "auto" else bool(resume)
     stored = run_folder.read_settings(folder) if resume else None
-    config, recipe = _resolve(config, expert, optimizer)
+    config, recipe = _resolve(config, expert=expert, objective=objective, optimizer=optimizer)
     _warn_of_unused(config, recipe, network, small_network)
     _warn_of_curriculum(env, config, recipe)
     if stored:
-        config, recipe = _resolve(stored.reconcile(config), *_own_parts(recipe).values())
+        config, recipe = _resolve(stored.reconcile(config), **_own_parts(recipe))
     games = observed_games(env, recipe)
     if stored:
         games = [x for x in games if describe_game(x) == stored.game][:1] or games[:1]
@@ -100,27 +104,24 @@ def train(
         return _run(trainer, state, folder, settings_for(trainer.env), resume, display, lock_wait)
 
 
-def _resolve(
-    config: TrainingConfig | Recipe, expert: Any, optimizer: Any
-) -> tuple[TrainingConfig, Recipe]:
+def _resolve(config: TrainingConfig | Recipe, **given: Any) -> tuple[TrainingConfig, Recipe]:
     """The options as they are stored, and as they are used."""
     if not isinstance(config, TrainingConfig | Recipe):
         raise TypeError(f'expected options such as preset("quick"), not {config!r}')
     recipe = config if isinstance(config, Recipe) else config.recipe()
-    given = {"expert": expert, "optimizer": optimizer}
     recipe = recipe.replace(**{name: x for name, x in given.items() if x is not None})
-    is_flat = isinstance(config, TrainingConfig) and not isinstance(optimizer, Adam)
+    is_flat = isinstance(config, TrainingConfig) and not isinstance(given["optimizer"], Adam)
     return config if is_flat else flattened(recipe), recipe  # type: ignore[return-value]
 
 
 def _own_parts(recipe: Recipe) -> dict[str, Any]:
     optimizer = None if isinstance(recipe.optimizer, Adam) else recipe.optimizer
-    return {"expert": recipe.expert, "optimizer": optimizer}
+    return {"expert": recipe.expert, "objective": recipe.objective, "optimizer": optimizer}
 
 
 def _warn_of_unused(config: TrainingConfig, recipe: Recipe, network: Any, small: Any) -> None:
     unused = unused_options(recipe, has_own_network=network is not None)
-    for name in chosen_options(config, recipe):
+    for name in chosen_options(config):
         if name in unused:
             warn_unused(name, unused[name], stacklevel=4)
     if small is not None and not config.has_small_network:
@@ -128,7 +129,7 @@ def _warn_of_unused(config: TrainingConfig, recipe: Recipe, network: Any, small:
 
 
 def _warn_of_curriculum(env: Environment, config: TrainingConfig, recipe: Recipe) -> None:
-    if "curriculum" in chosen_options(config, recipe) and not is_followed(env, recipe.self_play):
+    if "curriculum" in chosen_options(config) and not is_followed(env, recipe.self_play):
         warn_unused("curriculum", f"{type(env).__name__} has no `embed`", stacklevel=4)
 
 
@@ -162,7 +163,7 @@ def _run(
             reporting.write_reports(folder, config, history)
 
     def report(generation: int, stage: str, done: int, total: int) -> None:
-        termination.within_generation()
+        termination.check()
         display.advance(generation, stage, done, total)
 
     with termination.listening(), contextlib.ExitStack() as stack:
@@ -182,9 +183,9 @@ def _run(
         publish(state, history)
 
         for generation in range(len(history) + 1, config.generations + 1):
-            termination.between_generations()
             reporter = functools.partial(report, generation)
-            state, metrics = trainer.run_generation(state, generation, reporter)
+            with termination.at_once():
+                state, metrics = trainer.run_generation(state, generation, reporter)
             history.append(metrics)
             if is_writer:
                 check_owner()

@@ -11,13 +11,14 @@ from typing import Any, NamedTuple, Self
 
 import filelock
 
-from mcts_jax._files import is_in_bucket, write_whole
-from mcts_jax.recipes.flat import TrainingConfig
+from mcts_jax._base.files import is_in_bucket, write_whole
+from mcts_jax.recipes.flat import MethodsOwn, TrainingConfig
 from mcts_jax.recipes.options import flat_values
 from mcts_jax.recipes.presets import PRESETS
 
-FORMAT = 2
+FORMAT = 3
 _FORMAT_1_PRESETS = Path(__file__).with_name("presets-format-1.json")  # such a run names none
+OWN_PARTS = ("expert", "objective", "optimizer")
 _SETTINGS_FILE = "config.json"
 _LOCK_FILE = ".lock"
 _FREE_ON_RESUME = ("generations", "tensorboard")  # these change no result
@@ -46,6 +47,8 @@ class Settings(NamedTuple):
         """`config`, without what its preset has changed since this run began."""
         if not config.value_scale:  # which was once a fixed number by default
             config = config.replace(value_scale=self.config.value_scale)
+        if isinstance(config.policy_target, MethodsOwn):  # which was once Gumbel's for all methods
+            config = config.replace(policy_target=self.config.policy_target)
         if config.preset not in self.presets or config.preset not in PRESETS:
             return config
         then, now = TrainingConfig(**self.presets[config.preset]), PRESETS[config.preset].config
@@ -105,7 +108,7 @@ def _fixed_settings(settings: Settings) -> dict[str, Any]:
     options = flat_values(settings.config)
     for name in (*_FREE_ON_RESUME, "observation"):  # the game says which observation was used
         del options[name]
-    own = {x: "your own" if x in settings.own else "built in" for x in ("expert", "optimizer")}
+    own = {x: "your own" if x in settings.own else "built in" for x in OWN_PARTS}
     return {f"game's {name}": x for name, x in settings.game.items()} | options | own
 
 

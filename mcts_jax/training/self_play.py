@@ -1,31 +1,35 @@
-"""Plays a generation's games. A lane whose game ends starts the next, so few stand idle."""
+"""Plays a generation's games by any expert. When a game ends, a new one starts in its place."""
 
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from mcts_jax import _devices as devices
 from mcts_jax import play
-from mcts_jax._devices import AXIS, REPLICATED, SHARDED
-from mcts_jax._pytree import select, while_loop
+from mcts_jax._base import devices
+from mcts_jax._base.devices import AXIS, REPLICATED, SHARDED
+from mcts_jax._base.pytree import select, take, ungrouped, while_loop
 from mcts_jax.environment import Environment, States
+from mcts_jax.environment.instance import instance_of, with_instance, without_instance
 from mcts_jax.models.agent import Weights
 from mcts_jax.recipes.recipe import Recipe
-from mcts_jax.search.algorithm import Algorithm
-from mcts_jax.search.result import SearchResult
-from mcts_jax.search.run import game_capacity
-from mcts_jax.search.tree import NO_ACTION
+from mcts_jax.search.trees.tree import NO_ACTION
+from mcts_jax.solvers.expert import Act, Decision, Expert
 from mcts_jax.training.curriculum import OWN_GAME, Curriculum
-from mcts_jax.training.replay import Samples
+from mcts_jax.training.objectives import Objective, PlayedGames
+from mcts_jax.training.replay import NewSamples, Samples
+from mcts_jax.training.run_folder import RunError
 
-_MOVES_A_CALL = 8  # between calls the host shows progress and hears Ctrl-C
+_SECONDS_PER_CALL = 0.3  # between calls the host shows progress and hears signals
+_GROWTH = 4  # of a call's work
 
 
 class Request(NamedTuple):
-    """Which games to play. All of it is traced, so evaluation shares self-play's program."""
+    """Which games to play. All of it is traced, so evaluation can share self-play's program."""
 
     weights: Weights
     board_key: PRNGKeyArray
@@ -36,181 +40,199 @@ class Request(NamedTuple):
 
 
 class Played(NamedTuple):
-    samples: Samples
-    valid: Bool[Array, " N"]
+    new: NewSamples
     mean_score: Float[Array, ""]
     busy: Float[Array, ""]  # the share of lanes that held a live game
 
 
-PLAYED_LAYOUT: Any = Played._make((SHARDED, SHARDED, REPLICATED, REPLICATED))
+class _Moves(NamedTuple):
+    positions: States
+    notes: dict[str, Array]
+    reward: Float[Array, "*moves"]
+    sign: Float[Array, "*moves"]
 
 
-def device_games(
-    request: Request, slots: Int[Array, " G"], curriculum: Curriculum
-) -> tuple[States, Array]:
-    """The boards in this device's `slots`, and which are asked for. Devices take games in turn."""
-    number = slots * jax.device_count() + jax.lax.axis_index(AXIS)
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(request.board_key, number)
-    states = jax.vmap(curriculum.deal, (0, None, 0))(keys, request.stage, number)
-    return states, number < request.games
+class _UnderWay(NamedTuple):
+    """A device's G games, of which P are being played."""
 
-
-class _Record(NamedTuple):
-    """Every move of a device's G games."""
-
-    samples: Samples  # [G T ...]; its values are the best Q
-    reward: Float[Array, "G T"]  # for the first player
-    sign: Float[Array, "G T"]  # −1 where the second player moved
-
-
-class _SelfPlayState(NamedTuple):
-    turn: play.Turn
-    slot: Int[Array, " P"]  # of each lane's game
-    started: Int[Array, " 1"]
-    rounds: Int[Array, " 1"]
-    record: _Record
+    boards: States  # [G ...] at their start, and once they are over, at their end
+    games: play.Games  # [P]
+    number: Int[Array, " P"]  # of each among the G
+    carry: Any  # the expert's
+    started: Int[Array, ""]
+    turns: Int[Array, ""]
+    moves: _Moves  # [G T ...]
     lengths: Int[Array, " G"]
     scores: Float[Array, " G"]
+    is_thinking: Bool[Array, ""]  # whether the expert has paused within a move
+    is_stuck: Bool[Array, ""]  # whether the expert has had no move for a live game
 
 
-def one_sample(env: Environment, recipe: Recipe) -> Samples:
-    """The shapes of a single sample."""
-    policy = jax.ShapeDtypeStruct((env.num_actions,), jnp.float16)
-    state = jax.eval_shape(lambda: env.init(jax.random.key(0)))
-    value = jax.ShapeDtypeStruct((), jnp.float32)
-    shapes: Any = (state, policy if recipe.network.has_policy else None, value)
-    return Samples(*shapes)
+def games_per_device(recipe: Recipe) -> int:
+    return devices.share(max(recipe.self_play.games, recipe.evaluation_games))
 
 
-class TreeSelfPlay:
-    """`search` makes the algorithm from a request; it is called under `jit`."""
+class SelfPlayLoop:
+    """`make_expert` is called under `jit`. Outside it, the state has a leading axis of devices."""
 
     def __init__(
         self,
         env: Environment,
         recipe: Recipe,
-        search: Callable[[Request], Algorithm],
-        simulations: int,
+        objective: Objective,
+        make_expert: Callable[[Request], Expert],
+        lanes: int,
     ) -> None:
-        self._env, self._recipe, self._search, self._simulations = env, recipe, search, simulations
+        self._env, self._objective, self._make_expert = env, objective, make_expert
         self._curriculum = Curriculum(env, recipe.self_play)
-        self._slots = devices.share(max(recipe.self_play.games, recipe.evaluation_games))
-        self._lanes = min(devices.share(recipe.self_play.parallel_games), self._slots)
+        self._games, self._lanes = games_per_device(recipe), min(lanes, games_per_device(recipe))
         self.start = devices.sharded_jit(self._start, (REPLICATED,), SHARDED)
         self.advance = devices.sharded_jit(
-            self._advance, (SHARDED, REPLICATED), (SHARDED, REPLICATED), donate_argnums=0
+            self._advance,
+            (SHARDED, REPLICATED, REPLICATED),
+            (SHARDED, REPLICATED),
+            donate_argnums=0,
         )
-        self._collect = devices.sharded_jit(self._samples, (SHARDED, REPLICATED), PLAYED_LAYOUT)
+        layout = Played._make((SHARDED, REPLICATED, REPLICATED))
+        self.collect = devices.sharded_jit(self._collect, (SHARDED, REPLICATED), layout)
 
     def __call__(self, request: Request, report: Callable[[int], None]) -> Played:
-        state, finished = self.start(request), 0
-        while finished < request.games:
-            state, count = self.advance(state, request)
-            report(finished := int(count))
-        return self._collect(state, request)
+        state, ended, work = self.start(request), 0, 1.0
+        while ended < request.games:
+            began = time.perf_counter()
+            state, counts = self.advance(state, request, np.float32(work))
+            ended, stuck = jax.device_get(counts).tolist()
+            if stuck:
+                raise RunError("the expert found no move in a game that is not over")
+            work = max(work * min(_SECONDS_PER_CALL / (time.perf_counter() - began), _GROWTH), 1)
+            report(ended)
+        return self.collect(state, request)
 
-    def check(self, request: Request) -> None:
-        self.advance.eval_shape(self.start.eval_shape(request), request)
+    def shapes(self, request: Request) -> Played:
+        """Tracing shows a game, a network or an expert that does not fit."""
+        state, _ = self.advance.eval_shape(self.start.eval_shape(request), request, np.float32(1))
+        return self.collect.eval_shape(state, request)
 
-    def _start(self, request: Request) -> _SelfPlayState:
-        env, algorithm = self._env, self._search(request)
-        slot = jnp.arange(self._lanes, dtype=jnp.int32)
-        states, _ = device_games(request, slot, self._curriculum)
-        turn = play.first_turn(
-            env, states, algorithm, game_capacity(env, algorithm, self._simulations, None)
+    def _wanted(self, request: Request) -> Int[Array, ""]:
+        """How many games this device plays. The devices take them in turn."""
+        count = jax.device_count()
+        return (request.games - jax.lax.axis_index(AXIS) + count - 1) // count
+
+    def _start(self, request: Request) -> _UnderWay:
+        env, expert = self._env, self._make_expert(request)
+        lane, game = (
+            jnp.arange(self._lanes, dtype=jnp.int32),
+            jnp.arange(self._games, dtype=jnp.int32),
         )
-        turn = turn._replace(games=turn.games.replace(finished=jnp.ones(self._lanes, bool)))
-        shape, counter = (self._slots, env.max_steps), jnp.zeros(1, jnp.int32)
-        samples = jax.tree.map(
-            lambda x: jnp.zeros((*shape, *x.shape), x.dtype), one_sample(env, self._recipe)
+        numbers = game * jax.device_count() + jax.lax.axis_index(AXIS)
+        keys = jax.vmap(jax.random.fold_in, (None, 0))(request.board_key, numbers)
+        boards = jax.vmap(self._curriculum.deal, (0, None, 0))(keys, request.stage, numbers)
+        games = play.start_games(env, take(boards, lane)).replace(finished=lane >= 0)
+
+        zeros = jnp.zeros(self._lanes, jnp.float32)
+        decision = Decision._certain(env, lane, zeros)
+        notes = jax.eval_shape(lambda: self._objective.note(env, games.states, decision))
+        moves = jax.tree.map(
+            lambda x: jnp.zeros_like(x, shape=(self._games, env.max_steps, *x.shape[1:])),
+            _Moves(without_instance(env, games.states), notes, zeros, zeros),
         )
-        record = _Record(samples, samples.value, samples.value)
-        lengths = jnp.zeros(self._slots, jnp.int32)
-        return _SelfPlayState(
-            turn, slot, counter, counter, record, lengths, lengths.astype(jnp.float32)
+        state = _UnderWay(
+            boards=boards,
+            games=games,
+            number=lane,
+            carry=expert.init(env, games),
+            started=jnp.int32(0),
+            turns=jnp.int32(0),
+            moves=moves,
+            lengths=jnp.zeros_like(game),
+            scores=jnp.zeros(self._games, jnp.float32),
+            is_thinking=jnp.bool(False),
+            is_stuck=jnp.bool(False),
         )
+        return take(state, None)
 
     def _advance(
-        self, state: _SelfPlayState, request: Request
-    ) -> tuple[_SelfPlayState, Int[Array, ""]]:
-        """A few more moves, and how many games have ended on all devices."""
-        _, wanted = device_games(
-            request, jnp.arange(self._slots, dtype=jnp.int32), self._curriculum
-        )
-        last_round = state.rounds[0] + _MOVES_A_CALL
+        self, states: _UnderWay, request: Request, work: Float[Array, ""]
+    ) -> tuple[_UnderWay, Int[Array, " 2"]]:
+        """Plays on for a while. It counts the ended games, and the devices that are stuck."""
+        expert, wanted = self._make_expert(request), self._wanted(request)
 
-        def ended(state: _SelfPlayState) -> Int[Array, ""]:
-            return state.started[0] - (~state.turn.games.finished).sum(dtype=jnp.int32)
+        def ended(state: _UnderWay) -> Int[Array, ""]:
+            return state.started - (~state.games.finished).sum(dtype=jnp.int32)
 
-        state = while_loop(
-            lambda state: (state.rounds[0] < last_round) & (ended(state) < wanted.sum()),
-            lambda state: self._move(self._restart_finished(state, request), request),
-            state,
-        )
-        return state, jax.lax.psum(ended(state), AXIS)
+        def goes_on(carry: tuple[_UnderWay, Array]) -> Bool[Array, ""]:
+            state, work_left = carry
+            return (work_left > 0) & (ended(state) < wanted) & ~state.is_stuck
 
-    def _restart_finished(self, state: _SelfPlayState, request: Request) -> _SelfPlayState:
-        games = state.turn.games
-        slot = state.started[0] + jnp.cumsum(games.finished, dtype=jnp.int32) - 1
-        states, wanted = device_games(request, slot, self._curriculum)
-        started = games.finished & wanted
-        games = select(started, play.start_games(self._env, states), games)
+        def turn(carry: tuple[_UnderWay, Array]) -> tuple[_UnderWay, Array]:
+            state, work_left = carry
+            state = self._restart_finished(expert, state, wanted)
+            key = jax.random.fold_in(devices.device_key(request.search_key), state.turns)
+            act = expert.act(self._env, state.carry, state.games, key, work_left)
+            return self._after(act, state), work_left - act.work
+
+        state, _ = while_loop(goes_on, turn, (take(states, 0), work))
+        counts = jnp.stack([ended(state), state.is_stuck.astype(jnp.int32)])
+        return take(state, None), jax.lax.psum(counts, AXIS)
+
+    def _restart_finished(self, expert: Expert, state: _UnderWay, wanted: Array) -> _UnderWay:
+        is_free = state.games.finished
+        if expert.restarts_together:
+            is_free &= is_free.all()
+        number = state.started + jnp.cumsum(is_free, dtype=jnp.int32) - 1
+        is_new = is_free & (number < wanted) & ~state.is_thinking
+        new_games = play.start_games(self._env, take(state.boards, number.clip(0, self._games - 1)))
         return state._replace(
-            turn=state.turn._replace(games=games),
-            slot=jnp.where(started, slot, state.slot),
-            started=state.started + started.sum(dtype=jnp.int32),
+            games=select(is_new, new_games, state.games),
+            number=jnp.where(is_new, number, state.number),
+            carry=expert.reset(state.carry, is_new),
+            started=state.started + is_new.sum(dtype=jnp.int32),
         )
 
-    def _move(self, state: _SelfPlayState, request: Request) -> _SelfPlayState:
-        env, algorithm = self._env, self._search(request)
-        key = jax.random.fold_in(devices.device_key(request.search_key), state.rounds[0])
-        search_key, draw_key = jax.random.split(key)
-        capacity = game_capacity(env, algorithm, self._simulations, None)
-        games, result = play.search_move(
-            env, state.turn, search_key, algorithm, self._simulations, capacity
-        )
-
-        action = result.action
-        if self._recipe.self_play.sampled_moves:
-            drawn = jax.random.categorical(draw_key, jnp.log(result.policy))
-            is_early = games.played.length < request.noise * self._recipe.self_play.sampled_moves
-            action = jnp.where(is_early, drawn, action)
+    def _after(self, act: Act, state: _UnderWay) -> _UnderWay:
+        """Makes and records the moves, if the expert has decided on them."""
+        env, games = self._env, act.games
+        is_moving = act.is_decided & ~games.finished
+        action = jnp.where(is_moving, act.decision.action, NO_ACTION)
         after = play.make_moves(env, games, action)
-        ahead = result.replace(action=jnp.where(after.finished, NO_ACTION, action))
+        move = _Moves(
+            positions=without_instance(env, games.states),
+            notes=self._objective.note(env, games.states, act.decision),
+            reward=games.sign * (after.played.score - games.played.score),
+            sign=games.sign * after.sign,
+        )
+        number = jnp.where(is_moving, state.number, self._games)  # past the end, so it is dropped
+        ended = jnp.where(after.finished, number, self._games)
 
-        slot = jnp.where(games.finished, self._slots, state.slot)
-        best_q = jnp.where(result.visits > 0, result.q_values, -jnp.inf).max(-1)
-        samples = Samples(games.states, self._policy_target(result), best_q)
-        move = _Record(samples, after.played.score - games.played.score, games.sign)
+        def stored(index: Any, arrays: Any, values: Any) -> Any:
+            return jax.tree.map(lambda x, new: x.at[index].set(new, mode="drop"), arrays, values)
+
+        ends = stored(
+            ended, without_instance(env, state.boards), without_instance(env, after.states)
+        )
         return state._replace(
-            turn=play.Turn(after, play.keep(env, ahead, algorithm, self._simulations)),
-            rounds=state.rounds + 1,
-            record=jax.tree.map(
-                lambda moves, x: moves.at[slot, games.played.length].set(x, mode="drop"),
-                state.record,
-                move,
-            ),
-            lengths=state.lengths.at[slot].set(after.played.length, mode="drop"),
-            scores=state.scores.at[slot].set(after.best.score, mode="drop"),
+            boards=with_instance(ends, state.boards),
+            games=after,
+            carry=act.carry,
+            turns=state.turns + act.is_decided,
+            moves=stored((number, games.played.length), state.moves, move),
+            lengths=stored(ended, state.lengths, after.played.length),
+            scores=stored(ended, state.scores, after.best.score),
+            is_thinking=~act.is_decided,
+            is_stuck=(is_moving & (action == NO_ACTION)).any(),
         )
 
-    def _policy_target(self, result: SearchResult) -> Float[Array, "P A"] | None:
-        if not self._recipe.network.has_policy:
-            return None
-        target = {
-            "best": jax.nn.one_hot(result.action, self._env.num_actions),
-            "visits": result.visits / jnp.maximum(result.visits.sum(-1, keepdims=True), 1),
-            "improved": result.policy,
-        }
-        return target[getattr(self._recipe.method, "policy_target", "best")].astype(jnp.float16)
-
-    def _samples(self, state: _SelfPlayState, request: Request) -> Played:
-        samples, reward, sign = state.record
-        if self._recipe.self_play.value_target == "return":
-            samples = samples._replace(value=sign * jax.lax.cumsum(reward, 1, reverse=True))
-        valid = jnp.arange(self._env.max_steps)[None] < state.lengths[:, None]
-        flat = jax.tree.map(lambda x: x.reshape(valid.size, *x.shape[2:]), (samples, valid))
-        score, moves, rounds = jax.lax.psum(
-            (state.scores.sum(), valid.sum(), state.rounds[0]), AXIS
+    def _collect(self, states: _UnderWay, request: Request) -> Played:
+        env, state = self._env, take(states, 0)
+        positions, notes, reward, sign = state.moves
+        valid = jnp.arange(env.max_steps)[None] < state.lengths[:, None]
+        targets = self._objective.targets(
+            env, PlayedGames(notes, reward, sign, valid, state.boards)
         )
-        return Played(flat[0], flat[1], score / request.games, moves / (rounds * self._lanes))
+        instances, game = instance_of(env, state.boards), None
+        if instances is not None:
+            game = jax.lax.broadcasted_iota(jnp.int32, valid.shape, 0)
+        samples, valid = ungrouped((Samples(positions, targets, game), valid))
+        score, moves, turns = jax.lax.psum((state.scores.sum(), valid.sum(), state.turns), AXIS)
+        busy = moves / jnp.maximum(turns * self._lanes, 1)
+        return Played(NewSamples(samples, valid, instances), score / request.games, busy)

@@ -1,15 +1,13 @@
 """Ends a run on SIGTERM, at one point on all hosts, and never while it is being saved."""
 
 import contextlib
-import math
 import signal
-import time
 from collections.abc import Iterator
 
-from mcts_jax import _devices as devices
-from mcts_jax._signals import hearing
+import jax
 
-_GRACE_SECONDS = 10.0  # schedulers commonly wait 30 before they kill
+from mcts_jax._base import devices
+from mcts_jax._base.signals import hearing
 
 
 class Terminated(SystemExit):
@@ -23,24 +21,29 @@ class Termination:
     """Every host must make the same calls, since the signal may reach only one."""
 
     def __init__(self) -> None:
-        self._heard_at = math.inf
+        self._is_heard = self._stops_at_once = False
 
     @contextlib.contextmanager
     def listening(self) -> Iterator[None]:
         with hearing(signal.SIGTERM, self._hear):
             yield
-        self.between_generations()
+        self.check()
 
-    def between_generations(self) -> None:
-        self._stop_after(0.0)
+    @contextlib.contextmanager
+    def at_once(self) -> Iterator[None]:
+        """A lone host need not wait for the next `check`, which a compilation would delay."""
+        self._stops_at_once = jax.process_count() == 1
+        try:
+            self.check()
+            yield
+        finally:
+            self._stops_at_once = False
 
-    def within_generation(self) -> None:
-        """A generation that is nearly done may finish."""
-        self._stop_after(_GRACE_SECONDS)
+    def check(self) -> None:
+        if devices.on_any_host(self._is_heard):
+            raise Terminated
 
     def _hear(self) -> None:
-        self._heard_at = min(self._heard_at, time.monotonic())
-
-    def _stop_after(self, seconds: float) -> None:
-        if devices.on_any_host(time.monotonic() - self._heard_at >= seconds):
+        self._is_heard = True
+        if self._stops_at_once:
             raise Terminated

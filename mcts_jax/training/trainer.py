@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcts_jax import _devices as devices
 from mcts_jax import algorithms, environment
-from mcts_jax._defaults import OPENING_MOVES, WITHOUT_NETWORK, WITHOUT_TREE
-from mcts_jax._devices import AXIS, REPLICATED, SHARDED
-from mcts_jax.beam.ranking import Ranking
+from mcts_jax._base import devices
+from mcts_jax._base.defaults import OPENING_MOVES
+from mcts_jax._base.devices import AXIS, REPLICATED, SHARDED
+from mcts_jax._base.pytree import take
 from mcts_jax.environment import Environment
+from mcts_jax.environment.instance import batch_size
 from mcts_jax.match import Player, play_match
 from mcts_jax.models import agent as agents
 from mcts_jax.models.agent import SCALE, MakeNetwork, Weights
@@ -22,28 +23,22 @@ from mcts_jax.models.files import load_model
 from mcts_jax.models.games import describe_game
 from mcts_jax.models.model import Model
 from mcts_jax.models.observations import one_observation, parts_of
-from mcts_jax.recipes import recipe as recipes
 from mcts_jax.recipes.flat import TrainingConfig
-from mcts_jax.recipes.methods import Beam, GreedyMethod
 from mcts_jax.recipes.recipe import Recipe
-from mcts_jax.search.algorithm import Algorithm
-from mcts_jax.search.network import apply
-from mcts_jax.search.run import check_combination, fitted_to
-from mcts_jax.sequences.search import SequenceSearch
-from mcts_jax.solving import methods
+from mcts_jax.search.moves.network import apply
 from mcts_jax.training import value_scale
 from mcts_jax.training.checkpoints import RunState
 from mcts_jax.training.curriculum import Curriculum
-from mcts_jax.training.greedy_play import GreedySelfPlay, SolvedSelfPlay
-from mcts_jax.training.learner import Learner
-from mcts_jax.training.replay import Queue, Replay
+from mcts_jax.training.learner import Learner, largest_targets
+from mcts_jax.training.objectives import objective_of
+from mcts_jax.training.players import Players
+from mcts_jax.training.replay import NewSamples, Replay
 from mcts_jax.training.run_folder import RunError
-from mcts_jax.training.self_play import Request, TreeSelfPlay, one_sample
+from mcts_jax.training.self_play import Request, games_per_device
 
 _EVALUATION_SEED = 2**31 - 2  # the same boards for every run, so that runs compare
 _PROBED = 64  # positions on which a module of the user's shows the size of its values
-
-_SelfPlay = TreeSelfPlay | GreedySelfPlay | SolvedSelfPlay
+_SPARE_INSTANCES = 1.25  # since each growth of their table compiles the learner again
 
 
 class Trainer:
@@ -63,22 +58,15 @@ class Trainer:
         make_agent = agents.agent_maker(
             recipe, self._observation, env.num_actions, network, small_network, self._learns_scale
         )
-        self.learner = Learner(env, recipe, make_agent)
-        self.one_sample = one_sample(env, recipe)
+        objective = objective_of(recipe)
+        self.learner = Learner(env, recipe, objective, make_agent)
+        self.players = Players(env, recipe, objective, lambda x: self._agent(x.weights).scaled())
         self._curriculum = Curriculum(env, recipe.self_play)
-
-        self._evaluation_play: _SelfPlay = self._tree_play(self._search)
-        self.self_play: _SelfPlay = self._evaluation_play
-        if isinstance(recipe.method, GreedyMethod):
-            self.self_play = GreedySelfPlay(env, recipe, self._network)
-        if isinstance(recipe.method, Beam):
-            self._evaluation_play = self.self_play
-        if recipe.self_play.expert in WITHOUT_TREE:
-            self.self_play = SolvedSelfPlay(env, recipe, self._expert_without_tree)
-        elif recipes.has_expert(recipe):
-            self.self_play = self._tree_play(self._expert)
         add = functools.partial(Replay.add, validation_share=recipe.fitting.validation_share)
-        self.add = devices.sharded_jit(add, (*[SHARDED] * 3, REPLICATED), SHARDED, donate_argnums=0)
+        self.add = devices.sharded_jit(
+            add, (SHARDED, SHARDED, REPLICATED), SHARDED, donate_argnums=0
+        )
+        self._count_instances = devices.sharded_jit(_most_instances, (SHARDED,), REPLICATED)
 
     def first_state(self, *, warm: bool) -> RunState:
         """With `warm`, it has the weights of `start_from`."""
@@ -90,12 +78,12 @@ class Trainer:
             train_state = train_state._replace(weights=weights)
         # Tracing now shows a game or network that does not fit before anything is written.
         request = Request(train_state.weights, key, key, recipe.self_play.games, 1.0)
-        evaluating = [self._evaluation_play] if recipe.evaluate_every else []
-        for player in {self.self_play, self._player(1), *evaluating}:
-            player.check(request)
+        self.players.first.shapes(request)
+        if recipe.evaluate_every:
+            self.players.evaluation.shapes(request)
         empty = functools.partial(
             Replay.empty,
-            self.one_sample,
+            self.players.training.shapes(request).new,
             recipe.fitting.replay_size,
             recipe.fitting.validation_share,
             jax.device_count(),
@@ -113,14 +101,15 @@ class Trainer:
         games = recipe.self_play.games
         train_state, stage = state.train_state, self._curriculum.stage(generation)
         request = Request(train_state.weights, board_key, search_key, games, 1.0, stage)
-        played = self._player(generation)(request, lambda done: report("self-play", done, games))
+        player = self.players.first if generation == 1 else self.players.training
+        played = player(request, lambda done: report("self-play", done, games))
         metrics = {
             "generation": generation,
             "mean_score": float(played.mean_score),
             "busy": float(played.busy),
             "self_play_seconds": time.perf_counter() - began,
         }
-        replay = self.add(state.replay, played.samples, played.valid, replay_key)
+        replay = self.add(self._with_room(state.replay, played.new), played.new, replay_key)
         if not replay.training.total:
             raise RunError(
                 "every game was over before its first move, so there is nothing to learn"
@@ -157,91 +146,52 @@ class Trainer:
     def _agent(self, weights: Weights) -> agents.Agent:
         return agents.with_weights(self.learner.abstract_agent, weights)
 
-    def _network(self, request: Request) -> Any:
-        return self._agent(request.weights).scaled()[0]
-
-    def _tree_play(self, search: Callable[[Request], Algorithm]) -> TreeSelfPlay:
-        return TreeSelfPlay(self.env, self._recipe, search, self._recipe.self_play.simulations)
-
-    def _search(self, request: Request) -> Algorithm:
-        networks = self._agent(request.weights).scaled()
-        return fitted_to(self.env, recipes.search_of(self._recipe, *networks, request.noise))
-
-    @functools.cached_property
-    def _expert_model(self) -> Model | None:
-        options = self._recipe.self_play
-        if not options.expert_model or options.expert in ("", *WITHOUT_NETWORK):
-            return None
-        return methods.resolve(self.env, options.expert, options.expert_model)[1]  # type: ignore[return-value]
-
-    def _expert(self, request: Request) -> Algorithm:
-        expert, name = self._recipe.expert, self._recipe.self_play.expert
-        if self._expert_model or name in WITHOUT_NETWORK:
-            expert = methods.named_algorithm(name, self.env, self._expert_model)
-        elif name:
-            networks = self._agent(request.weights).scaled()
-            expert = methods.search_by_name(name, self.env, self._recipe, *networks)
-        search = expert(self._network(request)) if callable(expert) else expert
-        check_combination(self.env, search, is_kept=False)
-        if search.restarts:
-            raise ValueError("an expert plays each game once, so it cannot have restarts")
-        return recipes.allowing_sampled_moves(self._recipe, fitted_to(self.env, search))
-
-    def _expert_without_tree(self, request: Request) -> Ranking | SequenceSearch:
-        name, model = self._recipe.self_play.expert, self._expert_model
-        if model or name in (*WITHOUT_NETWORK, "rollout-beam"):
-            return methods.search_without_tree(name, self.env, model)
-        return methods.search_without_tree(name, self.env, self._network(request), self._recipe)
+    def _with_room(self, replay: Replay, new: NewSamples) -> Replay:
+        """How many games the replay spans depends on their length, so it grows to hold them."""
+        if replay.instances is None:
+            return replay
+        games = games_per_device(self._recipe)
+        needed = int(self._count_instances(replay)) + games
+        if needed <= batch_size(replay.instances) // jax.device_count():
+            return replay
+        capacity = sum(queue.capacity for queue in replay.queues)
+        mean_length = max(int(new.valid.sum()) / self._recipe.self_play.games, 1)
+        rows = int(_SPARE_INSTANCES * max(needed, capacity / mean_length + 2 * games))
+        return devices.sharded_jit(lambda x: x.with_rows(rows), (SHARDED,), SHARDED)(replay)
 
     def _with_learnt_scale(self, weights: Weights, replay: Replay) -> Weights:
-        scale, largest = float(weights[SCALE]), float(jax.jit(Replay.largest_value)(replay))
-        if self._custom["network"] is None:
+        scale, largest = float(weights[SCALE]), float(largest_targets(replay).get("value", np.nan))
+        if np.isnan(largest):  # an objective with no such target knows its own scale
+            scale = 1.0
+        elif self._custom["network"] is None:
             scale = value_scale.next_scale(scale, largest)
         else:
             probe = devices.sharded_jit(self._largest_output, (REPLICATED, SHARDED), REPLICATED)
-            output = 0.0 if scale else float(probe(weights, replay.training))
+            output = 0.0 if scale else float(probe(weights, replay))
             scale = value_scale.next_own_scale(scale, largest, output)
         return weights | {SCALE: devices.place(np.float32(scale))}
 
-    def _largest_output(self, weights: Weights, queue: Queue) -> jax.Array:
-        some = jax.tree.map(lambda x: x[:_PROBED], queue.samples.states)
+    def _largest_output(self, weights: Weights, replay: Replay) -> jax.Array:
+        some = replay.states_of(take(replay.training.samples, slice(_PROBED)))
         values = apply(self._agent(weights).network, self.env, some)[1]
-        in_use = jnp.arange(len(values)) < queue.size
+        in_use = jnp.arange(len(values)) < replay.training.size
         return jax.lax.pmax(jnp.where(in_use, abs(values), 0).max(), AXIS)
-
-    def _player(self, generation: int) -> _SelfPlay:
-        if generation == 1 and recipes.starts_by_plain_search(self._recipe):
-            return self._plain_play
-        return self.self_play
-
-    @functools.cached_property
-    def _plain_play(self) -> TreeSelfPlay:
-        recipe, options = self._recipe, self._recipe.self_play
-        simulations = options.jump_start_simulations or options.simulations
-        return TreeSelfPlay(
-            self.env, recipe, lambda _: recipes.plain_search_of(recipe), simulations
-        )
 
     def _evaluate(self, weights: Weights, report: Callable[[str, int, int], None]) -> float:
         """The mean score on fixed boards, or with two players the win rate against UCT."""
         recipe, games = self._recipe, self._recipe.evaluation_games
         board_key, search_key = jax.random.split(jax.random.key(_EVALUATION_SEED))
         report("evaluation", 0, games)
+        request = Request(weights, board_key, search_key, games, 0.0)
         if environment.has_two_players(self.env):
-            agent = self._agent(_on_this_host(weights))
-            searches = (recipes.search_of(recipe, *agent.scaled()), algorithms.uct())
-            sides = (
-                Player(
-                    fitted_to(self.env, x).replace(keep_tree=False), recipe.self_play.simulations
-                )
-                for x in searches
-            )
+            own = self.players.search(request._replace(weights=_on_this_host(weights)))
+            searches = (own.replace(keep_tree=False), algorithms.uct())
+            sides = (Player(x, recipe.self_play.simulations) for x in searches)
             match = play_match(
                 self.env, search_key, *sides, games=games, opening_moves=OPENING_MOVES
             )
             return match.win_rate
-        request = Request(weights, board_key, search_key, games, 0.0)
-        played = self._evaluation_play(request, lambda done: report("evaluation", done, games))
+        played = self.players.evaluation(request, lambda done: report("evaluation", done, games))
         return float(played.mean_score)
 
     def _starting_weights(self, fresh: Weights) -> Weights:
@@ -251,13 +201,20 @@ class Trainer:
         if self._learns_scale:
             fixed = 0 if self._custom["network"] else old.value_scale
             weights[SCALE] = jnp.float32(fixed or model._learnt_scale)
-        if not agents.same_shapes(weights, fresh) or 0 != scale != old.value_scale != 0:
+        are_scales_fixed = scale != 0 and old.value_scale != 0
+        if not agents.same_shapes(weights, fresh) or (
+            are_scales_fixed and scale != old.value_scale
+        ):
             raise RunError(
                 f"{self._recipe.start_from} has other networks: it is {old.method} with "
                 f"network {old.network}, channels {old.channels}, blocks {old.blocks} and "
                 f"value_scale {old.value_scale}"
             )
         return weights
+
+
+def _most_instances(replay: Replay) -> jax.Array:
+    return jax.lax.pmax(replay.rows_in_use().sum(), AXIS)
 
 
 def _on_this_host(weights: Weights) -> Any:

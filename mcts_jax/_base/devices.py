@@ -1,0 +1,109 @@
+"""Spreads work over every device of every host."""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding
+
+from mcts_jax._base.defaults import MOST_CPU_DEVICES
+
+AXIS = "devices"
+SHARDED = jax.P(AXIS)  # along the leading axis
+REPLICATED = jax.P()  # a copy on each device
+
+
+def global_mesh() -> Mesh:
+    return Mesh(np.array(jax.devices()), AXIS)
+
+
+def local_mesh() -> Mesh:
+    """This host's devices. JAX's one CPU device gives way to one for each core."""
+    is_one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
+    count = default_cpu_devices() if is_one_cpu else None
+    return Mesh(np.array(_cpu_devices(count) if count else jax.local_devices()), AXIS)
+
+
+def are_cpus(mesh: Mesh) -> bool:
+    return mesh.devices.flat[0].platform == "cpu"
+
+
+def default_cpu_devices() -> int | None:
+    """XLA runs a loop of small operations on one core, so each core should be a device.
+
+    None if the user has chosen a number.
+    """
+    flags = os.environ.get("XLA_FLAGS", "")
+    if jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in flags:
+        return None
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, MOST_CPU_DEVICES)
+
+
+@functools.cache
+def _cpu_devices(count: int) -> list[Any]:
+    """From a client of our own, since JAX fixes its number of devices at its first array."""
+    try:
+        from jaxlib.xla_client import make_cpu_client
+
+        client: Any = make_cpu_client(num_devices=count)
+        return client.local_devices()
+    except (ImportError, TypeError):  # jaxlib does not promise this function
+        return jax.local_devices()
+
+
+def sharded_jit(
+    function: Callable[..., Any],
+    inputs: tuple[Any, ...],
+    outputs: Any,
+    *,
+    mesh: Mesh | None = None,
+    **jit_options: Any,
+) -> Any:
+    """Each device runs `function` on its own part, and none waits for another's loops."""
+    mapped = jax.shard_map(
+        function, mesh=mesh or global_mesh(), in_specs=inputs, out_specs=outputs, check_vma=False
+    )
+    return jax.jit(mapped, **jit_options)
+
+
+def place(arrays: Any, layout: jax.P = REPLICATED, mesh: Mesh | None = None) -> Any:
+    """Puts on the devices what every host has in full."""
+    arrays, sharding = jax.device_get(arrays), NamedSharding(mesh or global_mesh(), layout)
+    if sharding.is_fully_addressable:
+        return jax.device_put(arrays, sharding)
+    # `device_put` would gather every host's copy onto each device, to compare them.
+    return jax.tree.map(
+        lambda x: jax.make_array_from_callback(x.shape, sharding, x.__getitem__), arrays
+    )
+
+
+def device_key(key: jax.Array) -> jax.Array:
+    return jax.random.fold_in(key, jax.lax.axis_index(AXIS))
+
+
+def share(total: int) -> int:
+    """The most that one device gets of `total`."""
+    return -(-total // jax.device_count())
+
+
+def is_first_host() -> bool:
+    return jax.process_index() == 0
+
+
+def on_any_host(condition: bool) -> bool:
+    if jax.process_count() == 1:
+        return condition
+    return bool(multihost_utils.process_allgather(np.asarray(condition)).any())
+
+
+def describe(mesh: Mesh) -> str:
+    """Such as "8 GPU devices (NVIDIA A100) in 2 processes"."""
+    first, processes = mesh.devices.flat[0], len({x.process_index for x in mesh.devices.flat})
+    kind = "" if are_cpus(mesh) else f" ({first.device_kind})"
+    text = f"{mesh.size} {first.platform.upper()} device{'s' * (mesh.size > 1)}{kind}"
+    return text if processes == 1 else f"{text} in {processes} processes"

@@ -1,0 +1,149 @@
+"""Dataclasses that pass through `jax.jit`, and small operations on batches of them."""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable, Hashable
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool
+
+from mcts_jax._base.compat import mark_varying, varying_axes
+
+T = TypeVar("T")
+
+
+def static(*, default: Any = dataclasses.MISSING) -> Any:
+    """A field that is compiled into the program. All others are traced."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True, field_specifiers=(static,))
+class PyTree:
+    """Subclasses are frozen, keyword-only dataclasses and JAX pytrees."""
+
+    _aliases: ClassVar[dict[str, str]] = {}  # released names of fields, and their present ones
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, kw_only=True)(cls))
+        if cls._aliases:
+            _accept_aliases(cls, cls._aliases)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with other values in some fields.
+
+        Args:
+            **changes: the new values, by the names of their fields.
+
+        Returns:
+            The copy.
+        """
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+
+def _accept_aliases(cls: Any, aliases: dict[str, str]) -> None:
+    initialize = cls.__init__
+
+    @functools.wraps(initialize)
+    def with_aliases(self: Any, **fields: Any) -> None:
+        for alias in aliases.keys() & fields.keys():
+            fields[aliases[alias]] = fields.pop(alias)
+        initialize(self, **fields)
+
+    cls.__init__ = with_aliases
+    for alias, name in aliases.items():
+        if alias not in vars(cls):
+            setattr(cls, alias, property(operator.attrgetter(name)))
+
+
+def require_range(name: str, value: Any, low: float, high: float = float("inf")) -> None:
+    """Checks a Python number. Traced values cannot be seen, and pass."""
+    if isinstance(value, int | float) and not low <= value <= high:
+        allowed = f"at least {low}" if high == float("inf") else f"from {low} to {high}"
+        raise ValueError(f"{name} must be {allowed}, not {value}")
+
+
+def signature(arguments: Any) -> Hashable:
+    """Equal for arguments that share a compiled program."""
+    leaves, structure = jax.tree.flatten(arguments)
+    return structure, tuple(map(jax.typeof, leaves))
+
+
+def ceil_div(dividend: Any, divisor: Any) -> Any:
+    return (dividend + divisor - 1) // divisor
+
+
+def select(condition: Bool[Array, " B"], if_true: T, if_false: T) -> T:
+    """`jnp.where` along the leading axis of every leaf."""
+
+    def choose(a: Array, b: Array) -> Array:
+        return jnp.where(condition.reshape(-1, *[1] * (a.ndim - 1)), a, b)
+
+    return jax.tree.map(choose, if_true, if_false)
+
+
+def take(batch: T, index: Any) -> T:
+    """The members of a batch that `index` names."""
+    return jax.tree.map(lambda leaf: leaf[index], batch)
+
+
+def cycled(batch: T, count: int) -> T:
+    """The first `count` members of a batch, going round again if it has too few."""
+    return jax.tree.map(lambda leaf: leaf[np.arange(count) % len(leaf)], batch)
+
+
+def joined(batches: list[T]) -> T:
+    """Several batches as one, on the host."""
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *batches)
+
+
+def repeat(batch: T, times: int) -> T:
+    """Each member of a batch, `times` times in a row."""
+    return batch if times == 1 else jax.tree.map(lambda leaf: jnp.repeat(leaf, times, 0), batch)
+
+
+def grouped(batch: T, groups: int) -> T:
+    """[groups M/groups ...] from [M ...]. A −1 for the size would fail on an empty leaf."""
+    return jax.tree.map(lambda x: x.reshape(groups, len(x) // groups, *x.shape[1:]), batch)
+
+
+def appended(groups: T, last: T) -> T:
+    """[G K+1 ...] from [G K ...] and one more member [G ...] for each group."""
+    return jax.tree.map(lambda x, y: jnp.concatenate([x, y[:, None]], axis=1), groups, last)
+
+
+def ungrouped(batch: T) -> T:
+    return jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]), batch)
+
+
+def vary_together(values: T, like: Any = None) -> T:
+    """Inside `shard_map`, marks every leaf as varying by device if any does, or any of `like`."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return values
+    axes = frozenset().union(*map(varying_axes, jax.tree.leaves((values, like))))
+    return jax.tree.map(lambda x: mark_varying(x, axes), values)
+
+
+def while_loop(going: Callable[[T], Any], body: Callable[[T], T], start: T, like: Any = None) -> T:
+    """`lax.while_loop`, whose carry may start from constants even inside `shard_map`."""
+    start = vary_together(start, like)
+    return lax.while_loop(going, lambda carry: vary_together(body(carry), start), start)
+
+
+def count_loop(count: Any, body: Callable[[Array, T], T], start: T, like: Any = None) -> T:
+    """`lax.fori_loop` from 0, likewise."""
+    return while_loop(
+        lambda carry: carry[0] < count,
+        lambda carry: (carry[0] + 1, body(*carry)),
+        (jnp.int32(0), start),
+        (count, like),
+    )[1]
+
+
+def update_if(condition: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
+    """A loop of one turn or none, which XLA runs in place where `lax.cond` may copy `value`."""
+    return count_loop(condition.astype(jnp.int32), lambda _, now: update(now), value)

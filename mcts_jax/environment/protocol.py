@@ -1,0 +1,168 @@
+"""The protocol that a game meets."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Protocol, TypeAlias
+
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+State: TypeAlias = Any
+"""One position of a game, as any pytree of arrays."""
+
+States: TypeAlias = Any
+"""Positions stacked along a leading batch axis."""
+
+
+class Environment(Protocol):
+    """A game, as pure functions of one position. Search batches them with `jax.vmap`.
+
+    Make it a frozen dataclass. Its numbers and strings are compiled into each program. Its arrays,
+    such as a learnt model's weights, are traced, and all roots share them. Whatever varies between
+    instances of a problem belongs in the state. A game may also have any `OptionalMembers`.
+    """
+
+    @property
+    def num_actions(self) -> int:
+        """Actions are the integers from 0 up to this."""
+
+    @property
+    def max_steps(self) -> int:
+        """A game ends after this many moves, if not before."""
+
+    def init(self, key: PRNGKeyArray) -> State:
+        """Deals a starting position.
+
+        Args:
+            key: decides which.
+
+        Returns:
+            Its state: any pytree of arrays.
+        """
+
+    def legal_actions(self, state: Any) -> Bool[Array, " A"]:
+        """Says which actions may be played. The game is over when none may.
+
+        Args:
+            state: one position.
+
+        Returns:
+            [A] true for each legal action.
+        """
+
+    def step(self, state: Any, action: Int[Array, ""]) -> tuple[State, Float[Array, ""]]:
+        """Plays a move.
+
+        Args:
+            state: one position.
+            action: a legal action, as a scalar.
+
+        Returns:
+            The next state, with the same shapes and types, and the reward as a scalar.
+        """
+
+
+@dataclasses.dataclass(frozen=True)
+class OptionalMembers:
+    """What a game may have besides the `Environment` protocol, as methods or as fields.
+
+    Attributes:
+        observe: what a network sees: an array, or any pytree of them. Networks and training need
+            it.
+        player: whose turn it is, 0 or 1. It marks a two-player zero-sum game, whose rewards go to
+            the player who moved.
+        num_players: 2, beside `player`. Without it, a few games are first played to see that there
+            is no third.
+        reseed: the same position with new randomness. It marks a stochastic game, which keeps its
+            key in its state.
+        state_id: equal for positions that may share a node, as transpositions or as outcomes of
+            chance. Without it, whole positions are compared, apart from their keys.
+        canonical_actions: for each action, the legal action that has the same effect, or
+            `num_actions` if none has. A legal action's prior is then the sum over the actions that
+            name it.
+        max_legal_actions: the most actions that are ever legal at once. It makes trees smaller.
+        is_over: whether no action is legal, if that is quicker to tell than `legal_actions`.
+        leftover: how far a finished game is from a perfect end. Training for beam search can charge
+            for it, where a bonus for that end is too rare to learn from.
+        rollout: `(states, key, *, policy, first_actions, max_steps)` plays batched playouts that
+            are faster or better than stepping at random, in a one-player game. It returns `actions`
+            [B T], `rewards` [B T], `lengths` [B] and the last states.
+        rollout_policies: the names that `policy` may be. They include "uniform".
+        sample_actions: `(states, key, *, policy, count)` draws a few legal actions of each
+            position, and then −1 where it has no more, if that is quicker or better than drawing
+            among `legal_actions`. `LookAhead` takes its candidates so.
+        part_ids: a hash of each of some parts of a position, such as a board's regions. Beam search
+            then prefers positions that have parts which no better one has.
+        move_codes: a whole number for each action. NRPA learns one weight for all moves of equal
+            code, so a code should tell what makes a move good wherever it comes.
+        embed: makes a position of this game from one of a copy with a smaller `width` and `height`
+            (or `size`), or fewer `colors`. Training's curriculum needs it.
+        observation: as a field of a dataclass, it chooses among several kinds of `observe`. A model
+            or a preset then sets it to the kind that its network reads.
+        exploration: PUCT's C for this game's plain search, which `solve` and `named_algorithm` use.
+        shipped_model: the name or path of the model that a method plays when it is given none.
+        end_score: what `solve` reports for a game that is over before its first move; otherwise 0.
+        describe_action: a move as result files and pictures give it: any JSON value.
+        draw: `(axes, state, *, action=None, values=None)` draws a position on Matplotlib axes,
+            marking one `action` or showing `values` [A]. It may return the values' colour scale.
+        to_grid: the colours of a board's cells. A game without `draw` is drawn from them.
+    """
+
+    observe: Callable[[State], Any] | None = None
+    player: Callable[[State], Int[Array, ""]] | None = None
+    num_players: int | None = None
+    reseed: Callable[[State, PRNGKeyArray], State] | None = None
+    state_id: Callable[[State], Int[Array, "..."]] | None = None
+    canonical_actions: Callable[[State], Int[Array, " A"]] | None = None
+    max_legal_actions: int | None = None
+    is_over: Callable[[State], Bool[Array, ""]] | None = None
+    leftover: Callable[[State], Float[Array, ""]] | None = None
+    rollout: Callable[..., tuple[Array, Array, Array, States]] | None = None
+    rollout_policies: tuple[str, ...] = ("uniform",)
+    sample_actions: Callable[..., Int[Array, "B count"]] | None = None
+    part_ids: Callable[[State], Int[Array, " K"]] | None = None
+    move_codes: Callable[[State], Int[Array, " A"]] | None = None
+    embed: Callable[[Any, State], State] | None = None
+    observation: str | None = None
+    exploration: float | None = None
+    shipped_model: Callable[[str], str | None] | None = None
+    end_score: Callable[[State], Float[Array, ""]] | None = None
+    describe_action: Callable[[int], Any] = int
+    draw: Callable[..., Any] | None = None
+    to_grid: Callable[[State], Int[Array, "H W"]] | None = None
+
+
+def optional(env: Environment) -> OptionalMembers:
+    """The optional members of a game, with the defaults for those that it lacks."""
+    fields = dataclasses.fields(OptionalMembers)
+    members: dict[str, Any] = {x.name: getattr(env, x.name, x.default) for x in fields}
+    return OptionalMembers(**members)
+
+
+def member(env: Environment, name: str, needed_by: str) -> Any:
+    """An optional member of a game, which `needed_by` cannot do without."""
+    found = getattr(optional(env), name)
+    if found is None:
+        raise TypeError(f"{type(env).__name__} has no `{name}`, which {needed_by} needs")
+    return found
+
+
+def has_two_players(env: Environment) -> bool:
+    return optional(env).player is not None
+
+
+def is_stochastic(env: Environment) -> bool:
+    return optional(env).reseed is not None
+
+
+def has_solutions(env: Environment) -> bool:
+    """Whether a list of moves has one score, so that the best list is worth remembering."""
+    return not has_two_players(env) and not is_stochastic(env)
+
+
+def require_solutions(env: Environment, search: str) -> None:
+    if not has_solutions(env):
+        raise ValueError(f"{search} needs a game for one player, without chance")
+
+
+def max_legal_actions(env: Environment) -> int:
+    return optional(env).max_legal_actions or env.num_actions

@@ -1,0 +1,1 @@
+"""The choices that make the one loop into a particular algorithm."""

@@ -1,0 +1,168 @@
+"""MPV-MCTS (Lan et al., 2019): a small network grows the tree, and a large one follows."""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from mcts_jax._base.pytree import count_loop, require_range, while_loop
+from mcts_jax.environment import Environment, States, batched
+from mcts_jax.search.choices.backup import Backup
+from mcts_jax.search.choices.evaluation import Evaluator
+from mcts_jax.search.moves.guides import Evaluation, guide_of
+from mcts_jax.search.moves.look_ahead import LookAhead
+from mcts_jax.search.moves.network import Network
+from mcts_jax.search.trees import tree as trees
+from mcts_jax.search.trees.storage import read, write
+from mcts_jax.search.trees.tree import NO_ACTION, NO_NODE, ROOT, Tree
+
+_MEAN = Backup()
+
+
+class TwoNetworks(Evaluator):
+    """Where both have seen a state, V = α·V_small + (1 − α)·V_large, and likewise P with β.
+
+    `num_simulations` is the small network's budget. The large one takes evenly spaced turns. Each
+    evaluates the most visited node that it has not seen, among the children of those it has. Its
+    statistics are the tree's `large_visits` and `large_value`.
+
+    Attributes:
+        small: evaluates every leaf.
+        large: evaluates the most visited nodes.
+        large_share: the large network's budget, as a share of the small one's. Both also see the
+            root.
+        alpha: α, the small network's share in values.
+        beta: β, its share in priors.
+    """
+
+    small: Network | LookAhead
+    large: Network | LookAhead
+    large_share: float = 0.125
+    alpha: float = 0.5
+    beta: float = 0.0
+
+    statistics: ClassVar = {"large_visits": jnp.int32, "large_value": jnp.float32}
+    revisits_nodes: ClassVar = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("large_share", "alpha", "beta"):
+            require_range(name, getattr(self, name), 0, 1)
+
+    def __call__(
+        self, env: Environment, states: States, legal: Array, key: PRNGKeyArray, backup: Backup
+    ) -> Evaluation:
+        return guide_of(self.small).predict(env, states, legal, key, backup.discount)
+
+    @property
+    def look_ahead(self) -> LookAhead | None:
+        return guide_of(self.small).look_ahead
+
+    def refine_root(
+        self,
+        env: Environment,
+        tree: Tree,
+        states: States,
+        priors: Array,
+        backup: Backup,
+        key: PRNGKeyArray | None = None,
+    ) -> tuple[Tree, Array]:
+        legal = batched.legal_masks(env, states)
+        large = self._evaluate_large(env, states, legal, priors, backup, key)
+        visits, means = _large_statistics(tree)
+        value = jnp.where(visits[:, ROOT] > 0, means[:, ROOT], large.value)
+        tree = _with_large(tree, visits.at[:, ROOT].max(1), means.at[:, ROOT].set(value))
+        return tree, large.priors
+
+    def between_rounds(
+        self,
+        env: Environment,
+        tree: Tree,
+        simulations: tuple[Array, Array],
+        on_new_priors: Callable[[Tree, Array, Array], Tree],
+        backup: Backup,
+        key: PRNGKeyArray | None = None,
+    ) -> Tree:
+        def take_turn(number: Int[Array, ""], tree: Tree) -> Tree:
+            own_key = None if key is None else jax.random.fold_in(key, number)
+            return on_new_priors(*self._take_turn(env, tree, backup, own_key))
+
+        before, after = map(self._turns_after, simulations)
+        return count_loop(after - before, take_turn, tree, like=key)
+
+    def node_value(self, tree: Tree, nodes: Array) -> Array:
+        small, (visits, large) = read((tree.value, _large_statistics(tree)), nodes)
+        return jnp.where(visits > 0, large + self.alpha * (small - large), small)
+
+    def _evaluate_large(
+        self,
+        env: Environment,
+        states: States,
+        legal: Array,
+        small_priors: Float[Array, "B A"],
+        backup: Backup = _MEAN,
+        key: PRNGKeyArray | None = None,
+    ) -> Evaluation:
+        """The blended priors, and the large network's value."""
+        key = jax.random.key(0) if key is None else key
+        large = guide_of(self.large).predict(env, states, legal, key, backup.discount)
+        priors = large.priors + self.beta * (small_priors - large.priors)
+        return Evaluation(priors, jnp.where(legal.any(-1), large.value, 0))
+
+    def _turns_after(self, simulations: Int[Array, ""]) -> Int[Array, ""]:
+        return jnp.floor(simulations * self.large_share + 1e-3).astype(jnp.int32)
+
+    def _take_turn(
+        self, env: Environment, tree: Tree, backup: Backup = _MEAN, key: PRNGKeyArray | None = None
+    ) -> tuple[Tree, Array, Bool[Array, " B"]]:
+        """One evaluation by the large network: the tree, the nodes, and where there was one."""
+        large_visits = _large_statistics(tree)[0]
+        seen = large_visits > 0
+        parent = jnp.maximum(tree.parent, ROOT)
+        is_due = jnp.take_along_axis(seen, parent, axis=1)
+        if (is_chance := tree.statistics.get(trees.IS_CHANCE)) is not None:  # they have no state
+            is_due |= jnp.take_along_axis(is_due & is_chance, parent, axis=1)
+            is_due &= ~is_chance
+        # The end of a game is visited again and again, by both networks.
+        is_end = (tree.num_children == 0) & (tree.unexpanded.action == NO_ACTION)
+        priority = jnp.where(is_due & (~seen | is_end), tree.visits / (large_visits + 1), 0)
+        node, found = priority.argmax(1).astype(jnp.int32), priority.max(1) > 0
+
+        states = trees.states_at(tree, node)
+        legal = batched.legal_masks(env, states)
+        priors = trees.all_priors(tree, node)
+        large = self._evaluate_large(env, states, legal, priors, backup, key)
+        is_open = legal & (priors != trees.CLOSED)
+        tree = trees.set_priors(tree, node, trees.open_priors(large.priors, is_open), found)
+        value = jnp.where(is_open.any(-1), large.value, 0)
+        return _back_up_large(tree, jnp.where(found, node, NO_NODE), value), node, found
+
+    # Their released names.
+    second_opinion, turns_after, take_turn = _evaluate_large, _turns_after, _take_turn
+
+
+def _large_statistics(tree: Tree) -> tuple[Int[Array, "B N"], Float[Array, "B N"]]:
+    return tree.statistics["large_visits"], tree.statistics["large_value"]
+
+
+def _with_large(tree: Tree, visits: Int[Array, "B N"], means: Float[Array, "B N"]) -> Tree:
+    return tree.replace(statistics=tree.statistics | {"large_visits": visits, "large_value": means})
+
+
+def _back_up_large(tree: Tree, node: Int[Array, " B"], value: Float[Array, " B"]) -> Tree:
+    """Takes `value` into the large network's means, from `node` to the root."""
+
+    def climb(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        visits, means, node, value = carry
+        going, at = node != NO_NODE, jnp.maximum(node, ROOT)
+        visits = write(visits, at, 1, going, combine="add")
+        change = (value - read(means, at)) / jnp.maximum(read(visits, at), 1)
+        parent, reward, discount = read((tree.parent, tree.reward, tree.discount), at)
+        means = write(means, at, change, going, combine="add")
+        return visits, means, parent, reward + discount * value
+
+    start: tuple[Array, ...] = (*_large_statistics(tree), node, value)
+    visits, means, *_ = while_loop(lambda carry: (carry[2] != NO_NODE).any(), climb, start)
+    return _with_large(tree, visits, means)

@@ -1,0 +1,108 @@
+"""A game and an evaluator, as the loop's simulator."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from mcts_jax import environment
+from mcts_jax._base.hashing import state_hash
+from mcts_jax.environment import Environment, States, batched
+from mcts_jax.environment.instance import unshared, without_instance
+from mcts_jax.search.algorithm import Algorithm
+from mcts_jax.search.engine.descent import update_unexpanded
+from mcts_jax.search.engine.simulator import Leaves, Simulator
+from mcts_jax.search.trees.edges import Context
+from mcts_jax.search.trees.path import Path
+from mcts_jax.search.trees.storage import by_lane, read, write
+from mcts_jax.search.trees.tree import ROOT, Tree, states_at
+
+STATE_ID = "state_id"  # in `Tree.statistics`, if there are transpositions
+
+
+@dataclasses.dataclass(frozen=True)
+class GameSimulator(Simulator):
+    env: Environment
+    algorithm: Algorithm
+    steps_left: Int[Array, " B"]  # until the game's horizon, from each tree's root
+    key: PRNGKeyArray  # for the draws that are no leaf's evaluation
+
+    gpu_levels: ClassVar = 4  # a game's trees are deep, and its moves dwarf a few idle levels
+
+    @property
+    def solution_steps(self) -> int | None:
+        return self.env.max_steps if environment.has_solutions(self.env) else None
+
+    def positions(self, states: States) -> States:
+        return without_instance(self.env, states)
+
+    def keep_outcomes(self, tree: Tree, states: States) -> Tree:
+        """The part of a kept tree that `states` are the roots of. Without chance, it is all."""
+        return tree
+
+    def evaluate(self, states: States, steps_left: Int[Array, " M"], key: PRNGKeyArray) -> Leaves:
+        """`states` as leaves, with no edge leading to them."""
+        evaluator, backup = self.algorithm.evaluator, self.algorithm.backup
+        legal = batched.legal_masks(self.env, states) & (steps_left > 0)[:, None]
+        shown = states if self.algorithm._shares_instances else unshared(states)
+        horizon = _if_asked(evaluator.__call__, steps_left=steps_left)
+        evaluation = evaluator(self.env, shown, legal, key, backup, **horizon)
+        zeros = jnp.zeros(len(legal), jnp.float32)
+        leaves = Leaves(states, zeros, zeros, legal, evaluation)
+        most = environment.max_legal_actions(self.env)
+        is_pruned = leaves.moves is not None and leaves.moves.q.shape[1] < most
+        return leaves.narrowed_to(leaves.moves) if is_pruned else leaves
+
+    def steps_left_at(self, path: Path) -> Int[Array, " M"]:
+        moves = (path.depth + 1) >> 1 if self.has_chance_nodes else path.depth
+        return by_lane(self.steps_left, len(moves)) - moves
+
+    def expand(self, tree: Tree, path: Path, key: PRNGKeyArray) -> Leaves:
+        parent, action = read((tree.parent, tree.action), path.leaf)
+        before = states_at(tree, jnp.maximum(parent, ROOT))
+        states, reward, sign = batched.step_all(self.env, before, action, path.leaf != ROOT)
+        leaves = self.evaluate(states, self.steps_left_at(path), key)
+        return leaves._replace(reward=reward, discount=self.algorithm.backup.discount * sign)
+
+    def link_transpositions(
+        self, tree: Tree, path: Path, states: States, is_new: Bool[Array, " B"]
+    ) -> Tree:
+        # What a state is worth depends on the moves left, unless its game says otherwise.
+        left = self.steps_left_at(path)
+        sought = batched.identities(self.env, states)
+        has_own_ids = environment.optional(self.env).state_id is not None
+        own_id = state_hash((sought, left > 0 if has_own_ids else left)) | 1
+        ids = write(tree.statistics[STATE_ID], path.leaf, own_id, is_new)
+        first = (ids == own_id[:, None]).argmax(1).astype(jnp.int32)
+        found = batched.identities(self.env, states_at(tree, first))
+        is_same = is_new
+        for have, want in zip(jax.tree.leaves(found), jax.tree.leaves(sought), strict=True):
+            is_same &= (have == want).reshape(len(first), -1).all(1)
+        return tree.replace(
+            canonical=write(tree.canonical, path.leaf, first, is_same),
+            statistics=tree.statistics | {STATE_ID: ids},
+        )
+
+    def refine_root(self, tree: Tree, root: Leaves) -> tuple[Tree, Float[Array, "B A"]]:
+        refine, priors = self.algorithm.evaluator.refine_root, root.evaluation.priors
+        key = _if_asked(refine, key=self.key)
+        return refine(self.env, tree, root.states, priors, self.algorithm.backup, **key)
+
+    def between_rounds(self, tree: Tree, context: Context, started: Int[Array, ""]) -> Tree:
+        def on_new_priors(tree: Tree, nodes: Array, where: Array) -> Tree:
+            return update_unexpanded(tree, nodes, where, self.algorithm, context)
+
+        done = (context.simulation, jnp.minimum(started, context.num_simulations))
+        work = self.algorithm.evaluator.between_rounds
+        key = _if_asked(work, key=jax.random.fold_in(self.key, ~context.seed))
+        return work(self.env, tree, done, on_new_priors, self.algorithm.backup, **key)
+
+
+def _if_asked(method: Callable[..., Any], **arguments: Any) -> dict[str, Any]:
+    """Those of the arguments that an evaluator's method takes."""
+    parameters = inspect.signature(method).parameters
+    return {name: value for name, value in arguments.items() if name in parameters}

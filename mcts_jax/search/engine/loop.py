@@ -1,0 +1,157 @@
+"""The one loop: descend, expand, evaluate, back up."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from mcts_jax._base import noise
+from mcts_jax._base.pytree import ceil_div, count_loop, vary_together
+from mcts_jax.search.algorithm import Algorithm
+from mcts_jax.search.engine.backward import back_up, clear_virtual_loss
+from mcts_jax.search.engine.best import BestSimulation, played_out
+from mcts_jax.search.engine.descent import descend
+from mcts_jax.search.engine.expansion import (
+    add_solution,
+    descend_and_expand,
+    initialize_root,
+    store,
+)
+from mcts_jax.search.engine.simulator import Leaves, Simulator
+from mcts_jax.search.moves.solution import Solution
+from mcts_jax.search.trees.edges import ROOT_RANK, Context
+from mcts_jax.search.trees.path import Path
+from mcts_jax.search.trees.storage import read
+from mcts_jax.search.trees.tree import Tree, with_rows
+
+
+class Search(NamedTuple):
+    """A search that is under way. It can stop after any round, and go on as if it had not."""
+
+    tree: Tree  # with `Rows`
+    context: Context
+    best: BestSimulation | None
+    key: PRNGKeyArray
+    rounds: Int[Array, ""]  # done so far
+
+
+def start(
+    simulator: Simulator,
+    algorithm: Algorithm,
+    tree: Tree,
+    root: Leaves,
+    root_rank: Float[Array, "B A"],
+    key: PRNGKeyArray,
+    *,
+    num_simulations: Int[Array, ""] | int,
+    max_depth: int,
+    is_kept: bool,
+    depth_limit: Int[Array, "*B"] | None = None,
+    known: Solution | None = None,
+) -> Search:
+    """Puts `root` into `tree`, which is empty unless `is_kept`.
+
+    The moves of a `known` solution become nodes first. `depth_limit` may lower `max_depth`, and
+    may be traced.
+    """
+    limit = max_depth if depth_limit is None else jnp.minimum(depth_limit, max_depth)
+    context = Context(
+        seed=noise.seed_from(key),
+        simulation=jnp.int32(0),
+        num_simulations=jnp.asarray(num_simulations, jnp.int32),
+        num_legal=root.legal.sum(-1, dtype=jnp.int32),
+        max_depth=jnp.broadcast_to(limit, tree.batch_size).astype(jnp.int32),
+        root_rank=root_rank,
+        kept_visits=tree.visits if is_kept else None,
+        node_value=algorithm.node_value,
+        statistics=algorithm._statistics,
+    )
+    rank = (
+        read(root_rank, jnp.maximum(tree.action, 0).T).T if is_kept else jnp.zeros_like(tree.value)
+    )
+    tree = tree.replace(statistics=tree.statistics | {ROOT_RANK: rank})
+    tree = vary_together(for_the_loop(tree, algorithm), (root, key))
+    tree = initialize_root(simulator, tree, root, algorithm, context)
+    if algorithm.transpositions:
+        roots = Path.allocate(0, tree.batch_size)
+        tree = simulator.link_transpositions(tree, roots, root.states, tree.size > 0)
+    if known is not None:
+        tree = add_solution(simulator, algorithm, tree, known, max_depth, context, key)
+    best = None
+    if simulator.solution_steps is not None:
+        rest = played_out(root.evaluation.playout, context.num_legal == 0)
+        best = BestSimulation.at_root(rest, max_depth)
+    return Search(tree, context, best, key, rounds=jnp.int32(0))
+
+
+def rounds_for(algorithm: Algorithm, simulations_a_tree: Any) -> Any:
+    return ceil_div(simulations_a_tree, algorithm.parallelism.leaves // algorithm.parallelism.trees)
+
+
+def run_rounds(
+    simulator: Simulator,
+    algorithm: Algorithm,
+    search: Search,
+    count: Int[Array, ""] | int,
+    *,
+    max_depth: int,
+    loop_fn: Callable[..., Any] | None = None,
+) -> Search:
+    context, steps = search.context, simulator.solution_steps
+    descents = algorithm.parallelism.descents
+    leaves_a_round = algorithm.parallelism.leaves // algorithm.parallelism.trees
+
+    def lanes_running(started: Array, lanes: int) -> Bool[Array, " M"]:
+        within_budget = started + jnp.arange(lanes, dtype=jnp.int32) < context.num_simulations
+        return ((context.num_legal > 0)[:, None] & within_budget[None]).ravel()
+
+    def run_round(
+        number: Array, carry: tuple[Tree, Path, BestSimulation | None, PRNGKeyArray]
+    ) -> tuple[Tree, Path, BestSimulation | None, PRNGKeyArray]:
+        tree, path, best, key = carry
+        number += search.rounds
+        key, _, expand_key = jax.random.split(key, 3)  # as mctx does, so models draw alike
+        started = number * leaves_a_round
+        now = context._replace(seed=noise.fold_in(context.seed, number), simulation=started)
+
+        path = simulator.set_off(tree, path.restart(lanes_running(started, descents)))
+        if algorithm.expands_in_descent:
+            tree, path = descend_and_expand(simulator, algorithm, tree, path, now, expand_key)
+        else:
+            tree, path = descend(simulator, algorithm, tree, path, path.running, now)
+        if tree.in_flight is not None:
+            tree = clear_virtual_loss(tree, path)
+
+        lanes = path.repeat(leaves_a_round // descents)
+        lanes = lanes._replace(running=lanes_running(started, leaves_a_round))
+        leaves = simulator.expand(tree, lanes, expand_key)
+        if not algorithm.expands_in_descent:
+            tree, leaves = store(simulator, tree, lanes, leaves, algorithm, now)
+        tree, path_score = back_up(
+            tree,
+            lanes,
+            leaves.value,
+            algorithm.backup,
+            now,
+            tracks=algorithm.normalization.tracks,
+            sets_estimates=algorithm.expands_in_descent,
+        )
+        if best is not None and steps is not None:
+            rest = played_out(leaves.evaluation.playout, ~leaves.legal.any(-1))
+            best = best.challenge(lanes, path_score, rest, steps)
+        tree = simulator.between_rounds(tree, now, started + leaves_a_round)
+        return tree, path._replace(sample=None), best, key
+
+    path = Path.allocate(max_depth, search.tree.batch_size * descents)
+    repeat_rounds = count_loop if loop_fn is None else functools.partial(loop_fn, 0)
+    tree, _, best, key = repeat_rounds(
+        count, run_round, (search.tree, path, search.best, search.key)
+    )
+    return Search(tree, context, best, key, search.rounds + count)
+
+
+def for_the_loop(tree: Tree, algorithm: Algorithm) -> Tree:
+    return tree if algorithm._reads_whole_arrays else with_rows(tree)

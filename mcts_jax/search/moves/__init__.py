@@ -1,0 +1,1 @@
+"""Moves outside any tree: calling networks, trying successors, and playing games out."""

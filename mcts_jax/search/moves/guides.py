@@ -1,0 +1,133 @@
+"""A network or a `LookAhead`, as the searches use either."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from mcts_jax import environment
+from mcts_jax._base import noise
+from mcts_jax.environment import Environment, States, batched
+from mcts_jax.search.moves import look_ahead as looks
+from mcts_jax.search.moves.look_ahead import LookAhead
+from mcts_jax.search.moves.network import Network, apply, legal_priors
+from mcts_jax.search.moves.rollout import Moment, Playout, draw_legal, play_out, step_through
+from mcts_jax.search.moves.successors import Successors, list_actions
+
+
+class Evaluation(NamedTuple):
+    """What an evaluator says of M leaves, in a game of A actions.
+
+    Attributes:
+        priors: [M A] summing to 1 over the legal actions.
+        value: [M] the rewards still to come, for the player to move.
+        playout: the rollouts that gave the values, if any did. The best solution may use them.
+    """
+
+    priors: Float[Array, "M A"]
+    value: Float[Array, " M"]
+    playout: Playout | None = None
+
+
+class JudgedMoves(NamedTuple):
+    """An `Evaluation` that looked ahead. Only its `moves` are then searched."""
+
+    priors: Float[Array, "M A"]
+    value: Float[Array, " M"]
+    playout: Playout | None
+    moves: Successors
+
+
+@dataclasses.dataclass(frozen=True)
+class Guide:
+    """Asks a network about each position itself. Without one, priors are uniform and values 0."""
+
+    network: Network | None
+    look_ahead: LookAhead | None = None
+
+    @property
+    def draws_moves(self) -> bool:
+        """Whether it tries only some moves, which are drawn at random."""
+        return self.look_ahead is not None and self.look_ahead.candidates is not None
+
+    def predict(
+        self,
+        env: Environment,
+        states: States,
+        legal: Bool[Array, "M A"],
+        key: PRNGKeyArray | None = None,
+        discount: Float[Array, ""] | float = 1.0,
+    ) -> Any:
+        """An `Evaluation`, or `JudgedMoves`."""
+        logits, value = None, jnp.zeros(len(legal), jnp.float32)
+        if self.network is not None:
+            logits, value = apply(self.network, env, states)
+        return Evaluation(legal_priors(env, states, logits, legal), value)
+
+    def moves_kept(self, env: Environment) -> int:
+        return environment.max_legal_actions(env)
+
+    def candidates(self, env: Environment, states: States, key: PRNGKeyArray) -> Int[Array, "M K"]:
+        """The moves to try, and then NO_ACTION."""
+        return list_actions(batched.legal_masks(env, states), self.moves_kept(env))
+
+    def draw_move(self, env: Environment, now: Moment, key: PRNGKeyArray) -> Int[Array, " M"]:
+        """The next action of each playout, drawn from the policy."""
+        priors = self.predict(env, now.states, now.legal).priors
+        return draw_legal(now, noise.seed_from(key), priors)
+
+
+class _LookingAhead(Guide):
+    """Asks the network about the positions that a position's moves lead to."""
+
+    look_ahead: LookAhead
+
+    def predict(
+        self, env: Environment, states: States, legal: Array, key: Any = None, discount: Any = 1.0
+    ) -> JudgedMoves:
+        moves = looks.judge_moves(self.look_ahead, env, states, legal.any(-1), key, discount, legal)
+        priors = looks.move_priors(moves, self.look_ahead.temperature, env.num_actions)
+        return JudgedMoves(priors, looks.best_q(moves), None, moves)
+
+    def moves_kept(self, env: Environment) -> int:
+        return looks.moves_kept(self.look_ahead, env)
+
+    def candidates(self, env: Environment, states: States, key: PRNGKeyArray) -> Int[Array, "M K"]:
+        return looks.candidates(self.look_ahead, env, states, None, key)
+
+    def draw_move(self, env: Environment, now: Moment, key: PRNGKeyArray) -> Int[Array, " M"]:
+        candidates_key, draw_key = jax.random.split(jax.random.fold_in(key, now.step))
+        moves = looks.judge_moves(self.look_ahead, env, now.states, now.live, candidates_key)
+        return moves.action_at(looks.draw_move(moves, self.look_ahead.temperature, draw_key))
+
+
+def guide_of(network: Network | LookAhead | None) -> Guide:
+    if isinstance(network, LookAhead):
+        return _LookingAhead(network.network, network)
+    return Guide(network)
+
+
+def roll_out(
+    env: Environment,
+    states: States,
+    legal: Bool[Array, "M A"],
+    key: PRNGKeyArray,
+    *,
+    guide: Guide,
+    policy: str,
+    first_actions: Int[Array, " M"] | None = None,
+    max_steps: int,
+) -> Playout:
+    """Playouts that follow the guide's network if it has one, and else the game's `policy`."""
+
+    def choose(now: Moment, _: None) -> tuple[Int[Array, " M"], None]:
+        return guide.draw_move(env, now, key), None
+
+    if guide.network is None:
+        return play_out(env, states, legal, key, policy, first_actions, max_steps)
+    reads_legal = guide.look_ahead is None
+    return step_through(
+        env, states, legal, choose, first_actions, max_steps, reads_legal=reads_legal
+    )

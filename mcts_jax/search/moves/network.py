@@ -1,0 +1,123 @@
+"""How a search calls a network."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from mcts_jax import environment
+from mcts_jax._base.frameworks import as_argument, for_inference
+from mcts_jax._base.pytree import PyTree, static
+from mcts_jax.environment import Environment, States, batched
+from mcts_jax.environment.instance import batch_size
+
+Network: TypeAlias = Callable[[Any], tuple[Float[Array, "M A"] | None, Float[Array, " M"]]]
+"""From observations [M ...] to logits [M A] and values [M]. None for logits means uniform priors.
+
+It is a `Model`, an NNX or Equinox module, a bound Linen module, a `jax.tree_util.Partial` or a
+function. The parameters of all but the last can change without recompiling. Observations may be any
+pytree. Search ignores any further outputs, which a training objective may use.
+"""
+
+
+class ObservingNetwork(PyTree):
+    """A network that says how it sees a game, whatever observation the game was given."""
+
+    network: Network
+    view: Callable[[Environment], Environment] = static()  # the game whose `observe` it reads
+
+    def __call__(self, observations: Float[Array, "M ..."]) -> tuple[Any, Float[Array, " M"]]:
+        return self.network(observations)
+
+
+def as_pytree(network: Any) -> Any:
+    """A network in a form that `jit` takes as an argument. Anything else passes through."""
+    if hasattr(network, "_as_observing_network"):
+        return network._as_observing_network()
+    return as_argument(network) if callable(network) else network
+
+
+def tempered(network: Network, temperature: float) -> Network:
+    """Divides the logits. A policy that learns the one best move is too sure of it to explore."""
+    if temperature == 1:
+        return network
+    if isinstance(network, ObservingNetwork):
+        return network.replace(network=tempered(network.network, temperature))
+    return Tempered(network=as_pytree(network), temperature=temperature)
+
+
+class Tempered(PyTree):
+    network: Network
+    temperature: float
+
+    def __call__(self, observations: Any) -> tuple[Any, Float[Array, " M"]]:
+        logits, value, *_ = self.network(observations)
+        return None if logits is None else logits / self.temperature, value
+
+
+def apply(
+    network: Network, env: Environment, states: States
+) -> tuple[Float[Array, "M A"] | None, Float[Array, " M"]]:
+    """The network's logits and values, or an explanation of why it does not fit the game."""
+    network = as_pytree(network)
+    seen = _seen_by(network, env)
+    observations = _observe(seen, states)
+    try:
+        logits, value, *_ = for_inference(network)(observations)
+    except jax.errors.JAXTypeError:
+        raise
+    except (TypeError, ValueError) as error:
+        shapes = jax.tree.map(lambda x: list(x.shape[1:]), observations)
+        observation = environment.optional(seen).observation
+        kind = f"{observation!r} " if observation else ""
+        raise ValueError(
+            f"the network fails on {type(env).__name__}'s {kind}observations, of shape {shapes}. "
+            "If it is a model's `.network`, pass the model itself, which brings the observation "
+            f"that it reads. The cause: {error}"
+        ) from error
+    wanted = (batch_size(states), env.num_actions)
+    value = value[:, 0] if value.shape == (wanted[0], 1) else value
+    shapes = (wanted if logits is None else logits.shape, value.shape)
+    if shapes != (wanted, wanted[:1]):
+        raise ValueError(
+            f"the network must return logits {wanted} and values {wanted[:1]}, "
+            f"not {shapes[0]} and {shapes[1]}"
+        )
+    return logits, value.astype(jnp.float32)
+
+
+def observation_size(network: Network, env: Environment, states: States) -> int:
+    """The numbers that the network reads of one position."""
+    observations = jax.eval_shape(functools.partial(_observe, _seen_by(network, env)), states)
+    return sum(x.size for x in jax.tree.leaves(observations)) // batch_size(states)
+
+
+def _seen_by(network: Network, env: Environment) -> Environment:
+    network = as_pytree(network)
+    return network.view(env) if isinstance(network, ObservingNetwork) else env
+
+
+def _observe(env: Environment, states: States) -> Any:
+    return batched.each(environment.member(env, "observe", "a network"), states)
+
+
+def legal_priors(
+    env: Environment,
+    states: States,
+    logits: Float[Array, "M A"] | None,
+    legal: Bool[Array, "M A"],
+) -> Float[Array, "M A"]:
+    """A softmax over the playable actions, each summed into the legal action that it stands for."""
+    if logits is None:
+        return jnp.where(
+            legal, 1 / jnp.maximum(legal.sum(-1, keepdims=True, dtype=jnp.float32), 1), 0
+        )
+    canonical = batched.canonical_actions(env, states)
+    playable = legal if canonical is None else canonical < env.num_actions
+    priors = jax.nn.softmax(jnp.where(playable, logits.astype(jnp.float32), -1e30))
+    if canonical is None:
+        return priors
+    return jax.vmap(lambda p, to: jnp.zeros_like(p).at[to].add(p, mode="drop"))(priors, canonical)

@@ -1,0 +1,1 @@
+"""The arrays of a batch of trees, how they are read and written, and what a rule sees of them."""

@@ -1,0 +1,302 @@
+"""Reads and writes the [B N ...] arrays of B trees, in the way that suits each platform.
+
+A *lane* is one simulation in flight. Lanes are ordered by tree, the same number for each, so an
+array of nodes [... M] needs no batch index beside it.
+
+Small trees are *scanned*: all their nodes are compared with the one that is sought. That is more
+arithmetic than an index, but XLA fuses it across arrays into few kernels, and a TPU gathers and
+scatters numbers one at a time.
+
+A TPU holds an array in tiles of 8 × 128, and turns it whichever way wastes least of them. To gather
+or scatter rows it would then copy all of it. So within the loop, rows fill whole tiles: see `Rows`.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from mcts_jax._base import platforms
+from mcts_jax._base.arrays import from_stored, is_key, to_stored
+from mcts_jax._base.platforms import by_platform, cpu_or_accelerator, may_be_sharded, others_or_tpu
+from mcts_jax._base.pytree import PyTree, repeat
+
+T = TypeVar("T")
+
+# How many nodes are scanned at most. A CPU is always quicker by index.
+_GPU_NODES = 1 << 19  # of all lanes together: about as long as starting a kernel
+_TPU_NODES = 1 << 11  # for each lane
+_TILE = (8, 128)
+
+
+def scans(capacity: int, lanes: int) -> dict[str, bool]:
+    """For each platform, whether trees of this size are scanned."""
+    return {"cpu": False, "gpu": capacity * lanes <= _GPU_NODES, "tpu": capacity <= _TPU_NODES}
+
+
+class EveryNode(np.ndarray):
+    """[N M] the numbers of all nodes, in each lane. `read` knows them without looking."""
+
+    @classmethod
+    def of(cls, capacity: int, lanes: int) -> Any:
+        column = np.arange(capacity, dtype=np.int32)[:, None]
+        return np.broadcast_to(column, (capacity, lanes)).view(cls)
+
+    def __array_finalize__(self, source: Any) -> None:
+        self.is_whole = not isinstance(source, EveryNode)  # what is computed from it is not
+
+
+class Rows(PyTree):
+    """A [B N ...] array in two forms. A platform uses one, and its compiler drops the other."""
+
+    plain: Array
+    tiled: Array  # [B N F], with each row flat, and padded to whole tiles
+
+    @classmethod
+    def of(cls, field: Array) -> Self:
+        flat = to_stored(field).reshape(*field.shape[:2], -1)
+        padding = ((0, 0), (0, -flat.shape[1] % _TILE[0]), (0, -flat.shape[2] % _TILE[1]))
+        return cls(plain=field, tiled=jnp.pad(flat, padding))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.plain.shape
+
+    def whole(self) -> Array:
+        def untile() -> Array:
+            return self._trimmed(self.tiled[:, : self.shape[1]])
+
+        return others_or_tpu(lambda: self.plain, untile)
+
+    def read(self, nodes: Int[Array, "... M"]) -> Array:
+        return others_or_tpu(
+            lambda: read(self.plain, nodes),
+            lambda: self._trimmed(_gather(self.tiled, nodes, is_cpu=False)),
+        )
+
+    def write(self, nodes: Array, value: Array, where: Array, combine: str) -> "Rows":
+        def write_tiled() -> Rows:
+            rows = to_stored(jnp.broadcast_to(value, (len(nodes), *self.shape[2:])))
+            rows = rows.reshape(len(nodes), -1).astype(self.tiled.dtype)
+            rows = jnp.pad(rows, ((0, 0), (0, self.tiled.shape[2] - rows.shape[1])))
+            tiled = _scatter(self.tiled, nodes, rows, where, combine, is_cpu=False)
+            return self.replace(tiled=tiled)
+
+        return others_or_tpu(
+            lambda: self.replace(plain=write(self.plain, nodes, value, where, combine=combine)),
+            write_tiled,
+        )
+
+    def _trimmed(self, rows: Array) -> Array:
+        shape = jax.eval_shape(to_stored, self.plain).shape[2:]
+        stored = rows[..., : math.prod(shape)].reshape(*rows.shape[:-1], *shape)
+        return from_stored(stored, self.plain)
+
+
+def _each_field(function: Callable[..., Any], fields: T, *values: Any) -> T:
+    return jax.tree.map(function, fields, *values, is_leaf=lambda x: isinstance(x, Rows))
+
+
+def as_rows(fields: T) -> T:
+    """Arrays with a row for each node become `Rows`, which only this module can read and write."""
+    if platforms.known_platform() in ("cpu", "gpu"):
+        return fields
+    return jax.tree.map(lambda x: Rows.of(x) if x.ndim > 2 and x.size else x, fields)
+
+
+def as_arrays(fields: T) -> T:
+    return _each_field(lambda x: x.whole() if isinstance(x, Rows) else x, fields)
+
+
+def by_lane(values: T, lanes: int) -> T:
+    """[M ...] from [B ...]: each tree's value for each of its lanes."""
+    return repeat(values, lanes // len(jax.tree.leaves(values)[0]))
+
+
+def read(fields: T, nodes: Int[Array, "... M"]) -> T:
+    """Each lane's entry of every [B N ...] array in `fields`."""
+    if isinstance(nodes, EveryNode) and nodes.is_whole:
+        return jax.tree.map(lambda x: by_lane(x, nodes.shape[1]).swapaxes(0, 1), fields)
+    return _each_field(lambda field: _read_field(field, nodes), fields)
+
+
+def write(
+    fields: T,
+    nodes: Int[Array, " M"],
+    values: Any,
+    where: Bool[Array, " M"],
+    *,
+    combine: str = "set",
+) -> T:
+    """Sets, or combines by "add", "min" or "max", the entries of the lanes in `where`."""
+    return _each_field(lambda x, new: _write_field(x, nodes, new, where, combine), fields, values)
+
+
+@functools.partial(jax.jit, inline=True)  # so that equal shapes are traced once
+def read_cell(field: Any, nodes: Int[Array, " M"], column: Int[Array, " M"]) -> Array:
+    """One column of each lane's row of a [B N K] array."""
+
+    def by_cell() -> Array:
+        return _read(_cells(field), nodes * field.shape[2] + column)
+
+    return others_or_tpu(by_cell, lambda: _read(read(field, nodes), column))
+
+
+@functools.partial(jax.jit, inline=True, static_argnames="count")
+def read_first(field: Any, nodes: Int[Array, " M"], count: int) -> Array:
+    """[M count] the first columns of each lane's row. A CPU then reads no others."""
+
+    def of_whole_rows() -> Array:
+        return read(field, nodes)[:, :count]
+
+    def by_cell() -> Array:
+        column = jnp.arange(count, dtype=jnp.int32)[:, None]
+        return _gather(_cells(field), nodes[None] * field.shape[2] + column, is_cpu=True).T
+
+    return cpu_or_accelerator(by_cell if count < field.shape[2] else of_whole_rows, of_whole_rows)
+
+
+@functools.partial(jax.jit, inline=True)
+def raise_cell(
+    field: Any,
+    nodes: Int[Array, " M"],
+    column: Int[Array, " M"],
+    value: Int[Array, " M"],
+    where: Bool[Array, " M"],
+) -> Any:
+    """Raises one column of each lane's row to `value`. No number in `field` may be negative."""
+
+    def by_cell() -> Any:
+        cells = _write(_cells(field), nodes * field.shape[2] + column, value, where, "max")
+        plain = cells.reshape(field.shape)
+        return field.replace(plain=plain) if isinstance(field, Rows) else plain
+
+    def by_row() -> Any:
+        is_column = jnp.arange(field.shape[2], dtype=jnp.int32)[None] == column[:, None]
+        return write(field, nodes, jnp.where(is_column, value[:, None], 0), where, combine="max")
+
+    return others_or_tpu(by_cell, by_row)
+
+
+def _cells(field: Array | Rows) -> Array:
+    return (field.plain if isinstance(field, Rows) else field).reshape(field.shape[0], -1)
+
+
+def _by_size(field: Array, nodes: Array, scan: Callable[[], T], index: Callable[..., T]) -> T:
+    can_scan = field.ndim == 2 and nodes.ndim == 1
+    ways = {
+        name: "scan" if can_scan and is_small else "cpu" if name == "cpu" else "index"
+        for name, is_small in scans(field.shape[1], nodes.shape[-1]).items()
+    }
+    return by_platform(lambda way: scan() if way == "scan" else index(is_cpu=way == "cpu"), **ways)
+
+
+@functools.partial(jax.jit, inline=True)
+def _read_field(field: Array | Rows, nodes: Int[Array, "... M"]) -> Array:
+    if isinstance(field, Rows):
+        return field.read(nodes)
+    return from_stored(_read(to_stored(field), nodes), field)
+
+
+@functools.partial(jax.jit, inline=True, static_argnames="combine")
+def _write_field(field: Any, nodes: Array, value: Any, where: Array, combine: str) -> Any:
+    if isinstance(field, Rows):
+        return field.write(nodes, value, where, combine)
+    value = to_stored(value) if is_key(field) else jnp.asarray(value).astype(field.dtype)
+    return from_stored(_write(to_stored(field), nodes, value, where, combine), field)
+
+
+def _read(field: Array, nodes: Int[Array, "... M"]) -> Array:
+    def scan() -> Array:
+        found = jnp.where(_marks(field, nodes), field[:, None], jnp.zeros((), field.dtype))
+        return found.sum(2, dtype=field.dtype).ravel()
+
+    return _by_size(field, nodes, scan, functools.partial(_gather, field, nodes))
+
+
+def _write(field: Array, nodes: Array, value: Array, where: Array, combine: str) -> Array:
+    value = jnp.broadcast_to(value, (len(nodes), *field.shape[2:]))
+
+    def scan() -> Array:
+        marks = _marks(field, jnp.where(where, nodes, -1))
+        new = value.reshape(len(field), -1, 1)
+        if new.shape[1] == 1:
+            new = new[:, 0]
+        elif combine == "add":
+            new = jnp.where(marks, new, 0).sum(1, dtype=field.dtype)
+        elif combine == "min":
+            new = jnp.where(marks, new, new.max(1, keepdims=True)).min(1)
+        else:
+            new = jnp.where(marks, new, new.min(1, keepdims=True)).max(1)
+        return jnp.where(marks.any(1), _COMBINE[combine](field, new), field)
+
+    index = functools.partial(_scatter, field, nodes, value, where, combine)
+    return _by_size(field, nodes, scan, index)
+
+
+_COMBINE: dict[str, Callable[[Array, Array], Array]] = {
+    "set": lambda old, new: new,
+    "add": jnp.add,
+    "min": jnp.minimum,
+    "max": jnp.maximum,
+}
+
+
+def _marks(field: Array, nodes: Int[Array, " M"]) -> Bool[Array, "B M/B N"]:
+    node = lax.broadcasted_iota(jnp.int32, (1, 1, field.shape[1]), 2)
+    return node == nodes.reshape(len(field), -1, 1)
+
+
+_IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+_OR_DROPPED: dict[str, Any] = {"mode": "drop", "wrap_negative_indices": False}
+
+
+def _rows(field: Array, nodes: Array, is_cpu: bool) -> tuple[Array, Array]:
+    """The field as groups of rows, and for each group the lanes' rows, on the last axis but one.
+
+    A group is a tree, so that XLA sees that lanes stay on their tree's device. Where nothing is
+    shared out, a CPU is quicker with a single group, which saves it an index.
+    """
+    (batch, capacity), lanes = field.shape[:2], nodes.shape[-1]
+    row = (math.prod(field.shape[2:]),) if field.ndim > 2 else ()
+    if is_cpu and not may_be_sharded(field):
+        first = jnp.arange(lanes, dtype=jnp.int32) // (lanes // batch) * capacity
+        nodes, batch, capacity = nodes + jnp.broadcast_to(first, nodes.shape), 1, batch * capacity
+    return field.reshape(batch, capacity, *row), nodes.reshape(*nodes.shape[:-1], batch, -1)
+
+
+# XLA turns a lone index into a slice, and then copies the whole array to write it. So a single lane
+# gets a second, idle one.
+
+
+def _gather(field: Array, nodes: Int[Array, "... M"], *, is_cpu: bool) -> Array:
+    groups, rows = _rows(field, nodes, is_cpu)
+    if len(groups) > 1:
+        take = jax.vmap(lambda x, at: x.at[at].get(**_IN_RANGE), (0, -2), rows.ndim - 2)
+        return take(groups, rows).reshape(*nodes.shape, *field.shape[2:])
+    rows = rows.reshape(nodes.shape)
+    rows = jnp.append(rows, 0) if rows.shape == (1,) and field.ndim > 2 else rows
+    entries = groups[0].at[rows].get(**_IN_RANGE)[: len(nodes)]
+    return entries.reshape(*nodes.shape, *field.shape[2:])
+
+
+def _scatter(
+    field: Array, nodes: Array, value: Array, where: Array, combine: str, *, is_cpu: bool
+) -> Array:
+    groups, rows = _rows(field, nodes, is_cpu)
+    rows = jnp.where(where.reshape(rows.shape), rows, groups.shape[1])  # past the end
+    value = value.reshape(*rows.shape, *groups.shape[2:])
+
+    def update(group: Array, rows: Array, value: Array) -> Array:
+        rows = jnp.append(rows, len(group)) if len(nodes) == 1 else rows
+        return getattr(group.at[rows], combine)(value, **_OR_DROPPED)
+
+    if len(groups) == 1:
+        return update(groups[0], rows[0], value[0]).reshape(field.shape)
+    return jax.vmap(update)(groups, rows, value).reshape(field.shape)

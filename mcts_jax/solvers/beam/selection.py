@@ -1,0 +1,84 @@
+"""Which of a level's candidates go on: the best, but no duplicates and few that are alike."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, UInt
+
+from mcts_jax import environment
+from mcts_jax._base import noise
+from mcts_jax._base.hashing import state_hash
+from mcts_jax._base.pytree import ceil_div
+from mcts_jax.environment import Environment, States, batched
+
+
+class Ids(NamedTuple):
+    """Hashes of positions."""
+
+    whole: UInt[Array, "*positions"]
+    parts: tuple[UInt[Array, "*positions"], ...]
+
+
+def identify(env: Environment, states: States, *, by_parts: bool) -> Ids:
+    whole = state_hash(batched.identities(env, states))
+    if not by_parts:
+        return Ids(whole, ())
+    parts = batched.each(environment.member(env, "part_ids", "a diverse beam"), states)
+    return Ids(whole, tuple(parts.T.astype(jnp.uint32)))
+
+
+def priorities(
+    estimate: Float[Array, "N B"], ids: Ids, diversity: float, axis: str | None = None
+) -> Float[Array, "N B"]:
+    """The estimates of N candidates on each of B boards, less what they lose by likeness.
+
+    A beam tends to fill with variants of one line, which all share its mistakes. So a candidate
+    loses for each of its parts that a better one has too. With `axis`, the devices along it share
+    that work.
+    """
+    board = noise.scramble(jnp.arange(estimate.shape[1], dtype=jnp.uint32))[None]
+    is_first = _best_of_equals((ids.whole + board).ravel(), estimate.ravel())
+    estimate = jnp.where(is_first.reshape(estimate.shape), estimate, -jnp.inf)
+    if not ids.parts:
+        return estimate
+
+    def count_beaten(number: Array, beaten: Int[Array, "N B"]) -> Int[Array, "N B"]:
+        part = noise.scramble(parts[first + number * stride])
+        return beaten + (estimate < jax.vmap(_highest_of_equals, 1, 1)(part, estimate))
+
+    parts = jnp.stack(ids.parts)
+    first, stride = (0, 1) if axis is None else (jax.lax.axis_index(axis), jax.lax.axis_size(axis))
+    count = ceil_div(len(parts) - first, stride)
+    beaten = jax.lax.fori_loop(0, count, count_beaten, jnp.zeros_like(estimate, jnp.int32))
+    beaten = beaten if axis is None else jax.lax.psum(beaten, axis)
+
+    # The loss is measured by how far the mean candidate is behind, so it fits any scale of rewards.
+    is_real = estimate > -jnp.inf
+    behind = jnp.where(is_real, estimate.max(0, keepdims=True) - estimate, 0)
+    spread = behind.sum(0, keepdims=True) / jnp.maximum(is_real.sum(0, keepdims=True), 1)
+    return estimate - diversity / len(parts) * spread * beaten
+
+
+def _best_of_equals(state_hash: UInt[Array, " N"], q: Float[Array, " N"]) -> Bool[Array, " N"]:
+    """Marks the best candidate of each position.
+
+    A hash table costs far less than a sort. Where two positions share a bucket, the duplicates of
+    the worse one go unnoticed.
+    """
+    (bucket, buckets), index = _buckets(state_hash), jnp.arange(len(q), dtype=jnp.int32)
+    leading = jnp.where(q == _highest_of_equals(state_hash, q), index, len(q))
+    leader = jnp.full(buckets, len(q), jnp.int32).at[bucket].min(leading)[bucket]
+    return (leader == index) | (state_hash[leader] != state_hash)
+
+
+def _highest_of_equals(hashes: UInt[Array, " N"], q: Float[Array, " N"]) -> Float[Array, " N"]:
+    """For each candidate, the highest of `q` in its bucket."""
+    bucket, buckets = _buckets(hashes)
+    return jnp.full(buckets, -jnp.inf, jnp.float32).at[bucket].max(q)[bucket]
+
+
+def _buckets(hashes: UInt[Array, " N"]) -> tuple[Int[Array, " N"], int]:
+    """Each one's place in a hash table, and its size."""
+    buckets = 1 << len(hashes).bit_length()
+    return (hashes & buckets - 1).astype(jnp.int32), buckets

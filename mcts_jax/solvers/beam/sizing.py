@@ -1,0 +1,132 @@
+"""How wide a beam is, how many stages it plays, and how its levels share the time."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mcts_jax._base.pytree import ceil_div
+from mcts_jax.environment import Environment, require_solutions
+from mcts_jax.environment.instance import bytes_of_state
+from mcts_jax.solvers.beam.ranking import Ranking
+from mcts_jax.solvers.protocol import (
+    FEWER_SIMULATIONS,
+    Pace,
+    Stage,
+    Workload,
+    even_split,
+    require_memory,
+)
+
+# The time of a level, from a game's start to its end.
+_FALLING = (1.0, 0.85, 0.7, 0.5, 0.1)  # an even width: early levels have more and longer work
+_RISING = (0.3, 1.0, 2.0, 3.0, 1.0)  # a diverse beam gains most where values can tell the end
+
+_FIRST_WIDTH = 8  # of the first pass, if there are enough boards to fill a device
+_LIGHT_SLOT = 1 << 14  # bytes; with larger states or longer games, the first pass has fewer slots
+_CANDIDATE_BYTES = 64  # with its share of the table that finds duplicates
+_SLOTS_PER_LANE = 8  # boards share a beam's arrays up to this size
+_MOST_WIDTH = 1 << 20
+_ROOM_TO_WIDEN = 2.0  # late positions have fewer moves, so the same time goes further
+_MOST_OVERHEAD = 0.5  # of the time, which a beam spends on its slots even if it tries no move
+_WIDTH_PER_STAGE = 100  # in a short search, widths and stages both grow as the root of the time
+_MOST_STAGES = 8  # each further stage gains less, while each doubling of width gains about the same
+_LAST_OPENING, _OPENING_POWER = 0.7, 2  # stages start within 70% of a game, most of them early
+
+
+class BeamSize(NamedTuple):
+    width: int
+    boards: int  # of each team
+    team: int
+    stages: tuple[Stage, ...] | None = None
+
+
+def size_beam(
+    ranking: Ranking, env: Environment, workload: Workload, width: int | None, is_random: bool
+) -> BeamSize:
+    require_solutions(env, "beam search")
+    if workload.simulations == 0:
+        raise ValueError("a beam needs simulations of at least 1: they are its width")
+    # With drawn moves, a spare device does more by a play of its own than by widening another's.
+    has_copies = is_random and workload.simulations is None
+    teams = _most_teams(workload.devices, math.inf if has_copies else workload.num_states)
+    team, all_boards = workload.devices // teams, ceil_div(workload.num_states, teams)
+    slot_bytes, instance_bytes = _slot_bytes(ranking, env), bytes_of_state(env).instance
+    most_boards = workload.memory / 8 / max(instance_bytes, 1)
+
+    def of_width(width: int, slots: float, stages: Any = None) -> BeamSize:
+        boards = even_split(all_boards, min(slots // width, most_boards))
+        return BeamSize(width, boards, team, stages)
+
+    usual_slots = _SLOTS_PER_LANE * workload.lanes * team
+    if workload.simulations is not None:
+        width = width or workload.simulations
+        require_memory(
+            width * slot_bytes, workload.memory, "the beam of one board", FEWER_SIMULATIONS
+        )
+        return of_width(width, usual_slots)
+    first_slots = max(int(workload.lanes * team * min(_LIGHT_SLOT / slot_bytes, 1)), 1)
+    first = of_width(_FIRST_WIDTH, first_slots)
+    first = first._replace(width=min(max(first_slots // first.boards, 1), width or _MOST_WIDTH))
+    if workload.pace is None:
+        return first
+
+    wanted = _affordable_width(workload.pace, first, all_boards)
+    count = workload.stages or (math.sqrt(wanted / _WIDTH_PER_STAGE) if is_random else 1)
+    stages = _stages(ranking, env, workload.stages or int(np.clip(count, 1, _MOST_STAGES)))
+    wanted /= sum(stage.cost for stage in stages)
+    if width is None and wanted <= 1.5 * first.width:  # for a short search, one program is enough
+        return first._replace(stages=stages)
+    fitting = int(workload.memory / 2 / slot_bytes)
+    width = width or max(min(_rounded(wanted), fitting, _MOST_WIDTH), 1)
+    return of_width(width, usual_slots, stages)
+
+
+def share_of_level(
+    ranking: Ranking, env: Environment, progress: Float[Array, ""], levels_left: Float[Array, ""]
+) -> Float[Array, ""]:
+    """Of the work that remains, when a share `progress` of the game has been played."""
+    schedule = jnp.array(_schedule(ranking, env), jnp.float32)
+    ahead = jnp.linspace(progress, 1, 16, dtype=jnp.float32)
+    weights = jnp.interp(ahead, jnp.linspace(0, 1, len(schedule), dtype=jnp.float32), schedule)
+    return weights[0] / weights.mean() / (levels_left + 1)
+
+
+def _schedule(ranking: Ranking, env: Environment) -> tuple[float, ...]:
+    return _RISING if ranking._diversity_in(env) and ranking.rollout is None else _FALLING
+
+
+def _stages(ranking: Ranking, env: Environment, count: int) -> tuple[Stage, ...]:
+    schedule, progress = _schedule(ranking, env), np.linspace(0, 1, 100)
+    weights = np.interp(progress, np.linspace(0, 1, len(schedule)), schedule)
+    openings = _LAST_OPENING * np.linspace(0, 1, count) ** _OPENING_POWER
+    return tuple(Stage(x, float(np.average(progress >= x, weights=weights))) for x in openings)
+
+
+def _affordable_width(pace: Pace, first: BeamSize, boards: int) -> float:
+    """For one play of each board. `pace` is that of a beam of the `first` size."""
+    work_per_level = pace.work / boards / pace.steps
+    slot_overhead = pace.overhead / (first.width * first.boards)
+    by_moves = _ROOM_TO_WIDEN * work_per_level / (pace.work_per_simulation + slot_overhead)
+    return min(by_moves, _MOST_OVERHEAD * work_per_level / max(slot_overhead, 1e-9))
+
+
+def _most_teams(devices: int, most: float) -> int:
+    """Teams are equal. Since their members repeat the beam's upkeep, they are as many as may be."""
+    return max(x for x in range(1, devices + 1) if x <= most and devices % x == 0)
+
+
+def _rounded(width: float) -> int:
+    """To a few sizes for each doubling, which the compilation cache may have."""
+    step = 2 ** max(int(math.log2(width)) - 1, 0)
+    return step * round(width / step)
+
+
+def _slot_bytes(ranking: Ranking, env: Environment) -> float:
+    moves = 4 * env.max_steps  # a list of them
+    rollout = 0 if ranking.rollout is None else moves
+    candidate = _CANDIDATE_BYTES * (3 if ranking._diversity_in(env) else 1) + 3 * rollout
+    slot = bytes_of_state(env).position + 2 * moves + rollout
+    return 2 * slot + ranking._children_in(env) * candidate

@@ -1,0 +1,60 @@
+"""How a network is played: the searches that it was trained or tuned for."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeAlias
+
+from mcts_jax import algorithms
+from mcts_jax.search.algorithm import Algorithm
+from mcts_jax.search.choices.backup import MaxBackup
+from mcts_jax.search.moves.look_ahead import LookAhead
+from mcts_jax.search.moves.network import Network, as_pytree
+
+# Tuned on random SameGame boards. A tree of values wants flatter priors than one of rollouts.
+_PRIOR_TEMPERATURE, _FLAT_TEMPERATURE, ROLLOUT_TEMPERATURE = 0.5, 1.0, 0.1
+_MOVES_KEPT, _VALUE_EXPLORATION = 8, 2.0
+
+
+class Playing(NamedTuple):
+    network: Network
+    player: Network | LookAhead  # what a beam or NRPA asks
+    method: str | None  # the name of the method that plays it by default
+    searches: Mapping[str, Algorithm]  # by name; the first is the one that it was trained for
+    has_policy: bool = True
+    has_value: bool = True
+
+    @classmethod
+    def of_bare(cls, network: Network) -> "Playing":
+        return cls(as_pytree(network), as_pytree(network), method=None, searches={})
+
+    def require_value(self, method: str) -> None:
+        if not self.has_value:
+            raise ValueError(f"{method} needs a value, and this model has only a policy")
+
+
+PlayingFor: TypeAlias = Callable[[str], Playing | None]
+"""From a method's name to the model that it is to play, if there is one."""
+
+
+def look_ahead_searches(
+    player: LookAhead, small: Network | None = None, *, c: float = 2.0, leaves: int = 1
+) -> dict[str, Algorithm]:
+    """The tree searches of a value that is also a policy. `player` says how it draws candidates."""
+    priors = LookAhead(network=player.network, temperature=_PRIOR_TEMPERATURE, keep=2 * _MOVES_KEPT)
+    guide = player.replace(temperature=ROLLOUT_TEMPERATURE)
+    common: dict[str, Any] = {"leaves": leaves, "drop_duplicates": "auto"}
+    by_rollouts = algorithms.policy_mcts(priors, guide=guide, c=c, keep_tree=True, **common)
+
+    candidates = player.candidates and max(player.candidates, _MOVES_KEPT)
+    pruned = player.replace(temperature=_FLAT_TEMPERATURE, keep=_MOVES_KEPT, candidates=candidates)
+    by_values: dict[str, Any] = common | {"c": _VALUE_EXPLORATION, "backup": MaxBackup()}
+    searches = {
+        "policy-mcts": by_rollouts,
+        "pv-mcts": algorithms.pv_mcts(pruned, **by_values),
+        "gumbel": algorithms.gumbel(
+            evaluator=by_rollouts.evaluator, leaves=leaves, commit="solution"
+        ),
+    }
+    if small is not None:
+        networks = (pruned.replace(network=small), pruned)
+        searches["mpv-mcts"] = algorithms.mpv_mcts(*networks, keep_tree=True, **by_values)
+    return searches

@@ -1,0 +1,258 @@
+"""What a search must offer, to run under `solve` and to play a training run's games.
+
+A solver counts its *work* in any unit that takes about the same time throughout. The driver
+measures how much of it a device does in a second, so a solver never reads a clock.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from mcts_jax._base.pytree import PyTree, ceil_div
+from mcts_jax.environment import Environment, States, require_solutions
+from mcts_jax.search.moves.solution import Solution
+from mcts_jax.solvers.playing import Playing, PlayingFor
+from mcts_jax.solvers.record import SearchRecord
+
+UNLIMITED = 1e30  # work
+_DEFAULT_BATCH = 16
+
+
+class Task(NamedTuple):
+    """The B states that one device solves together.
+
+    Attributes:
+        states: [B ...] the states.
+        steps_left: [B] moves until the horizon. It is 0 where there is nothing to solve.
+        known: solutions to build on, where they are `found`.
+        expected_steps: the length of the longest good game so far, or 0 if there is none.
+    """
+
+    states: States
+    steps_left: Int[Array, " B"]
+    known: Solution
+    expected_steps: Int[Array, ""]
+
+
+class Effort(NamedTuple):
+    """How much work a solver may do.
+
+    Attributes:
+        now: in this step. A step may do less, and is then called again.
+        remaining: until the time is up. At 0, the solver should reach a whole game by the cheapest
+            way. While nothing limits it, it is 10³⁰.
+        overhead: the work that would take as long as one of `Progress.levels`.
+    """
+
+    now: Float[Array, ""]
+    remaining: Float[Array, ""]
+    overhead: Float[Array, ""]
+
+
+class Progress(NamedTuple):
+    """What a step has done.
+
+    Attributes:
+        simulations: [B] or a scalar: how many it ran for each state.
+        work: by default, the simulations of all states together.
+        is_done: whether the search has ended. By default it ends once no work remains.
+        levels: how often it paid a cost that no effort changes, such as sorting a beam.
+        share_done: of the whole search, for a progress bar.
+    """
+
+    simulations: Int[Array, "*B"] | int
+    work: Float[Array, ""] | None = None
+    is_done: Bool[Array, ""] | None = None
+    levels: Int[Array, ""] | int = 0
+    share_done: Float[Array, ""] | float = 0.0
+
+
+class Pace(NamedTuple):
+    """What a solver's first, quick pass over the states has shown.
+
+    Attributes:
+        work: that one device can do in the time that there is for all states.
+        overhead: as for `Effort`.
+        work_per_simulation: on average.
+        steps: of a game.
+    """
+
+    work: float
+    overhead: float
+    work_per_simulation: float
+    steps: int
+
+
+class Workload(NamedTuple):
+    """What a solver is sized for. With neither `simulations` nor `pace`, it is the first pass.
+
+    Attributes:
+        num_states: how many there are.
+        devices: how many share them.
+        lanes: how many simulations at once keep a device busy.
+        memory: the bytes that a device can spare.
+        simulations: for each move, if that is the budget.
+        pace: if the budget is seconds.
+        stages: how many the user has asked for, if any.
+        keeps_record: whether the user has asked for a `SearchRecord`.
+    """
+
+    num_states: int
+    devices: int
+    lanes: int
+    memory: float
+    simulations: int | None = None
+    pace: Pace | None = None
+    stages: int | None = None
+    keeps_record: bool = False
+
+
+class Stage(NamedTuple):
+    """One play of each state.
+
+    Attributes:
+        opening: the share of the best game so far that it starts after.
+        cost: its time, beside that of the other stages.
+    """
+
+    opening: float = 0.0
+    cost: float = 1.0
+
+
+class Size(NamedTuple):
+    """How a solver meets a workload.
+
+    Attributes:
+        solver: with its static sizes set. Each new size is compiled, so they should be few.
+        batch: B, the states that a device solves together.
+        plays: how many of a batch's places each state should take, to be solved side by side.
+        team: how many devices hold each batch, and share its work along the axis "devices".
+        stages: the plays that follow each other. By default they start evenly through the game.
+        work: of a whole search, if the budget is simulations and the search has no end of its own.
+        finishes_slowly: whether a game takes seconds even with no effort.
+    """
+
+    solver: "Solver"
+    batch: int
+    plays: int = 1
+    team: int = 1
+    stages: tuple[Stage, ...] | None = None
+    work: float = UNLIMITED
+    finishes_slowly: bool = False
+
+
+class Solver(PyTree):
+    """A search, as pure functions. Subclass this and write `init`, `step` and `best`.
+
+    A subclass is a frozen dataclass whose fields are traced. If it has a field `network` that is
+    None, `solve` puts its model there.
+    """
+
+    @property
+    def name(self) -> str:
+        """What results call it, and what a game's `shipped_model` is asked for."""
+        return type(self).__name__
+
+    @property
+    def is_random(self) -> bool:
+        """Whether a second search of a state may find another game."""
+        return True
+
+    def init(self, env: Environment, task: Task, key: PRNGKeyArray) -> Any:
+        """Starts a search.
+
+        Args:
+            env: the game.
+            task: its B states.
+            key: for all the search's random numbers.
+
+        Returns:
+            The search's state: any pytree of arrays.
+        """
+        raise NotImplementedError
+
+    def step(
+        self, env: Environment, task: Task, state: Any, effort: Effort
+    ) -> tuple[Any, Progress]:
+        """Searches a little further. The clock and Ctrl-C are heard only between steps.
+
+        Args:
+            env: the game.
+            task: its B states.
+            state: the search's.
+            effort: how much work it may do.
+
+        Returns:
+            The next state, with the same shapes and types, and what the step has done.
+        """
+        raise NotImplementedError
+
+    def best(self, state: Any) -> Solution:
+        """The best whole games so far.
+
+        Args:
+            state: the search's.
+
+        Returns:
+            One for each of the B states, with a score of −∞ where there is none yet.
+        """
+        raise NotImplementedError
+
+    def size_for(self, env: Environment, workload: Workload) -> Size:
+        """Chooses the sizes that are compiled in. It runs on the host, before `init`.
+
+        By default the game must be for one player without chance, and a budget of N simulations a
+        move becomes N · `max_steps` for each state.
+
+        Args:
+            env: the game.
+            workload: the states, the devices and the budget.
+
+        Returns:
+            The sizes.
+        """
+        require_solutions(env, self.name)
+        batch = even_split(ceil_div(workload.num_states, workload.devices), _DEFAULT_BATCH)
+        if workload.simulations is None:
+            return Size(self, batch)
+        return Size(self, batch, work=workload.simulations * env.max_steps * batch)
+
+    def _with_models(self, playing_for: PlayingFor) -> Self:
+        """With the model that the caller gave, or that the game ships, where it lacks a network."""
+        lacks_network = vars(self).get("network", False) is None
+        playing = playing_for(self.name) if lacks_network else None
+        return self if playing is None else self.replace(network=self._network_of(playing))
+
+    def _network_of(self, playing: Playing) -> Any:
+        return playing.network
+
+    def _record(
+        self, env: Environment, state: Any, fetch: Callable[[Any], Any], lane: int
+    ) -> SearchRecord | None:
+        """What it did for one state. `fetch` brings a part of `state` to the host."""
+        return None
+
+    def _own_expert(self, env: Environment, simulations: int, sampled_moves: Any) -> Any:
+        """The `Expert` that it is in training, unless training is to imitate its best game."""
+        return None
+
+
+def even_stages(count: int) -> tuple[Stage, ...]:
+    return tuple(Stage(number / count, 1 - number / count) for number in range(count))
+
+
+def even_split(total: int, most: float) -> int:
+    """The size of the fewest equal batches of at most `most`, and at least 1."""
+    return ceil_div(total, ceil_div(total, max(int(most), 1)))
+
+
+def require_memory(needed: float, free: float, what: str, advice: str) -> None:
+    if needed > free:
+        raise MemoryError(
+            f"{what} needs about {needed / 2**30:,.1f} GiB, "
+            f"and a device has {free / 2**30:,.1f} GiB free: {advice}"
+        )
+
+
+FEWER_SIMULATIONS = "lower --simulations, or `simulations` in Python"

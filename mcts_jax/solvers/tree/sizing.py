@@ -1,0 +1,150 @@
+"""How large the trees are, how many leaves are in flight, and how often each state is played."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from mcts_jax import environment
+from mcts_jax._base.arrays import bytes_of
+from mcts_jax._base.pytree import ceil_div
+from mcts_jax.environment import Environment
+from mcts_jax.environment.instance import bytes_of_state, one_state
+from mcts_jax.search.algorithm import Algorithm
+from mcts_jax.search.allocation import game_capacity, tree_shapes
+from mcts_jax.search.moves.guides import guide_of
+from mcts_jax.solvers.protocol import (
+    FEWER_SIMULATIONS,
+    Stage,
+    Workload,
+    even_split,
+    even_stages,
+    require_memory,
+)
+
+# An early move's share of the time, beside an even one. Late rollouts are short, but a value costs
+# the same throughout.
+_EARLY_WEIGHT, _EARLY_WEIGHT_OF_VALUES = 2.0, 1.2
+_FIRST_ROUNDS = 4  # of a move, in the first pass
+_FEWEST_ROUNDS = 8  # of a move; with fewer, the leaves of a round know too little of each other
+_MOST_LEAVES = 64
+_PLAYS, _SIMULATIONS_PER_PLAY = 32, 64  # of a state, if an early move of each can have so many
+_MOST_STAGES, _SIMULATIONS_PER_STAGED_PLAY = 32, 4
+_MOST_SIMULATIONS = 1 << 22
+_SIMULATIONS_PER_NODE = 8  # a full tree still gains from more simulations, but less and less
+_WORKING_COPIES = 2  # of a tree: one more is alive while a subtree is cut out of it
+
+
+class TreeSize(NamedTuple):
+    algorithm: Algorithm  # with its leaves
+    capacity: int
+    most_simulations: int  # of a move
+    boards: int  # of a device
+    plays: int
+    stages: tuple[Stage, ...]
+
+
+def size_trees(
+    env: Environment, algorithm: Algorithm, leaves: int | None, workload: Workload
+) -> TreeSize:
+    if leaves is not None:
+        algorithm = algorithm._with_leaves(leaves)
+    if workload.simulations is not None:
+        return _by_simulations(env, algorithm, workload, workload.simulations)
+    is_free = leaves is None and algorithm.parallelism.leaves == 1
+    return _by_seconds(env, algorithm, workload, is_free and not algorithm.expands_in_descent)
+
+
+def early_weight(env: Environment, algorithm: Algorithm) -> float:
+    if not environment.has_solutions(env):  # a late move can then lose what no other can win back
+        return 1.0
+    return _EARLY_WEIGHT if algorithm.commit == "solution" else _EARLY_WEIGHT_OF_VALUES
+
+
+def _by_simulations(
+    env: Environment, algorithm: Algorithm, workload: Workload, simulations: int
+) -> TreeSize:
+    capacity = game_capacity(env, algorithm, simulations, None)
+    needed = capacity * _node_bytes(env, algorithm) + _instance_bytes(env)
+    require_memory(needed, workload.memory, "the tree of one board", FEWER_SIMULATIONS)
+    most = min(2 * workload.lanes, workload.memory / 2 / needed)
+    boards = even_split(ceil_div(workload.num_states, workload.devices), most)
+    stages = _stages(algorithm, workload.stages or 1)
+    return TreeSize(algorithm, capacity, simulations, boards, 1, stages)
+
+
+def _by_seconds(
+    env: Environment, algorithm: Algorithm, workload: Workload, chooses_leaves: bool
+) -> TreeSize:
+    most_boards = max(min(workload.lanes, workload.memory / 8 // _instance_bytes(env)), 1)
+    all_boards = int(most_boards) * workload.devices
+    plays, stages, simulations = 1, workload.stages or 1, math.inf
+    if workload.pace is not None:
+        # The simulations of an early move, for all boards of a device together.
+        simulations = early_weight(env, algorithm) * workload.pace.work / workload.pace.steps
+        simulations /= algorithm.restarts + 1
+        if _gains_by_many_plays(env, algorithm):
+            per_state = simulations * workload.devices / workload.num_states
+            most_plays = min(max(_PLAYS, all_boards // workload.num_states), all_boards)
+            plays, stages = _plays_and_stages(algorithm, per_state, most_plays)
+            stages = workload.stages or stages
+
+    distinct = even_split(workload.num_states, all_boards // plays)
+    boards = ceil_div(distinct * plays, workload.devices)
+    per_move = simulations / _whole_plays(stages) / boards / ceil_div(workload.num_states, distinct)
+    if chooses_leaves:
+        leaves = min(workload.lanes / boards, per_move / _FEWEST_ROUNDS, _MOST_LEAVES)
+        algorithm = algorithm._with_leaves(2 ** int(math.log2(max(leaves, 1))))
+
+    if workload.pace is None:
+        most = _FIRST_ROUNDS * algorithm.parallelism.leaves
+        capacity = game_capacity(env, algorithm, most, None)
+    else:
+        wanted = 2 ** math.ceil(math.log2(np.clip(per_move, 1, _MOST_SIMULATIONS)))
+        fitting = int(workload.memory / 3 / (boards * _node_bytes(env, algorithm)))
+        capacity = max(min(game_capacity(env, algorithm, wanted, None), fitting), 2)
+        most = min(
+            _SIMULATIONS_PER_NODE * capacity * algorithm.parallelism.trees, _MOST_SIMULATIONS
+        )
+    return TreeSize(algorithm, capacity, most, boards, plays, _stages(algorithm, stages))
+
+
+def _gains_by_many_plays(env: Environment, algorithm: Algorithm) -> bool:
+    """Drawn candidates make a strong game of few simulations, and a different one each time."""
+    networks = (algorithm.evaluator.look_ahead, getattr(algorithm.evaluator, "guide", None))
+    draws_moves = any(guide_of(network).draws_moves for network in networks)
+    return draws_moves and environment.has_solutions(env) and not algorithm.restarts
+
+
+def _plays_and_stages(algorithm: Algorithm, simulations: float, most_plays: int) -> tuple[int, int]:
+    """Shares out the simulations that one pass over a state has for an early move.
+
+    A search that follows its best solution already tries other ends to it. Any other does so in
+    stages, which on SameGame is worth about twice the time.
+    """
+    if algorithm.commit == "solution":
+        return int(np.clip(simulations / _SIMULATIONS_PER_PLAY, 1, most_plays)), 1
+    stages = int(np.clip(math.sqrt(simulations / most_plays), 2, _MOST_STAGES))
+    affordable = simulations / _whole_plays(stages) / _SIMULATIONS_PER_STAGED_PLAY
+    return int(np.clip(affordable, 1, most_plays)), stages
+
+
+def _whole_plays(stages: int) -> float:
+    """What they cost together, as each starts later than the last."""
+    return (stages + 1) / 2
+
+
+def _stages(algorithm: Algorithm, count: int) -> tuple[Stage, ...]:
+    return even_stages(count) * (algorithm.restarts + 1)
+
+
+def _instance_bytes(env: Environment) -> int:
+    return 2 * _WORKING_COPIES * max(bytes_of_state(env).instance, 1)
+
+
+def _node_bytes(env: Environment, algorithm: Algorithm) -> float:
+    nodes = max(env.num_actions, 2)  # enough for a node's list of children to reach its full size
+    root = jax.tree.map(lambda x: jax.ShapeDtypeStruct((1, *x.shape), x.dtype), one_state(env))
+    tree = tree_shapes(env, root, algorithm, nodes).replace(instance=None)
+    return bytes_of(tree) / nodes * _WORKING_COPIES

@@ -1,0 +1,82 @@
+"""The search of each move of some games, which can pause after any round of simulations."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
+
+from mcts_jax import play
+from mcts_jax._base.pytree import update_if
+from mcts_jax.environment import Environment
+from mcts_jax.search import run
+from mcts_jax.search.algorithm import Algorithm
+from mcts_jax.search.allocation import new_tree
+from mcts_jax.search.result import SearchResult
+from mcts_jax.search.run import GameSearch
+from mcts_jax.search.trees.edges import ROOT_RANK
+from mcts_jax.search.trees.tree import NO_ACTION, Tree
+
+
+class Thinking(NamedTuple):
+    search: GameSearch  # paused; between two moves, that of the last
+    is_under_way: Bool[Array, ""]
+    last_action: Int[Array, " B"]  # whose subtree the next search may keep
+
+    @classmethod
+    def idle(cls, env: Environment, algorithm: Algorithm, games: play.Games, capacity: int) -> Self:
+        """Before the first move. It only holds the place of a search, so none is compiled here."""
+        tree = new_tree(env, games.states, algorithm, capacity)
+        tree = tree.replace(statistics=tree.statistics | {ROOT_RANK: jnp.zeros_like(tree.value)})
+        no_action = jnp.full_like(games.played.length, NO_ACTION)
+        shapes = jax.eval_shape(
+            lambda: _begin(env, algorithm, games, tree, no_action, jax.random.key(0), jnp.int32(0))
+        )
+        search = jax.tree.map(jnp.zeros_like, shapes)
+        search = search._replace(search=search.search._replace(tree=tree))
+        return cls(search, jnp.bool(False), no_action)
+
+    def begun(
+        self,
+        env: Environment,
+        algorithm: Algorithm,
+        games: play.Games,
+        key: PRNGKeyArray,
+        simulations: Int[Array, ""] | int,
+    ) -> Self:
+        """Starts the next move's search, unless one is under way."""
+
+        def begin(last: GameSearch) -> GameSearch:
+            tree, count = last.search.tree, jnp.int32(simulations)
+            return _begin(env, algorithm, games, tree, self.last_action, key, count)
+
+        search = update_if(~self.is_under_way, begin, self.search)
+        return self._replace(search=search, is_under_way=jnp.bool(True))
+
+    def after_rounds(self, env: Environment, algorithm: Algorithm, rounds: Int[Array, ""]) -> Self:
+        search = self.search.resumed(algorithm).go_on(env, algorithm, rounds)
+        return self._replace(search=search.paused())
+
+    def result(self, env: Environment, algorithm: Algorithm) -> SearchResult:
+        return self.search.resumed(algorithm).result(env, algorithm)
+
+    def after_move(self, action: Int[Array, " B"]) -> Self:
+        return self._replace(is_under_way=jnp.bool(False), last_action=action)
+
+
+def _begin(
+    env: Environment,
+    algorithm: Algorithm,
+    games: play.Games,
+    last_tree: Tree,
+    last_action: Int[Array, " B"],
+    key: PRNGKeyArray,
+    simulations: Int[Array, ""],
+) -> GameSearch:
+    kept = play.keep(env, algorithm, last_tree, last_action, simulations)
+    known, steps_left = play.solution_to_add(algorithm, games), play.steps_left(env, games)
+    capacity = last_tree.capacity
+    search = run.begin(
+        env, games.states, key, algorithm, simulations, capacity, kept, known, steps_left
+    )
+    return search.paused()

@@ -1,0 +1,29 @@
+"""How much a device can hold, and how much keeps it busy."""
+
+import contextlib
+import math
+from pathlib import Path
+
+import jax
+import psutil
+
+from mcts_jax._base import devices
+
+_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+
+
+def lanes() -> int:
+    """How many simulations at once keep a device busy."""
+    return 256 if devices.are_cpus(devices.local_mesh()) else 8192
+
+
+def device_memory() -> float:
+    """The bytes that one device can spare, rounded down so that sizes repeat from call to call."""
+    if stats := jax.local_devices()[0].memory_stats():
+        free = stats["bytes_limit"] - stats["bytes_in_use"]
+    else:
+        free = psutil.virtual_memory().available
+        with contextlib.suppress(OSError, ValueError):
+            free = min(free, int(_CONTAINER_LIMIT.read_text()))
+        free /= devices.local_mesh().size
+    return 2 ** (math.floor(8 * math.log2(max(free, 1))) / 8)

@@ -1,0 +1,136 @@
+"""A sized solver, compiled for this host's devices."""
+
+import functools
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
+
+from mcts_jax import play
+from mcts_jax._base import devices
+from mcts_jax._base.devices import AXIS, REPLICATED
+from mcts_jax._base.pytree import cycled, select, take
+from mcts_jax.environment import Environment, States, batched
+from mcts_jax.environment.traced import TracedGame
+from mcts_jax.search.moves.solution import Solution, after_moves, none_on_host
+from mcts_jax.solvers.protocol import Effort, Size, Task
+from mcts_jax.solvers.record import SearchRecord
+from mcts_jax.solvers.running import Tally, best_within_horizon, run_steps, task_of
+from mcts_jax.solving.meter import Meter
+
+_TEAMS = "teams"
+_BY_TEAM = jax.P(_TEAMS)
+_BY_DEVICE = jax.P((_TEAMS, AXIS))
+
+
+class Batch(NamedTuple):
+    """What all devices solve together, a state in each of M lanes."""
+
+    states: States
+    known: Solution
+    opening: Int[Array, " M"]  # how many moves of `known` are played first
+    expected_steps: Int[Array, " M"]  # of a whole game, or 0
+    is_wanted: Bool[Array, " M"]  # the other lanes only fill the batch
+    is_imagined: Bool[Array, " M"]  # whether a game of chance gets other dice than its own
+
+
+class _Run(NamedTuple):
+    """One device's search. Outside the programs, it has a leading axis of devices."""
+
+    task: Task
+    opening: Solution
+    state: Any
+    is_done: Bool[Array, ""]
+
+
+class Program:
+    def __init__(self, env: Environment, size: Size, states: States, key: PRNGKeyArray) -> None:
+        local = devices.local_mesh().devices
+        self._mesh = Mesh(local.reshape(-1, size.team), (_TEAMS, AXIS))
+        self.env, self.size, self.lanes = env, size, size.batch * len(self._mesh.devices)
+        self.meter = Meter()
+        # Networks are slow to flatten, so that is done once and not at every step.
+        constants, structure = jax.tree.flatten((TracedGame.of(env), size.solver, key))
+        self._constants = devices.place(constants, REPLICATED, self._mesh)
+        start, advance = _jitted(structure, self._mesh)
+
+        zeros: Any = np.zeros(self.lanes, np.int32)
+        none = none_on_host(self.lanes, env.max_steps)
+        batch = Batch(cycled(states, self.lanes), none, zeros, zeros, zeros == 0, zeros > 0)
+        arguments = (self._constants, self._placed(batch), np.zeros(2, np.int32))
+        self._start = start.lower(*arguments).compile()
+        run = jax.tree.map(
+            lambda x, layout: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=layout),
+            self._start.out_info,
+            self._start.output_shardings,
+        )
+        self._advance = advance.lower(run, self._constants, np.zeros(3, np.float32)).compile()
+
+    def start(self, batch: Batch, first_state: int, play_number: int) -> _Run:
+        """The two numbers decide its random numbers."""
+        numbers = np.array([first_state, play_number], np.int32)
+        return jax.block_until_ready(self._start(self._constants, self._placed(batch), numbers))
+
+    def advance(self, run: _Run, effort: Effort) -> tuple[_Run, Solution, Tally]:
+        """It uses up `run`. The solutions are by lane, and the tallies by team."""
+        run, *found = self._advance(run, self._constants, np.array(effort))
+        best, tally = take(jax.device_get(found), slice(None, None, self.size.team))
+        return run, jax.tree.map(np.concatenate, best), tally
+
+    def record(self, run: _Run, lane: int) -> SearchRecord | None:
+        team, own_lane = divmod(lane, self.size.batch)
+
+        def fetch(array: Array) -> np.ndarray:
+            return np.asarray(array)[team * self.size.team]
+
+        return self.size.solver._record(self.env, run.state, fetch, own_lane)
+
+    def _placed(self, batch: Batch) -> Batch:
+        return devices.place(batch, _BY_TEAM, self._mesh)
+
+
+@functools.lru_cache(maxsize=32)
+def _jitted(structure: Hashable, mesh: Mesh) -> tuple[Any, Any]:
+    """Kept, so that a second call of `solve` compiles nothing."""
+
+    def start(constants: list[Any], batch: Batch, numbers: Int[Array, " 2"]) -> _Run:
+        game, solver, key = jax.tree.unflatten(structure, constants)
+        env, (first_state, play_number) = game.env, numbers
+        key = jax.random.fold_in(key, first_state)
+        key = jnp.where(play_number > 0, jax.random.fold_in(key, play_number), key)
+        key = jax.random.fold_in(key, jax.lax.axis_index(_TEAMS))
+
+        imagined = batched.reseed_all(env, batch.states, jax.random.fold_in(key, 1))
+        games = play.start_games(env, select(batch.is_imagined, imagined, batch.states))
+        games = play.follow(env, games, batch.known._replace(length=batch.opening))
+        games = games.replace(finished=games.finished | ~batch.is_wanted)
+        rest = after_moves(batch.known, batch.opening)
+        task = task_of(env, games, rest._replace(score=rest.score - games.played.score))
+        task = task._replace(
+            expected_steps=jnp.maximum(batch.expected_steps - batch.opening, 0).max()
+        )
+        return _stacked(_Run(task, games.played, solver.init(env, task, key), jnp.bool(False)))
+
+    def advance(runs: _Run, constants: list[Any], effort: Array) -> tuple[_Run, Solution, Tally]:
+        game, solver, _ = jax.tree.unflatten(structure, constants)
+        run = take(runs, 0)
+        state, tally = run_steps(
+            solver, game.env, run.task, run.state, Effort(*effort), run.is_done
+        )
+        best = run.opening.then(best_within_horizon(solver, run.task, state))
+        return _stacked((run._replace(state=state, is_done=tally.is_done), best, tally))
+
+    jit = functools.partial(devices.sharded_jit, outputs=_BY_DEVICE, mesh=mesh)
+    return (
+        jit(start, (REPLICATED, _BY_TEAM, REPLICATED)),
+        jit(advance, (_BY_DEVICE, REPLICATED, REPLICATED), donate_argnums=0),
+    )
+
+
+def _stacked(arrays: Any) -> Any:
+    """With an axis of devices. A solver's state may hold plain numbers."""
+    return take(jax.tree.map(jnp.asarray, arrays), None)

@@ -1,0 +1,34 @@
+"""What `solve` returns."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Int
+
+from mcts_jax.search.moves.solution import Solution
+from mcts_jax.solvers.record import SearchRecord
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SolveResult:
+    """What `solve` found for B states. The arrays are NumPy's.
+
+    Attributes:
+        solution: the `actions` [B T], `length` [B] and `score` [B] of each state's best game. In a
+            game of chance it is the game that was played.
+        simulations: [B] run for each state; for a beam, the positions that it expanded.
+        seconds: of search for all states together, compilation aside.
+        method: the name of the method that ran, or "custom" for an `Algorithm`.
+        interrupted: whether Ctrl-C cut the search short.
+        record: what a tree or beam did for the first state, if `record=True`.
+        history: the seconds and the mean of the best scores, at each gain since every state has
+            had an answer. With several hosts, it is that of this host's states.
+    """
+
+    solution: Solution
+    simulations: Int[np.ndarray, " B"]
+    seconds: float
+    method: str
+    interrupted: bool
+    record: SearchRecord | None = dataclasses.field(repr=False)
+    history: tuple[tuple[float, float], ...] = dataclasses.field(default=(), repr=False)
