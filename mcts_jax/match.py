@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from mcts_jax import environment, play
 from mcts_jax._base.pytree import require_range, while_loop
 from mcts_jax.environment import Environment, batched
+from mcts_jax.environment.conformance import explaining
 from mcts_jax.environment.traced import TracedGame
 from mcts_jax.search import allocation, run
 from mcts_jax.search.algorithm import Algorithm
@@ -105,9 +106,9 @@ def play_match(
     for side in sides:
         checked(env, side.algorithm, is_kept=False)
     capacities = tuple(allocation.game_capacity(env, *side, None) for side in sides)
-    outcomes = _outcomes(
-        TracedGame.of(env), key, sides, capacities, (games + 1) // 2, opening_moves
-    )
+    game, pairs = TracedGame.of(env), (games + 1) // 2
+    with explaining(env):
+        outcomes = _outcomes(game, key, sides, capacities, pairs, opening_moves)
     return Match(*(int(each.sum()) for each in (outcomes > 0, outcomes == 0, outcomes < 0)))
 
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mcts_jax import environment
-from mcts_jax._base.pytree import PyTree, ceil_div, count_loop, select, while_loop
+from mcts_jax._base.pytree import PyTree, ceil_div, count_loop, select, vary_together, while_loop
 from mcts_jax.environment import Environment, States, batched
-from mcts_jax.environment.conformance import check_batched
+from mcts_jax.environment.conformance import check_batched, explaining
 from mcts_jax.environment.traced import TracedGame
 from mcts_jax.search import allocation, run
 from mcts_jax.search.algorithm import Algorithm
@@ -72,7 +72,8 @@ def play_games(
     algorithm = checked(env, algorithm, is_kept=getattr(algorithm, "keep_tree", False))
     check_batched(env, states)
     capacity = allocation.game_capacity(env, algorithm, num_simulations, max_nodes)
-    return _play_games(TracedGame.of(env), states, key, algorithm, num_simulations, capacity)
+    with explaining(env):
+        return _play_games(TracedGame.of(env), states, key, algorithm, num_simulations, capacity)
 
 
 @functools.partial(jax.jit, static_argnames="capacity")
@@ -85,22 +86,24 @@ def _play_games(
     capacity: int,
 ) -> Games:
     env = game.env
+    states, key = vary_together((states, key), (game, algorithm))
 
     def unfinished(turn: _Turn) -> Array:
         return (turn.number < env.max_steps) & ~turn.games.finished.all()
 
     def move(key: PRNGKeyArray, turn: _Turn) -> _Turn:
-        result = run.run_search(
+        search = run.begin(
             env,
             turn.games.states,
             jax.random.fold_in(key, turn.number),
             algorithm,
-            num_simulations=num_simulations,
-            max_nodes=capacity,
-            tree=turn.tree,
-            solution=solution_to_add(algorithm, turn.games),
+            num_simulations,
+            capacity,
+            kept=turn.tree,
+            known=solution_to_add(algorithm, turn.games),
             steps_left=steps_left(env, turn.games),
         )
+        result = search.finish(env, algorithm)
         games, action = commit(algorithm, turn.games, result)
         kept = keep(env, algorithm, result.tree, action, num_simulations)
         return _Turn(turn.number + 1, make_moves(env, games, action), kept)

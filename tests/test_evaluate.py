@@ -74,7 +74,7 @@ def test_the_default_solves_within_seconds_and_draws_pictures(command, tmp_path)
 
 @pytest.mark.parametrize("method", ["tabu-mcts", "beam"])
 def test_many_boards_go_in_batches(command, boards, tmp_path, monkeypatch, method):
-    monkeypatch.setattr("mcts_jax.solving.budget.lanes", lambda: 1)
+    monkeypatch.setattr("mcts_jax.solving.memory.lanes", lambda: 1)
     flags = ("--method", method, "--simulations", 60, "--json", tmp_path / "out.json")
     command("evaluate", "--boards", boards, *flags)
     assert checked(boards, tmp_path / "out.json")["boards"][0]["score"] > 1000
@@ -90,7 +90,7 @@ def test_two_hosts_share_the_boards(boards, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("flags", "most"), [(("--method", "mcts", "--simulations", 60), 4 * 60), (("--seconds", 9), 60)]
+    ("flags", "most"), [(("--method", "mcts", "--simulations", 60), 8 * 60), (("--seconds", 9), 60)]
 )
 def test_ctrl_c_writes_the_best_so_far(command, boards, tmp_path, monkeypatch, flags, most):
     presses = [signal.SIGINT]

@@ -17,7 +17,14 @@ def to_stored(array: Any) -> Any:
 
 
 def from_stored(stored: Any, like: Any) -> Any:
-    return jax.random.wrap_key_data(stored) if is_key(like) else stored
+    return jax.random.wrap_key_data(stored, impl=generator_of(like)) if is_key(like) else stored
+
+
+def generator_of(keys: Any) -> Any:
+    """JAX tells it only of an array, and `keys` may be a mere shape."""
+    found = []
+    jax.eval_shape(lambda traced: found.append(jax.random.key_impl(traced)), keys)
+    return found[0]
 
 
 def bytes_of(arrays: Any) -> int:

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from mcts_jax._base.keys import default_key_data, key_like
+
 __all__ = ["JumanjiGame"]
 
 _DEFAULT_MAX_STEPS = 1000
@@ -75,7 +77,7 @@ class JumanjiGame:
         return math.prod(self._action_shape)
 
     def init(self, key: PRNGKeyArray) -> JumanjiState:
-        game, timestep = self._env.reset(jax.random.key_data(key))
+        game, timestep = self._env.reset(key_like(key, default_key_data()))
         return self._state(game, timestep, jnp.zeros((), jnp.int32))
 
     def legal_actions(self, state: JumanjiState) -> Bool[Array, " A"]:
@@ -143,7 +145,7 @@ class JumanjiGame:
 
 
 def _reseed(state: JumanjiState, key: PRNGKeyArray) -> JumanjiState:
-    return state._replace(game=state.game.replace(key=jax.random.key_data(key)))
+    return state._replace(game=state.game.replace(key=key_like(key, state.game.key)))
 
 
 def _make(game: Any, options: dict[str, Any]) -> Any:
@@ -195,7 +197,7 @@ def _check_searchable(env: Any) -> None:
 
 
 def _start_shapes(env: Any) -> tuple[Any, Any]:
-    return jax.eval_shape(env.reset, jax.ShapeDtypeStruct((2,), jnp.uint32))
+    return jax.eval_shape(env.reset, default_key_data())
 
 
 def _action_shape(env: Any) -> tuple[int, ...]:

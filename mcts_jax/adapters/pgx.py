@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
+from mcts_jax._base.keys import default_key_data, key_like
+
 __all__ = ["PgxGame"]
 
 _DEFAULT_MAX_STEPS = 1000
@@ -78,7 +80,7 @@ class PgxGame:
             game=self._stored(game),
             first_player=jnp.asarray(game.current_player, jnp.int32),
             steps=jnp.zeros((), jnp.int32),
-            key=jax.random.key_data(chance_key) if self._has_chance else None,
+            key=key_like(chance_key, default_key_data()) if self._has_chance else None,
         )
 
     def legal_actions(self, state: PgxState) -> Bool[Array, " A"]:
@@ -118,7 +120,7 @@ class PgxGame:
     @cached_property
     def _traced_move(self) -> tuple[Any, Any]:
         """The program of a move, and the shapes of the state after it."""
-        key = jax.ShapeDtypeStruct((2,), jnp.uint32)
+        key = default_key_data()
         start = jax.eval_shape(lambda key: _start(self._env, key), key)
         action = jax.ShapeDtypeStruct((), jnp.int32)
         return jax.make_jaxpr(self._env.step, return_shape=True)(start, action, key)
@@ -143,7 +145,7 @@ def _player(state: PgxState) -> Int[Array, ""]:
 
 
 def _reseed(state: PgxState, key: PRNGKeyArray) -> PgxState:
-    return state._replace(key=jax.random.key_data(key))
+    return state._replace(key=key_like(key, state.key))
 
 
 def _make(game: Any, options: dict[str, Any]) -> Any:

@@ -127,7 +127,8 @@ def _solve(problem: Problem, options: argparse.Namespace, console: Console) -> i
     simulations = int(result.simulations.sum())
     summary = {
         "method": name,
-        "total": report.whole(sum(board["score"] for board in boards)),
+        "total": report.total_of(boards),
+        "unsolved": sum(board["score"] is None for board in boards),
         "simulations": simulations,
         "search_seconds": result.seconds,
         "interrupted": result.interrupted,

@@ -1,6 +1,7 @@
 """What `evaluate` prints and writes."""
 
 import json
+import math
 import os
 import statistics
 from pathlib import Path
@@ -25,8 +26,16 @@ class Printer(Console):
         os.dup2(os.open(os.devnull, os.O_WRONLY), self.file.fileno())
 
 
-def whole(score: float) -> int | float:
+def whole(score: float) -> int | float | None:
+    """As JSON can hold it."""
+    if not math.isfinite(score):
+        return None
     return int(score) if float(score).is_integer() else float(score)
+
+
+def total_of(boards: list[dict[str, Any]]) -> int | float | None:
+    """Of the boards that have a score."""
+    return whole(sum(board["score"] or 0 for board in boards))
 
 
 def show_scores(console: Console, boards: list[dict[str, Any]]) -> None:
@@ -34,11 +43,15 @@ def show_scores(console: Console, boards: list[dict[str, Any]]) -> None:
     for name in ("board", "score", "moves"):
         table.add_column(name, justify="right")
     for number, board in enumerate(boards[:_MOST_ROWS], 1):
-        table.add_row(str(number), f"{board['score']:g}", str(len(board["moves"])))
+        table.add_row(str(number), _as_text(board["score"]), str(len(board["moves"])))
     if len(boards) > _MOST_ROWS:
         table.add_row("...")
     console.print(table)
-    scores = [board["score"] for board in boards]
+    scores = [board["score"] for board in boards if board["score"] is not None]
+    if len(scores) < len(boards):
+        console.print(f"{len(boards) - len(scores)} of {len(boards)} have no finite score")
+    if not scores:
+        return
     error = (
         f" ± {statistics.stdev(scores) / len(scores) ** 0.5:.4g} (standard error)"
         if scores[1:]
@@ -47,6 +60,12 @@ def show_scores(console: Console, boards: list[dict[str, Any]]) -> None:
     console.print(
         f"total {whole(round(sum(scores), 4))}, mean {statistics.fmean(scores):.6g}{error}"
     )
+
+
+def _as_text(score: float | None) -> str:
+    if score is None:
+        return "none"
+    return str(score) if isinstance(score, int) else f"{score:g}"
 
 
 def show_match(console: Console, match: Match) -> None:

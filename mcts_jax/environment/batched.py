@@ -1,17 +1,21 @@
 """Calls a game on a batch of states, whose lanes may share their instances (see `instance`)."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
 from mcts_jax._base.arrays import from_stored, to_stored
+from mcts_jax._base.hashing import state_hash
+from mcts_jax._base.keys import as_default_key
 from mcts_jax._base.platforms import may_be_sharded
 from mcts_jax._base.pytree import grouped, select, ungrouped, vary_together
+from mcts_jax.environment.dice import dice_of, reseeded
 from mcts_jax.environment.instance import batch_size, num_instances, with_instance, without_instance
-from mcts_jax.environment.protocol import Environment, States, optional
+from mcts_jax.environment.protocol import Environment, States, is_stochastic, optional
 
 
 def initial_states(env: Environment, key: PRNGKeyArray, count: int) -> States:
@@ -63,13 +67,31 @@ def step_each(
     env: Environment, states: States, actions: Int[Array, " B"]
 ) -> tuple[States, Float[Array, " B"], Float[Array, " B"]]:
     """Next states, rewards, and signs: −1 where the turn passes to the opponent, else 1."""
-    actions = jnp.maximum(actions, 0).astype(jnp.int32)
-    stepped, rewards = each(env.step, states, actions)
-    next_states = with_instance(without_instance(env, stepped), states)
+    next_states, rewards = step_exactly(env, states, actions)
     signs = jnp.ones(actions.shape, jnp.float32)
     if player := optional(env).player:
         signs = jnp.where(each(player, states) == each(player, next_states), signs, -signs)
-    return next_states, rewards.astype(jnp.float32), signs
+    return next_states, as_searched(rewards), signs
+
+
+def step_exactly(
+    env: Environment, states: States, actions: Int[Array, " B"]
+) -> tuple[States, Shaped[Array, " B"]]:
+    """Next states, and the rewards as the game gives them."""
+    stepped, rewards = each(env.step, states, jnp.maximum(actions, 0).astype(jnp.int32))
+    positions = without_instance(env, stepped)
+    next_states = with_instance(positions, states)
+    if is_stochastic(env) and dice_of(env).repeat:
+        address, check = state_hash(positions)
+        keys = jax.vmap(jax.random.fold_in)(jax.vmap(jax.random.key)(address), check)
+        next_states = reseed_each(env, next_states, keys)
+    return next_states, rewards
+
+
+def as_searched(rewards: Shaped[Array, "*moves"]) -> Float[Array, "*moves"]:
+    """A move whose reward is NaN has no score to compare, so it is the worst there can be."""
+    rewards = rewards.astype(jnp.float32)
+    return jnp.where(jnp.isnan(rewards), -jnp.inf, rewards)
 
 
 def step_all(
@@ -134,17 +156,20 @@ def _one_of(batch: Array, index: Int[Array, ""]) -> Array:
 
 def reseed_all(env: Environment, states: States, key: PRNGKeyArray) -> States:
     """Hides a stochastic game's real future from search; other games pass through."""
-    reseed = optional(env).reseed
-    if reseed is None:
+    if not is_stochastic(env):
         return states
-    reseeded = each(reseed, states, jax.random.split(key, batch_size(states)))
-    return with_instance(without_instance(env, reseeded), states)
+    return reseed_each(env, states, jax.random.split(as_default_key(key), batch_size(states)))
+
+
+def reseed_each(env: Environment, states: States, keys: PRNGKeyArray) -> States:
+    new = each(functools.partial(reseeded, env), states, keys)
+    return with_instance(without_instance(env, new), states)
 
 
 def identities(env: Environment, states: States) -> Any:
     """[B ...] arrays that are equal for positions of one instance that may share a node."""
     if state_id := optional(env).state_id:
         return each(state_id, states)
-    if reseed := optional(env).reseed:
-        states = each(lambda state: reseed(state, jax.random.key(0)), states)
+    if is_stochastic(env):
+        states = each(lambda state: reseeded(env, state, jax.random.key(0)), states)
     return jax.tree.map(to_stored, without_instance(env, states))

@@ -3,6 +3,9 @@
 import concurrent.futures
 import contextlib
 import functools
+import inspect
+import numbers
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -10,18 +13,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mcts_jax._base.arrays import is_key
+from mcts_jax._base.keys import may_be_key
 from mcts_jax._base.pytree import select
 from mcts_jax.environment import batched, protocol
+from mcts_jax.environment.dice import dice_of, reseeded
 from mcts_jax.environment.instance import one_state
 from mcts_jax.environment.protocol import Environment, States, optional
 from mcts_jax.environment.traced import TracedGame, cached_by_game
 
 _REQUIRED = ("num_actions", "max_steps", "init", "legal_actions", "step")
+_ARGUMENTS = {"init": "(key)", "step": "(state, action)", "reseed": "(state, key)"}
 _PROBED_MOVES = 256
 
 
 class EnvironmentProblem(ValueError):
     """A game does not meet the `Environment` protocol."""
+
+
+class _WrongType(EnvironmentProblem, TypeError):
+    """It stands for a TypeError of JAX's."""
 
 
 def check_environment(env: Environment, *, games: int = 16, seed: int = 0) -> None:
@@ -36,6 +47,7 @@ def check_environment(env: Environment, *, games: int = 16, seed: int = 0) -> No
         EnvironmentProblem: for the first fault found, with its cause and how to mend it.
     """
     check_signatures(env)
+    _warn_of_dice(env)
     with _naming(env):
         key, start_key = jax.random.split(jax.random.key(seed))
         states = batched.initial_states(env, start_key, games)
@@ -53,15 +65,78 @@ def check_signatures(env: Environment) -> None:
         _check_types(env)
 
 
+@contextlib.contextmanager
+def explaining(env: Environment) -> Iterator[None]:
+    """If tracing fails and the game has a fault, that is reported in place of JAX's error."""
+    try:
+        yield
+    except EnvironmentProblem:
+        raise
+    except (TypeError, ValueError, AttributeError, LookupError) as error:
+        try:
+            check_signatures(env)
+        except EnvironmentProblem as problem:
+            raise _of_same_kind(problem, error) from error
+        raise
+
+
+def _of_same_kind(problem: EnvironmentProblem, error: Exception) -> EnvironmentProblem:
+    """Callers may be catching a TypeError."""
+    return _WrongType(*problem.args) if isinstance(error, TypeError) else problem
+
+
+def warn_of_faults(env: Environment) -> None:
+    """For a game that could be searched, though it may not meet the protocol."""
+    if fault := _fault_of(env):
+        warnings.warn(fault, stacklevel=3)
+
+
+@cached_by_game
+def _fault_of(env: Environment) -> str | None:
+    try:
+        check_signatures(env)
+    except EnvironmentProblem as problem:
+        return str(problem)
+    return None
+
+
 def check_batched(env: Environment, states: States) -> None:
-    one = jax.tree.leaves(one_state(env))
-    shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(states)]
-    if not shapes or not shapes[0] or shapes != [(shapes[0][0], *leaf.shape) for leaf in one]:
+    with explaining(env):
+        one = jax.tree.leaves(one_state(env))
+        _warn_of_dice(env)
+    given = [
+        leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in jax.tree.leaves(states)
+    ]
+
+    def fits(leaf: Any, like: Any) -> bool:
+        shape = (*given[0].shape[:1], *like.shape)
+        return leaf.shape == shape or (is_key(like) and may_be_key(leaf, shape))
+
+    if len(given) != len(one) or not given or not given[0].shape or not all(map(fits, given, one)):
         raise ValueError(
             f"states must be a batch of this game's states, whose arrays have the shapes "
-            f"{[leaf.shape for leaf in one]} after a leading batch axis; got {shapes}"
+            f"{[leaf.shape for leaf in one]} after a leading batch axis; "
+            f"got {[leaf.shape for leaf in given]}"
         )
-    check_players(env)
+    with explaining(env):
+        check_players(env)
+
+
+def _warn_of_dice(env: Environment) -> None:
+    """Neither is an error: a game may hash its state with a random key, and releases took both."""
+    name = type(env).__name__
+    if not hasattr(env, "reseed") and dice_of(env).are_thrown:
+        warnings.warn(
+            f"{name}: `step` draws random numbers, but the game has no `reseed`, so search will "
+            "see what they bring. Add `reseed(state, key)`, or `reseed = None` if that is no secret",
+            stacklevel=4,
+        )
+    elif protocol.is_stochastic(env) and dice_of(env).repeat:
+        warnings.warn(
+            f"{name}: `step` draws from a key that it never changes. Here it gets a new one after "
+            "each move, but a replay by `step` alone repeats the dice. Split the key in `step`",
+            stacklevel=4,
+        )
 
 
 @cached_by_game
@@ -128,10 +203,25 @@ def _check_members(env: Environment) -> None:
         raise EnvironmentProblem("it must be hashable: make it a frozen dataclass") from error
     for name in ("num_actions", "max_steps"):
         count = getattr(env, name)
-        _require(isinstance(count, int) and count > 0, f"{name} must be a positive int: {count!r}")
+        _require(
+            isinstance(count, numbers.Integral) and int(count) > 0,
+            f"{name} must be a positive int: {count!r}",
+        )
 
 
 def _trace(name: str, method: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        inspect.signature(method).bind(*arguments)
+    except TypeError as error:
+        wanted = _ARGUMENTS.get(name, "(state)")
+        given = (
+            f"({', '.join(inspect.signature(method).parameters)})" if callable(method) else "none"
+        )
+        raise EnvironmentProblem(
+            f"`{name}` must take the arguments {wanted}, not {given}"
+        ) from error
+    except ValueError:
+        pass  # a function without a signature
     try:
         return jax.eval_shape(functools.partial(method), *arguments)  # it may have no hash
     except jax.errors.JAXTypeError as error:
@@ -177,10 +267,13 @@ def _check_types(env: Any) -> None:
 
     stepped = _trace("step", env.step, state, jnp.int32(0))
     _require(type(stepped) is tuple and len(stepped) == 2, "`step` must return (state, reward)")
-    _require_array("the reward", stepped[1], jnp.number, ())
+    is_truth = getattr(stepped[1], "dtype", None) == jnp.bool
+    _require_array("the reward", stepped[1], jnp.bool if is_truth else jnp.number, ())
     successors = {"step": stepped[0]}
     if protocol.is_stochastic(env):
         successors["reseed"] = _trace("reseed", env.reseed, state, key)
+        if len({jax.tree.structure(x) for x in (successors["reseed"], state)}) == 1:
+            successors["reseed"] = _trace("reseed", functools.partial(reseeded, env), state, key)
     for name, after in successors.items():
         _require(
             _describe(after) == _describe(state),

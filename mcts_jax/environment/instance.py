@@ -14,6 +14,7 @@ from jaxtyping import Array, Int
 
 from mcts_jax._base.arrays import bytes_of
 from mcts_jax._base.pytree import repeat, take
+from mcts_jax.environment import dataflow
 from mcts_jax.environment.protocol import Environment, State, States, optional
 from mcts_jax.environment.traced import cached_by_game
 
@@ -105,32 +106,5 @@ def _find_instance(env: Environment, structure: Any, shapes: tuple[Any, ...]) ->
         return env.step(state, jnp.int32(0))[0]
 
     program = jax.make_jaxpr(next_state)(jax.tree.unflatten(structure, shapes)).jaxpr
-    is_fixed = [source == number for number, source in enumerate(_sources(program))]
+    is_fixed = [source == number for number, source in enumerate(dataflow.sources(program))]
     return [False] * len(shapes) if all(is_fixed) else is_fixed  # a batch needs one array
-
-
-def _sources(program: Any) -> list[int | None]:
-    """For each output of a jaxpr, the number of the input that it is sure to equal, or None."""
-    known: dict[int, int | None] = {id(x): number for number, x in enumerate(program.invars)}
-    for equation in program.eqns:
-        inputs = [known.get(id(x)) for x in equation.invars]
-        for output, possible in zip(equation.outvars, _passed_on(equation), strict=False):
-            sources = {None if number is None else inputs[number] for number in possible}
-            known[id(output)] = sources.pop() if len(sources) == 1 else None
-    return [known.get(id(x)) for x in program.outvars]
-
-
-def _passed_on(equation: Any) -> list[list[int | None]]:
-    """For each output of an equation, the inputs that it may be. None is a value of its own."""
-    name, inputs = equation.primitive.name, equation.invars
-    if name in ("jit", "pjit"):
-        return [[source] for source in _sources(equation.params["jaxpr"].jaxpr)]
-    if name == "cond":  # its first input chooses the branch, as does that of `select_n`
-        branches = [_sources(branch.jaxpr) for branch in equation.params["branches"]]
-        by_output = zip(*branches, strict=True)
-        return [[None if x is None else x + 1 for x in sources] for sources in by_output]
-    if name == "select_n":
-        return [list(range(1, len(inputs)))]
-    if name in ("convert_element_type", "copy"):
-        return [[0]] if inputs[0].aval.dtype == equation.outvars[0].aval.dtype else []
-    return []

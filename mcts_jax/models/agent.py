@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import linen, nnx
 from jaxtyping import Array
 
@@ -31,8 +32,10 @@ Weights: TypeAlias = dict[str, Array]
 class Agent(nnx.Module):
     """A network, and for some methods a second, smaller one."""
 
-    def __init__(self, network: Any, small: Any, learns_scale: bool = False) -> None:
-        self.network, self.small = network, small
+    def __init__(
+        self, network: Any, small: Any, learns_scale: bool = False, are_own: tuple[bool, ...] = ()
+    ) -> None:
+        self.network, self.small, self.are_own = network, small, are_own
         # Until rewards have been seen, all values are 0, and no search is misled by them.
         self.value_scale = nnx.Variable(jnp.float32(0)) if learns_scale else None
 
@@ -41,8 +44,9 @@ class Agent(nnx.Module):
         if self.value_scale is None:
             return self.network, self.small
         scale = self.value_scale[...]
-        small = None if self.small is None else ScaledValue(self.small, scale)
-        return ScaledValue(self.network, scale), small
+        networks = zip((self.network, self.small), self.are_own, strict=True)
+        main, small = (with_scale(x, scale, is_own=is_own) for x, is_own in networks)
+        return main, small
 
 
 class ScaledValue(nnx.Module):
@@ -56,13 +60,14 @@ class ScaledValue(nnx.Module):
         return logits, self.scale * value.astype(jnp.float32), *others
 
 
-def with_fixed_scale(network: Any, scale: float, *, is_own: bool) -> Any:
-    """A trained network that needs nothing beside it. It keeps its class wherever it can."""
-    if network is None or scale == 1:
+def with_scale(network: Any, scale: Array | float, *, is_own: bool) -> Any:
+    """A built-in network applies the scale itself, since a part of its value may be a reward."""
+    if network is None or (isinstance(scale, float) and scale == 1):
         return network
     if is_own:
         return ScaledValue(network, scale)
-    network.value_scale = scale
+    network = nnx.clone(network)
+    network.value_scale = scale if isinstance(scale, float) else nnx.data(scale)
     return network
 
 
@@ -97,10 +102,8 @@ def agent_maker(
     def make(key: Array) -> Agent:
         rngs, small_size = nnx.Rngs(key), recipe.method._small_size
         main = build(network, recipe.network, rngs)
-        if small_size is None:
-            return Agent(main, None, learns_scale)
-        small = build(small_network, recipe.network._resized(*small_size), rngs)
-        return Agent(main, small, learns_scale)
+        small = small_size and build(small_network, recipe.network._resized(*small_size), rngs)
+        return Agent(main, small, learns_scale, (network is not None, small_network is not None))
 
     return make
 
@@ -142,6 +145,13 @@ def with_weights(agent: Agent, weights: Weights, *, training: bool = False) -> A
     copy = nnx.merge(structure, nnx.map_state(filled, state))
     (copy.train if training else copy.eval)()
     return copy
+
+
+def with_keys_like(agent: Agent, weights: dict[str, Any]) -> dict[str, Any]:
+    """Dropout's keys may be those of another generator, which has more or fewer words."""
+    wanted = jax.eval_shape(lambda x: weights_of(x, nnx.RngKey), agent)
+    shared = wanted.keys() & weights.keys()
+    return weights | {name: np.resize(weights[name], wanted[name].shape) for name in shared}
 
 
 def same_shapes(first: Weights, second: Weights) -> bool:

@@ -19,6 +19,7 @@ from mcts_jax.models.model import FORMAT, METADATA_KEY, Model, ModelError
 from mcts_jax.recipes.flat import TrainingConfig
 
 MODEL_FILE = "model.safetensors"  # in a run's folder
+_CHECKPOINTS = "checkpoints"
 _SHIPPED = Path(__file__).parent
 
 
@@ -67,15 +68,14 @@ def load_model(
             small_network,
         )
         abstract_agent = nnx.eval_shape(lambda: make(jax.random.key(0)))
+        weights = agents.with_keys_like(abstract_agent, weights)
         if not agents.same_shapes(jax.eval_shape(agents.weights_of, abstract_agent), weights):
             raise ModelError(f"the weights in {path} do not fit the network")
         agent = agents.with_weights(abstract_agent, jax.device_put(weights))
-        scale = about.get("learnt_scale", 1.0)
+        scale = float(about.get("learnt_scale", 1.0))
         model = Model(
-            network=agents.with_fixed_scale(agent.network, scale, is_own=network is not None),
-            small_network=agents.with_fixed_scale(
-                agent.small, scale, is_own=small_network is not None
-            ),
+            network=agents.with_scale(agent.network, scale, is_own=network is not None),
+            small_network=agents.with_scale(agent.small, scale, is_own=small_network is not None),
             _learnt_scale=scale,
             config=config,
             game=about["game"],
@@ -110,8 +110,21 @@ def _find(source: str | Path) -> Path:
     if (path / MODEL_FILE).is_file():
         return path / MODEL_FILE
     if path.is_dir():
-        raise ModelError(f"{path} holds no {MODEL_FILE}: no generation has finished there")
+        raise ModelError(f"{path} holds no {MODEL_FILE}: {_why_no_model(path)}")
     shipped = {file.stem: file for file in sorted(_SHIPPED.glob("*.safetensors"))}
     if str(source) not in shipped:
         raise ModelError(f"{source} is no file or folder, nor one of {', '.join(shipped)}")
     return shipped[str(source)]
+
+
+def _why_no_model(folder: Path) -> str:
+    folder = folder if is_in_bucket(folder) else folder.resolve()
+    for part in (folder, folder.parent, folder.parent.parent):
+        if part.name == _CHECKPOINTS:
+            return f"checkpoints serve only to resume a run. Its latest model is in {part.parent}"
+    if not (folder / "config.json").is_file():
+        return "it is no run's folder"
+    checkpoints = folder / _CHECKPOINTS
+    if checkpoints.is_dir() and any(x.name.isdigit() for x in checkpoints.iterdir()):
+        return "resume the run, which writes it again from the last checkpoint"
+    return "no generation has finished there"

@@ -135,7 +135,8 @@ class MoveNetwork(nnx.Module):
         hidden = _through(self.hidden, after.reshape(-1, self.features), self.dtype)
         value, policy_logit = self.heads(hidden).reshape(2, *reward.shape)
 
-        q = reward / self.value_scale + goes_on * value
+        # Training starts with a scale of 0, before it has seen a reward.
+        q = reward / jnp.where(self.value_scale > 0, self.value_scale, jnp.inf) + goes_on * value
         num_equivalent = plays.sum(-1)
         best = jnp.where(num_equivalent > 0, q, -jnp.inf).max(-1)
         best = jnp.where(num_equivalent.any(-1), best, 0)

@@ -1,13 +1,17 @@
 """A solution, move by move."""
 
+import functools
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from matplotlib.animation import FuncAnimation, PillowWriter
 
+from mcts_jax._base.pytree import take
 from mcts_jax.environment import optional
+from mcts_jax.environment.batched import step_exactly
 from mcts_jax.plotting.boards import action_label, painter
 from mcts_jax.plotting.canvas import Picture
 
@@ -62,7 +66,7 @@ def animate_solution(env: Any, state: Any, actions: Iterable[int]) -> SolutionAn
     Returns:
         An animation, which a notebook plays and whose `save(path)` writes a GIF.
     """
-    step, frames, score = jax.jit(env.step), [], 0.0
+    step, frames, score = jax.jit(functools.partial(_step, env)), [], 0.0
     is_playable = jax.jit(lambda state: _playable(env, state))
     for number, action in enumerate((int(x) for x in actions if x >= 0), 1):
         if action >= env.num_actions or not is_playable(state)[action]:
@@ -72,6 +76,11 @@ def animate_solution(env: Any, state: Any, actions: Iterable[int]) -> SolutionAn
         state, reward = step(state, action)
         score += float(reward)
     return SolutionAnimation(env, [*frames, _Frame(state, None, f"final score {score:.6g}")])
+
+
+def _step(env: Any, state: Any, action: int) -> Any:
+    """As `solve` played it, which matters in a game that does not renew its own key."""
+    return take(step_exactly(env, *take((state, jnp.asarray(action)), None)), 0)
 
 
 def _playable(env: Any, state: Any) -> jax.Array:

@@ -61,3 +61,8 @@ def _rules(recipe: Recipe, has_own_network: bool) -> Unused:
         yield ("patience",), "there is only one epoch"
     if not recipe.evaluate_every:
         yield ("evaluation_games",), "there are no evaluations"
+    elif recipe.generations < recipe.evaluate_every:
+        reason = f"the run ends before generation {recipe.evaluate_every}, its first evaluation"
+        yield ("evaluation_games", "evaluate_every"), reason
+    if recipe.generations == 1:
+        yield ("half_life",), "there is only one generation"

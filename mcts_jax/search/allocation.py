@@ -12,8 +12,7 @@ from mcts_jax.environment import Environment, States
 from mcts_jax.environment.instance import instance_of, without_instance
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.choices.choice import Statistic
-from mcts_jax.search.engine import chance_simulator, duplicates
-from mcts_jax.search.engine.game_simulator import STATE_ID
+from mcts_jax.search.engine import chance_simulator, duplicates, transpositions
 from mcts_jax.search.moves.look_ahead import moves_kept
 from mcts_jax.search.trees.tree import NO_ACTION, ROOT, Bounds, KeptMoves, Tree, empty_tree
 
@@ -34,7 +33,7 @@ def new_tree(env: Environment, states: States, algorithm: Algorithm, capacity: i
         num_actions=env.num_actions,
         max_children=most,
     )
-    tree = tree.replace(instance=instance_of(env, roots))
+    tree = tree.replace(instance=instance_of(env, roots), steps_left=jnp.zeros_like(tree.size))
     if look is not None:
         shape = (*tree.value.shape, moves_kept(look, env))
         moves = KeptMoves(jnp.full(shape, NO_ACTION, jnp.int32), jnp.zeros(shape, jnp.float32))
@@ -57,7 +56,7 @@ def with_optional_fields(tree: Tree, algorithm: Algorithm, **further: Any) -> Tr
     if algorithm.transpositions:
         own = jnp.arange(tree.capacity, dtype=jnp.int32)
         tree = tree.replace(canonical=jnp.broadcast_to(own, tree.visits.shape))
-        further[STATE_ID] = jnp.uint32
+        further |= transpositions.STATISTICS
     declared = algorithm._statistics | further
     dtypes = {name: jnp.float32 if isinstance(x, Statistic) else x for name, x in declared.items()}
     statistics = {name: jnp.zeros_like(tree.value, dtype) for name, dtype in dtypes.items()}

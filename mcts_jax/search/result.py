@@ -8,9 +8,9 @@ from mcts_jax._base.argmax import argmax, only_among
 from mcts_jax._base.noise import Stream
 from mcts_jax._base.pytree import PyTree
 from mcts_jax.search.algorithm import Algorithm
-from mcts_jax.search.engine.loop import Search
+from mcts_jax.search.engine.loop import LOOP_STATISTICS, Search
 from mcts_jax.search.moves.solution import Solution, best_of_each
-from mcts_jax.search.trees.edges import ROOT_RANK, Edges, root_edges_by_action
+from mcts_jax.search.trees.edges import Edges, root_edges_by_action
 from mcts_jax.search.trees.storage import as_arrays
 from mcts_jax.search.trees.tree import NO_ACTION, Tree
 
@@ -66,7 +66,7 @@ def conclude(
         action = jnp.where(solution.found, solution.actions[:, 0], action)
     started = search.rounds * algorithm.parallelism.leaves
     simulations = jnp.minimum(started, search.context.num_simulations * num_trees)
-    statistics = {name: x for name, x in search.tree.statistics.items() if name != ROOT_RANK}
+    statistics = {x: y for x, y in search.tree.statistics.items() if x not in LOOP_STATISTICS}
     return SearchResult(
         action=jnp.where(edges.available.any(0), action, NO_ACTION),
         policy=jnp.where(edges.available, policy, 0).T.astype(jnp.float32),

@@ -10,15 +10,17 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from mcts_jax import environment
 from mcts_jax._base.pytree import ceil_div, repeat, require_range, vary_together
 from mcts_jax.environment import Environment, States, batched
-from mcts_jax.environment.conformance import check_batched
+from mcts_jax.environment.conformance import check_batched, explaining
 from mcts_jax.environment.instance import batch_size, instance_of
 from mcts_jax.environment.traced import TracedGame
 from mcts_jax.search.algorithm import Algorithm
-from mcts_jax.search.allocation import game_capacity, new_tree, nodes_a_move
+from mcts_jax.search.allocation import game_capacity, new_tree, nodes_a_move, tree_shapes
 from mcts_jax.search.combinations import checked
 from mcts_jax.search.engine import loop
 from mcts_jax.search.engine.chance_simulator import ChanceSimulator
 from mcts_jax.search.engine.game_simulator import GameSimulator
+from mcts_jax.search.kept import only_of, resized
+from mcts_jax.search.moves.replay import verified
 from mcts_jax.search.moves.solution import Solution
 from mcts_jax.search.result import SearchResult, conclude
 from mcts_jax.search.trees.edges import Context
@@ -48,8 +50,11 @@ def run_search(
         num_simulations: for each root. It may be traced if `max_nodes` or `tree` is given.
         max_nodes: the size of each tree; by default, enough. A full tree stops growing, and its
             simulations go on from the leaves that it has.
-        tree: what `subtree` kept of the last search, in place of an empty tree.
-        solution: a known game from each root. Its moves become nodes before the search begins.
+        tree: what `subtree` kept of the last search, in place of an empty tree. A root that is not
+            its tree's own, as after a reset, starts a new one. It keeps its size unless `max_nodes`
+            is given.
+        solution: a known game from each root. Its moves become nodes before the search begins. It
+            is replayed first, and left out where it is no whole game of its root.
         steps_left: moves from each root until the horizon ends the game; by default `max_steps`.
 
     Returns:
@@ -59,13 +64,26 @@ def run_search(
         algorithm = algorithm.replace(add_best_solution=True)
     algorithm = checked(env, algorithm, is_kept=tree is not None)
     check_batched(env, states)
-    capacity = tree.capacity if tree else game_capacity(env, algorithm, num_simulations, max_nodes)
+    _check_sizes(batch_size(states), algorithm, tree, solution)
+    if tree is not None and max_nodes is None:
+        max_nodes = tree.capacity
+    capacity = game_capacity(env, algorithm, num_simulations, max_nodes)
     require_range("steps_left", steps_left, 0)
     steps_left = env.max_steps if steps_left is None else steps_left
     game = TracedGame.of(env)
-    return _run_search(
-        game, states, key, algorithm, num_simulations, capacity, tree, solution, steps_left
-    )
+    with explaining(env):
+        return _run_search(
+            game, states, key, algorithm, num_simulations, capacity, tree, solution, steps_left
+        )
+
+
+def _check_sizes(
+    roots: int, algorithm: Algorithm, tree: Tree | None, solution: Solution | None
+) -> None:
+    if tree is not None and tree.batch_size != (trees := roots * algorithm.parallelism.trees):
+        raise ValueError(f"`tree` holds {tree.batch_size} trees, and this search needs {trees}")
+    if solution is not None and len(solution.actions) != roots:
+        raise ValueError(f"`solution` has {len(solution.actions)} games, for {roots} states")
 
 
 @functools.partial(jax.jit, static_argnames="capacity")
@@ -82,8 +100,14 @@ def _run_search(
 ) -> SearchResult:
     env = game.env
     states, key = vary_together((states, key), (game, algorithm, kept, known, steps_left))
+    steps_left = jnp.broadcast_to(jnp.minimum(steps_left, env.max_steps), batch_size(states))
+    if kept is not None:
+        if kept.capacity != capacity:
+            kept = resized(kept, like=tree_shapes(env, states, algorithm, capacity))
+        kept = only_of(env, kept, states, repeat(steps_left, algorithm.parallelism.trees))
+    known = known and verified(env, states, known, steps_left)
     search = begin(env, states, key, algorithm, num_simulations, capacity, kept, known, steps_left)
-    return search.go_on(env, algorithm, search.rounds_left(algorithm)).result(env, algorithm)
+    return search.finish(env, algorithm)
 
 
 class GameSearch(NamedTuple):
@@ -117,6 +141,9 @@ class GameSearch(NamedTuple):
         search = loop.run_rounds(simulator, algorithm, self.search, rounds, max_depth=depth)
         return self._replace(search=search)
 
+    def finish(self, env: Environment, algorithm: Algorithm) -> SearchResult:
+        return self.go_on(env, algorithm, self.rounds_left(algorithm)).result(env, algorithm)
+
     def result(self, env: Environment, algorithm: Algorithm) -> SearchResult:
         best = self.search.best
         solution = best and best.solution(self.search.tree, env.max_steps)
@@ -142,7 +169,7 @@ def begin(
     steps_left = repeat(jnp.minimum(steps_left, env.max_steps), num_trees)
     tree = kept or new_tree(env, states, algorithm, capacity)
     states = batched.reseed_all(env, repeat(states, num_trees), chance_key)
-    tree = tree.replace(instance=instance_of(env, states))
+    tree = tree.replace(instance=instance_of(env, states), steps_left=steps_left)
     simulator = _simulator(env, algorithm, steps_left, simulator_key)
     if kept:
         tree = simulator.keep_outcomes(tree, states)

@@ -6,7 +6,7 @@ from jaxtyping import PRNGKeyArray
 from mcts_jax import environment, play
 from mcts_jax._base.pytree import require_range
 from mcts_jax.environment import Environment, States
-from mcts_jax.environment.conformance import check_batched
+from mcts_jax.environment.conformance import check_batched, explaining
 from mcts_jax.environment.instance import batch_size
 from mcts_jax.environment.traced import TracedGame
 from mcts_jax.search.moves.guides import guide_of
@@ -150,4 +150,5 @@ def _run(
     shape = (batch_size(states), env.max_steps)
     if known is not None and known.actions.shape != shape:
         raise ValueError(f"the solution must have actions {shape}, not {known.actions.shape}")
-    return run_to_the_end(TracedGame.of(env), states, key, solver, known)
+    with explaining(env):
+        return run_to_the_end(TracedGame.of(env), states, key, solver, known)

@@ -9,8 +9,14 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from mcts_jax import play
 from mcts_jax._base.pytree import update_if
-from mcts_jax.environment import Environment, batched
-from mcts_jax.search.moves.look_ahead import LookAhead, best_q, draw_move, judge_moves
+from mcts_jax.environment import Environment
+from mcts_jax.search.moves.look_ahead import (
+    LookAhead,
+    best_q,
+    draw_move,
+    judge_moves,
+    position_value,
+)
 from mcts_jax.search.moves.solution import Solution, after_moves
 from mcts_jax.solvers.expert import Act, Decision, Expert
 from mcts_jax.solvers.protocol import Effort, Size
@@ -29,15 +35,16 @@ class GreedyPlay(Expert):
     def act(
         self, env: Environment, carry: None, games: play.Games, key: PRNGKeyArray, work: Array
     ) -> Act:
-        chance_key, moves_key, draw_key = jax.random.split(key, 3)
-        states = batched.reseed_all(env, games.states, chance_key)
-        moves = judge_moves(self.player, env, states, ~games.finished, moves_key)
+        _, moves_key, draw_key = jax.random.split(key, 3)
+        states, left = games.states, play.steps_left(env, games)
+        moves = judge_moves(self.player, env, states, ~games.finished, moves_key, steps_left=left)
+        value = position_value(self.player, env, states, moves, moves_key, steps_left=left)
         is_best = moves.q == best_q(moves)[:, None]
         index = jnp.argmax(is_best * (1 + moves.is_over), axis=1)  # a sure end before a guess
         if self.sampled_moves is not None:
             drawn = draw_move(moves, _SAMPLING_TEMPERATURE, draw_key)
             index = jnp.where(games.played.length < self.sampled_moves, drawn, index)
-        decision = Decision._certain(env, moves.action_at(index), best_q(moves))
+        decision = Decision._certain(env, moves.action_at(index), value)
         return Act(carry, games, decision, is_decided=jnp.bool(True), work=jnp.float32(1))
 
 

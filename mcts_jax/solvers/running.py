@@ -10,6 +10,7 @@ from mcts_jax import play
 from mcts_jax._base.pytree import select, while_loop
 from mcts_jax.environment import Environment, States
 from mcts_jax.environment.traced import TracedGame
+from mcts_jax.search.moves.replay import verified
 from mcts_jax.search.moves.solution import Solution
 from mcts_jax.solvers.protocol import UNLIMITED, Effort, Solver, Task
 
@@ -78,7 +79,7 @@ def run_to_the_end(
     """Runs a sized solver whose search has an end of its own, as one XLA program."""
     env = game.env
     games = play.start_games(env, states)
-    task = task_of(env, games, known)
+    task = task_of(env, games, known and verified(env, states, known, env.max_steps))
     effort = Effort(jnp.float32(UNLIMITED), jnp.float32(UNLIMITED), overhead=jnp.float32(0))
     state, tally = run_steps(solver, env, task, solver.init(env, task, key), effort)
     played = play.follow(env, games, best_within_horizon(solver, task, state))

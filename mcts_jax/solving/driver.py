@@ -244,7 +244,8 @@ class Driver:
             ledger.simulations[search.numbers] += simulations
             if search.is_done or environment.has_solutions(self.env):
                 ledger.take_in(search.numbers, search.best, clock.elapsed)
-        clock.is_stopped |= bool(ledger.has_reached_target.all())
+        if ledger.has_reached_target.all():
+            clock.is_stopped = True
         self._on_step(min(clock.elapsed / clock.budget, 1) if self.is_timed else done)
 
     def _are_answered(self, numbers: Int[np.ndarray, " K"]) -> bool:

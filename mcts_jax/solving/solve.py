@@ -19,7 +19,7 @@ from mcts_jax._base.progress import show_progress
 from mcts_jax._base.pytree import ceil_div, take
 from mcts_jax._base.warnings import warn_unused
 from mcts_jax.environment import Environment, States
-from mcts_jax.environment.conformance import check_batched
+from mcts_jax.environment.conformance import check_batched, explaining, warn_of_faults
 from mcts_jax.environment.instance import batch_size
 from mcts_jax.models.model import Model
 from mcts_jax.search.algorithm import Algorithm
@@ -32,6 +32,7 @@ from mcts_jax.solving.clock import Clock
 from mcts_jax.solving.driver import Driver
 from mcts_jax.solving.ledger import Ledger
 from mcts_jax.solving.result import SolveResult
+from mcts_jax.solving.scores import as_reported
 from mcts_jax.solving.starting import starting_games
 
 
@@ -132,20 +133,22 @@ def solve(
         bar.advance(share_done)
         if callback is not None:
             so_far = jax.tree.map(np.copy, (ledger.best, ledger.simulations))
-            clock.is_stopped |= bool(callback(result_of(*so_far)))
+            if callback(result_of(*so_far)):
+                clock.is_stopped = True
 
     with show_progress(progress and devices.is_first_host()) as bar:
         bar.stage(f"compiling {name} for {devices.describe(mesh)}")
         clock = Clock(seconds)
-        with clock.hearing_ctrl_c():
+        with clock.hearing_ctrl_c(), explaining(env):
             Driver(env, own_states, key, workload, clock, ledger, on_step).solve(schedule)
+    warn_of_faults(env)
     if record and ledger.record is None:
         warn_unused("record", f"{name} kept no positions", stacklevel=3)
     found = (ledger.best, ledger.simulations)
     if jax.process_count() > 1:
         found = take(multihost_utils.process_allgather(found, tiled=True), np.arange(total))
     result = result_of(*found)
-    return dataclasses.replace(result, solution=_with_end_scores(env, states, result.solution))
+    return dataclasses.replace(result, solution=as_reported(env, states, result.solution))
 
 
 def _targets(env: Environment, target: Any, count: int) -> Float[np.ndarray, " B"]:
@@ -178,14 +181,3 @@ def _check(
         raise ValueError("give seconds or simulations, not both")
     if seconds is not None and not 0 < seconds < math.inf:
         raise ValueError(f"seconds must be finite and above 0, not {seconds}")
-
-
-def _with_end_scores(env: Environment, states: States, solution: Solution) -> Solution:
-    """A game that is over at the start has no last move to carry its bonus or penalty."""
-    is_unplayed = (solution.length == 0) & solution.found
-    end_score = environment.optional(env).end_score
-    if end_score is None or not np.any(is_unplayed):
-        return solution
-    end_scores = np.asarray(jax.jit(jax.vmap(end_score))(states), np.float32)
-    score: Any = np.where(is_unplayed, end_scores, solution.score)
-    return solution._replace(score=score)

@@ -4,17 +4,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Int
 
-from mcts_jax import environment, play
-from mcts_jax._base.pytree import count_loop
-from mcts_jax.environment import Environment, States, batched
+from mcts_jax import environment
+from mcts_jax.environment import Environment, States
 from mcts_jax.environment.instance import batch_size
 from mcts_jax.environment.traced import TracedGame
+from mcts_jax.search.moves.replay import Replayed, replay
 from mcts_jax.search.moves.solution import Solution, none_on_host
-from mcts_jax.search.trees.tree import NO_ACTION
 
 
 def starting_games(
@@ -35,13 +33,13 @@ def starting_games(
         if moves is not None:
             actions[number, : len(moves)], lengths[number] = moves, len(moves)
 
-    played, is_finished = jax.device_get(_replay(TracedGame.of(env), states, actions, lengths))
+    replayed, played = jax.device_get(replay_games(TracedGame.of(env), states, actions, lengths))
     is_given = np.array([moves is not None for moves in games])
     for number in np.flatnonzero(is_given).tolist():
         if played.length[number] < lengths[number]:
             move = played.length[number] + 1
             raise ValueError(f"move {move} of start's game {number + 1} is illegal")
-        if not is_finished[number]:
+        if not replayed.is_over[number]:
             raise ValueError(f"start's game {number + 1} stops before the game is over")
     return played._replace(score=np.where(is_given, played.score, given.score))
 
@@ -54,20 +52,8 @@ def _as_lists(start: Any) -> list[Any]:
 
 
 @jax.jit
-def _replay(
+def replay_games(
     game: TracedGame, states: States, actions: Int[Array, "B T"], lengths: Int[Array, " B"]
-) -> tuple[Solution, Bool[Array, " B"]]:
-    """Plays each game as far as its moves are legal. It returns those, and which games are over."""
-    env, lane = game.env, jnp.arange(len(lengths))
-
-    def move(step: Array, games: play.Games) -> play.Games:
-        action = actions[:, step]
-        is_due = (games.played.length == step) & (step < lengths) & (action >= 0)
-        if (canonical := batched.canonical_actions(env, games.states)) is not None:
-            action = canonical.at[lane, action].get(mode="fill", fill_value=env.num_actions)
-        legal = batched.legal_masks(env, games.states)
-        is_legal = legal.at[lane, action].get(mode="fill", fill_value=False)
-        return play.make_moves(env, games, jnp.where(is_due & is_legal, action, NO_ACTION))
-
-    games = count_loop(lengths.max(), move, play.start_games(env, states))
-    return games.played, games.finished
+) -> tuple[Replayed, Solution]:
+    games = replay(game.env, states, actions, lengths, game.env.max_steps)
+    return games, games.solution

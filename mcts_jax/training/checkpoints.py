@@ -66,6 +66,8 @@ class Checkpoints:
             return fresh, []
         try:
             arrays, replay, history = self._read(generation, fresh)
+        except RunError:
+            raise
         except Exception as error:  # damage surfaces as whatever its reader raises
             raise RunError(
                 f"the checkpoint {self._folder / str(generation)} is damaged, or is of another "
@@ -104,6 +106,11 @@ class Checkpoints:
         ]
         if sums != [record["checksum"], *parts] or len(record["history"]) != generation:
             raise ValueError("its contents do not match its checksum")
+        if arrays["key"].shape != like.key.shape:
+            raise RunError(
+                "the run began with another generator of random numbers: resume it with the same "
+                "JAX_DEFAULT_PRNG_IMPL, such as rbg or threefry2x32"
+            )
         if any(arrays[name].shape != x.shape for name, x in shared.items()) or any(
             arrays[name].shape[1:] != x.shape[1:] for name, x in replay.items()
         ):

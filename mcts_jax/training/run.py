@@ -6,13 +6,16 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal
 
+import jax
 from jax.experimental import multihost_utils
 
 from mcts_jax._base import devices
 from mcts_jax._base.files import as_path
+from mcts_jax._base.keys import default_generator
 from mcts_jax._base.progress import show_progress
 from mcts_jax._base.warnings import warn_unused
 from mcts_jax.environment import Environment
+from mcts_jax.environment.conformance import explaining
 from mcts_jax.models.agent import MakeNetwork
 from mcts_jax.models.files import MODEL_FILE
 from mcts_jax.models.games import describe_game
@@ -95,7 +98,9 @@ def train(
     run_folder.check_usable(folder, settings_for(games[0]), resume)
     reporting.check_tensorboard(config)
     is_visible = progress and devices.is_first_host()
-    with show_progress(is_visible) as bar:
+    # A run's keys, and those in its replay, are of the generator that it began with.
+    generator = (stored and stored.generator) or default_generator()
+    with show_progress(is_visible) as bar, jax.default_prng_impl(generator), explaining(env):
         display = reporting.Display(bar, config.generations, is_visible)
         display.start(config.method)
         trainer, state = _first_that_fits(

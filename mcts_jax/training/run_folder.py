@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 import filelock
 
 from mcts_jax._base.files import is_in_bucket, write_whole
+from mcts_jax._base.keys import default_generator
 from mcts_jax.recipes.flat import MethodsOwn, TrainingConfig
 from mcts_jax.recipes.options import flat_values
 from mcts_jax.recipes.presets import PRESETS
@@ -33,15 +34,23 @@ class Settings(NamedTuple):
     config: TrainingConfig
     own: list[str]  # the parts that the caller brought, and must bring again
     presets: dict[str, dict[str, Any]]  # the one that it began with, as it was then
+    generator: str | None  # of JAX's random numbers; None in the runs of formats 1 and 2
 
     @classmethod
     def of_run(
         cls, game: dict[str, Any], config: TrainingConfig, own: list[str], stored: Self | None
     ) -> Self:
         if stored:
-            return cls(game, config.replace(preset=stored.config.preset), own, stored.presets)
+            return cls(
+                game,
+                config.replace(preset=stored.config.preset),
+                own,
+                stored.presets,
+                stored.generator,
+            )
         known = [config.preset] if config.preset in PRESETS else []
-        return cls(game, config, own, {name: flat_values(PRESETS[name].config) for name in known})
+        presets = {name: flat_values(PRESETS[name].config) for name in known}
+        return cls(game, config, own, presets, default_generator())
 
     def reconcile(self, config: TrainingConfig) -> TrainingConfig:
         """`config`, without what its preset has changed since this run began."""
@@ -78,7 +87,8 @@ def read_settings(folder: Path) -> Settings:
             stored |= {"own": [], "presets": json.loads(_FORMAT_1_PRESETS.read_text())}
         if stored["format"] <= FORMAT:
             config = TrainingConfig(**stored["training"])
-            return Settings(dict(stored["game"]), config, stored["own"], dict(stored["presets"]))
+            game, presets = dict(stored["game"]), dict(stored["presets"])
+            return Settings(game, config, stored["own"], presets, stored.get("generator"))
     except (ValueError, TypeError, KeyError) as error:
         raise RunError(f"{path} is damaged: {error!r}") from error
     raise RunError(f"{path} has format {stored['format']}, which needs a newer mcts_jax")
@@ -113,9 +123,10 @@ def _fixed_settings(settings: Settings) -> dict[str, Any]:
 
 
 def write_settings(folder: Path, settings: Settings) -> None:
-    game, config, own, presets = settings
+    game, config, own, presets, generator = settings
     stored = {"format": FORMAT, "game": game, "training": vars(config), "own": own}
-    write_whole(folder / _SETTINGS_FILE, json.dumps(stored | {"presets": presets}, indent=2) + "\n")
+    stored |= {"presets": presets, "generator": generator}
+    write_whole(folder / _SETTINGS_FILE, json.dumps(stored, indent=2) + "\n")
 
 
 def write_metrics(folder: Path, history: list[dict[str, float]]) -> None:

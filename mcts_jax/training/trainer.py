@@ -128,7 +128,7 @@ class Trainer:
         weights = _on_this_host(state.train_state.weights)
         agent, scale = self._agent(weights), float(weights.get(SCALE, 1))
         network, small = (
-            agents.with_fixed_scale(module, scale, is_own=own is not None)
+            agents.with_scale(module, scale, is_own=own is not None)
             for module, own in zip((agent.network, agent.small), self._custom.values(), strict=True)
         )
         return Model(

@@ -3,10 +3,10 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int, UInt
+from jaxtyping import Array, Bool, Int
 
 from mcts_jax import environment
-from mcts_jax._base.hashing import state_hash
+from mcts_jax._base.hashing import StateHash, state_hash
 from mcts_jax._base.pytree import PyTree, require_range, static
 from mcts_jax.environment import Environment, States, batched
 
@@ -19,7 +19,7 @@ class Chance(PyTree):
     def __post_init__(self) -> None:
         require_range("max_outcomes", self.max_outcomes, 1)
 
-    def _outcome_id(self, env: Environment, states: States) -> UInt[Array, " M"]:
+    def _outcome_id(self, env: Environment, states: States) -> StateHash:
         raise NotImplementedError
 
     def _widens(self, outcomes: Int[Array, " M"], draws: Int[Array, " M"]) -> Bool[Array, " M"]:
@@ -50,7 +50,7 @@ class ClosedLoop(Chance):
         require_range("widening", self.widening, 1e-6)
         require_range("exponent", self.exponent, 0, 1)
 
-    def _outcome_id(self, env: Environment, states: States) -> UInt[Array, " M"]:
+    def _outcome_id(self, env: Environment, states: States) -> StateHash:
         return state_hash(batched.identities(env, states))
 
     def _widens(self, outcomes: Int[Array, " M"], draws: Int[Array, " M"]) -> Bool[Array, " M"]:
@@ -71,7 +71,7 @@ class OpenLoop(Chance):
 
     _knows_states: ClassVar = False
 
-    def _outcome_id(self, env: Environment, states: States) -> UInt[Array, " M"]:
+    def _outcome_id(self, env: Environment, states: States) -> StateHash:
         player = environment.optional(env).player
         turn = batched.each(player, states) if player else None
         return state_hash((batched.legal_masks(env, states), turn))

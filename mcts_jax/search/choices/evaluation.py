@@ -19,6 +19,7 @@ from mcts_jax.search.moves.guides import Evaluation, guide_of, roll_out
 from mcts_jax.search.moves.look_ahead import LookAhead
 from mcts_jax.search.moves.network import Network, apply, as_pytree
 from mcts_jax.search.moves.rollout import Playout
+from mcts_jax.search.trees.means import bounded
 from mcts_jax.search.trees.storage import read
 from mcts_jax.search.trees.tree import Tree
 
@@ -141,9 +142,15 @@ class ValueNetwork(Evaluator):
         return guide_of(self.network).look_ahead
 
     def __call__(
-        self, env: Environment, states: States, legal: Array, key: PRNGKeyArray, backup: Backup
+        self,
+        env: Environment,
+        states: States,
+        legal: Array,
+        key: PRNGKeyArray,
+        backup: Backup,
+        steps_left: Int[Array, " M"] | None = None,
     ) -> Evaluation:
-        return guide_of(self.network).predict(env, states, legal, key, backup.discount)
+        return guide_of(self.network).predict(env, states, legal, key, backup.discount, steps_left)
 
 
 class Rollouts(Evaluator):
@@ -184,8 +191,10 @@ class Rollouts(Evaluator):
         backup: Backup,
         steps_left: Int[Array, " M"] | None = None,
     ) -> Evaluation:
-        judge = guide_of(self.network)
-        leaf = judge.predict(env, states, legal, jax.random.fold_in(key, 1), backup.discount)
+        if steps_left is None:
+            steps_left = jnp.full(len(legal), env.max_steps, jnp.int32)
+        judge, judge_key = guide_of(self.network), jax.random.fold_in(key, 1)
+        leaf = judge.predict(env, states, legal, judge_key, backup.discount, steps_left)
         first_actions = None
         if judge.network is not None:
             preference = jnp.where(legal, jnp.nan_to_num(leaf.priors), -1)
@@ -201,8 +210,8 @@ class Rollouts(Evaluator):
             policy=self.policy,
             first_actions=first_actions,
             max_steps=max_steps,
+            steps_left=steps_left,
         )
-        playout = playout if steps_left is None else playout.within(steps_left)
         last_value = jnp.zeros(len(legal), jnp.float32)
         if judge.network is not None and max_steps < env.max_steps:
             last_value = apply(judge.network, env, playout.last_states)[1]
@@ -226,7 +235,7 @@ def playout_return(
         )
         ahead = backup.look_ahead(backup.value_outside_tree(), target)
         ahead = jnp.where(step == playout.length - 1, target, ahead)
-        earlier = reward + backup.discount * sign * ahead
+        earlier = bounded(reward) + backup.discount * sign * ahead
         return jnp.where(step < playout.length, earlier, target).astype(jnp.float32)
 
     def in_strides(steps: int) -> Float[Array, " M"]:

@@ -106,7 +106,10 @@ class LeafParallel(Parallelism):
 
 
 class RootParallel(Parallelism):
-    """RootP: `leaves` separate trees share the budget, and their root statistics are pooled."""
+    """`leaves` separate trees share the budget, and their root statistics are pooled.
+
+    This is not the RootP of Liu et al. (2020), which divides the root's children among its workers.
+    """
 
     @property
     def trees(self) -> int:

@@ -5,7 +5,6 @@ from typing import Any
 
 from mcts_jax.search.choices import returns
 from mcts_jax.search.choices.backup import SOLVED
-from mcts_jax.search.choices.two_networks import TwoNetworks
 from mcts_jax.search.trees.edges import Edges
 from mcts_jax.search.trees.tree import Tree
 
@@ -23,5 +22,5 @@ def _add(owner: type, name: str, statistic: str, read: Callable[[Any], Any] | No
 _add(Edges, "q_max", returns.HIGHEST, returns.highest_q)
 _add(Edges, "variance", returns.SQUARES, returns.variance)
 _add(Edges, "solved", SOLVED)
-for _name in TwoNetworks.statistics:
+for _name in ("large_visits", "large_value"):
     _add(Tree, _name, _name)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from mcts_jax.search.choices.choice import Statistic
 from mcts_jax.search.trees.edges import Edges
+from mcts_jax.search.trees.means import bounded
 
 HIGHEST = "highest_excess"
 SQUARES = "squared_excess"
@@ -21,7 +22,7 @@ STATISTICS = {
 def highest_q(edges: Edges) -> Float[Array, "S M"]:
     """The highest return through each edge, or its Q while it has none."""
     reward, discount, estimate, _, visits = edges.children
-    highest = reward + discount * (estimate + edges.statistics[HIGHEST])
+    highest = bounded(reward + discount * (estimate + edges.statistics[HIGHEST]))
     return jnp.where(visits > 0, highest, edges.q)
 
 

@@ -9,16 +9,20 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mcts_jax._base.pytree import count_loop, require_range, while_loop
 from mcts_jax.environment import Environment, States, batched
+from mcts_jax.search.choices import most_visited
 from mcts_jax.search.choices.backup import Backup
 from mcts_jax.search.choices.evaluation import Evaluator
 from mcts_jax.search.moves.guides import Evaluation, guide_of
 from mcts_jax.search.moves.look_ahead import LookAhead
 from mcts_jax.search.moves.network import Network
 from mcts_jax.search.trees import tree as trees
+from mcts_jax.search.trees.means import bounded, move_means
+from mcts_jax.search.trees.path import Path
 from mcts_jax.search.trees.storage import read, write
-from mcts_jax.search.trees.tree import NO_ACTION, NO_NODE, ROOT, Tree
+from mcts_jax.search.trees.tree import NO_NODE, ROOT, Tree
 
 _MEAN = Backup()
+_REMAINDER = "large_remainder"  # see `move_means`
 
 
 class TwoNetworks(Evaluator):
@@ -43,7 +47,12 @@ class TwoNetworks(Evaluator):
     alpha: float = 0.5
     beta: float = 0.0
 
-    statistics: ClassVar = {"large_visits": jnp.int32, "large_value": jnp.float32}
+    statistics: ClassVar = {
+        "large_visits": jnp.int32,
+        "large_value": jnp.float32,
+        _REMAINDER: jnp.float32,
+        **most_visited.STATISTICS,
+    }
     revisits_nodes: ClassVar = True
 
     def __post_init__(self) -> None:
@@ -52,9 +61,15 @@ class TwoNetworks(Evaluator):
             require_range(name, getattr(self, name), 0, 1)
 
     def __call__(
-        self, env: Environment, states: States, legal: Array, key: PRNGKeyArray, backup: Backup
+        self,
+        env: Environment,
+        states: States,
+        legal: Array,
+        key: PRNGKeyArray,
+        backup: Backup,
+        steps_left: Int[Array, " M"] | None = None,
     ) -> Evaluation:
-        return guide_of(self.small).predict(env, states, legal, key, backup.discount)
+        return guide_of(self.small).predict(env, states, legal, key, backup.discount, steps_left)
 
     @property
     def look_ahead(self) -> LookAhead | None:
@@ -70,7 +85,7 @@ class TwoNetworks(Evaluator):
         key: PRNGKeyArray | None = None,
     ) -> tuple[Tree, Array]:
         legal = batched.legal_masks(env, states)
-        large = self._evaluate_large(env, states, legal, priors, backup, key)
+        large = self._evaluate_large(env, states, legal, priors, backup, key, tree.steps_left)
         visits, means = _large_statistics(tree)
         value = jnp.where(visits[:, ROOT] > 0, means[:, ROOT], large.value)
         tree = _with_large(tree, visits.at[:, ROOT].max(1), means.at[:, ROOT].set(value))
@@ -84,11 +99,13 @@ class TwoNetworks(Evaluator):
         on_new_priors: Callable[[Tree, Array, Array], Tree],
         backup: Backup,
         key: PRNGKeyArray | None = None,
+        _path: Path | None = None,
     ) -> Tree:
         def take_turn(number: Int[Array, ""], tree: Tree) -> Tree:
             own_key = None if key is None else jax.random.fold_in(key, number)
             return on_new_priors(*self._take_turn(env, tree, backup, own_key))
 
+        tree = most_visited.after_round(tree, _path, is_first=simulations[0] == 0)
         before, after = map(self._turns_after, simulations)
         return count_loop(after - before, take_turn, tree, like=key)
 
@@ -104,10 +121,11 @@ class TwoNetworks(Evaluator):
         small_priors: Float[Array, "B A"],
         backup: Backup = _MEAN,
         key: PRNGKeyArray | None = None,
+        steps_left: Int[Array, " B"] | None = None,
     ) -> Evaluation:
         """The blended priors, and the large network's value."""
         key = jax.random.key(0) if key is None else key
-        large = guide_of(self.large).predict(env, states, legal, key, backup.discount)
+        large = guide_of(self.large).predict(env, states, legal, key, backup.discount, steps_left)
         priors = large.priors + self.beta * (small_priors - large.priors)
         return Evaluation(priors, jnp.where(legal.any(-1), large.value, 0))
 
@@ -118,26 +136,17 @@ class TwoNetworks(Evaluator):
         self, env: Environment, tree: Tree, backup: Backup = _MEAN, key: PRNGKeyArray | None = None
     ) -> tuple[Tree, Array, Bool[Array, " B"]]:
         """One evaluation by the large network: the tree, the nodes, and where there was one."""
-        large_visits = _large_statistics(tree)[0]
-        seen = large_visits > 0
-        parent = jnp.maximum(tree.parent, ROOT)
-        is_due = jnp.take_along_axis(seen, parent, axis=1)
-        if (is_chance := tree.statistics.get(trees.IS_CHANCE)) is not None:  # they have no state
-            is_due |= jnp.take_along_axis(is_due & is_chance, parent, axis=1)
-            is_due &= ~is_chance
-        # The end of a game is visited again and again, by both networks.
-        is_end = (tree.num_children == 0) & (tree.unexpanded.action == NO_ACTION)
-        priority = jnp.where(is_due & (~seen | is_end), tree.visits / (large_visits + 1), 0)
-        node, found = priority.argmax(1).astype(jnp.int32), priority.max(1) > 0
-
+        node, found = most_visited.next_node(tree)
         states = trees.states_at(tree, node)
         legal = batched.legal_masks(env, states)
         priors = trees.all_priors(tree, node)
-        large = self._evaluate_large(env, states, legal, priors, backup, key)
+        steps_left = _steps_left_at(tree, node) if guide_of(self.large).look_ahead else None
+        large = self._evaluate_large(env, states, legal, priors, backup, key, steps_left)
         is_open = legal & (priors != trees.CLOSED)
         tree = trees.set_priors(tree, node, trees.open_priors(large.priors, is_open), found)
         value = jnp.where(is_open.any(-1), large.value, 0)
-        return _back_up_large(tree, jnp.where(found, node, NO_NODE), value), node, found
+        tree = _back_up_large(tree, jnp.where(found, node, NO_NODE), value)
+        return most_visited.after_turn(tree, node), node, found
 
     # Their released names.
     second_opinion, turns_after, take_turn = _evaluate_large, _turns_after, _take_turn
@@ -151,18 +160,32 @@ def _with_large(tree: Tree, visits: Int[Array, "B N"], means: Float[Array, "B N"
     return tree.replace(statistics=tree.statistics | {"large_visits": visits, "large_value": means})
 
 
+def _steps_left_at(tree: Tree, node: Int[Array, " B"]) -> Int[Array, " B"]:
+    def climb(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        node, steps_left = carry
+        steps_left -= (node != ROOT) & ~trees.is_chance(tree, node)
+        return jnp.maximum(read(tree.parent, node), ROOT), steps_left
+
+    assert tree.steps_left is not None
+    return while_loop(lambda carry: (carry[0] != ROOT).any(), climb, (node, tree.steps_left))[1]
+
+
 def _back_up_large(tree: Tree, node: Int[Array, " B"], value: Float[Array, " B"]) -> Tree:
     """Takes `value` into the large network's means, from `node` to the root."""
 
     def climb(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        visits, means, node, value = carry
+        visits, means, remainders, node, old, value = carry
         going, at = node != NO_NODE, jnp.maximum(node, ROOT)
         visits = write(visits, at, 1, going, combine="add")
-        change = (value - read(means, at)) / jnp.maximum(read(visits, at), 1)
+        change = (bounded(value) - old) / jnp.maximum(read(visits, at), 1)
+        means, remainders = move_means(means, remainders, at, old, change, going)
         parent, reward, discount = read((tree.parent, tree.reward, tree.discount), at)
-        means = write(means, at, change, going, combine="add")
-        return visits, means, parent, reward + discount * value
+        old = read(means, jnp.maximum(parent, ROOT))
+        return visits, means, remainders, parent, old, bounded(reward + discount * value)
 
-    start: tuple[Array, ...] = (*_large_statistics(tree), node, value)
-    visits, means, *_ = while_loop(lambda carry: (carry[2] != NO_NODE).any(), climb, start)
+    visits, means = _large_statistics(tree)
+    old = read(means, jnp.maximum(node, ROOT))
+    start: tuple[Array, ...] = (visits, means, tree.statistics[_REMAINDER], node, old, value)
+    visits, means, remainders, *_ = while_loop(lambda x: (x[3] != NO_NODE).any(), climb, start)
+    tree = tree.replace(statistics=tree.statistics | {_REMAINDER: remainders})
     return _with_large(tree, visits, means)

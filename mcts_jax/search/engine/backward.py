@@ -11,10 +11,12 @@ from mcts_jax.search.choices.backup import Backup
 from mcts_jax.search.choices.choice import Statistic
 from mcts_jax.search.trees import tree as trees
 from mcts_jax.search.trees.edges import Context
+from mcts_jax.search.trees.means import bounded, move_means
 from mcts_jax.search.trees.path import Path
 from mcts_jax.search.trees.storage import read, write
 from mcts_jax.search.trees.tree import ROOT, Tree
 
+VALUE_REMAINDER = "value_remainder"  # in `Tree.statistics`, during a search that may be long
 _GPU_LEVELS = 16
 
 
@@ -53,9 +55,8 @@ def back_up(
         for up in range(levels):
             earned, weight, value, is_chance, is_on = (x[up::levels] for x in terms)
             ahead = jnp.where(is_chance, targets[-1], backup.look_ahead(value, targets[-1]))
-            targets.append(
-                jnp.where(is_on, earned + weight * ahead, targets[-1]).astype(jnp.float32)
-            )
+            earlier = bounded(earned + weight * ahead)
+            targets.append(jnp.where(is_on, earlier, targets[-1]).astype(jnp.float32))
         target = _interleaved(targets[:-1])
 
         visits = write(tree.visits, node, 1, counts, combine="add")
@@ -63,9 +64,7 @@ def back_up(
         alone = lanes == tree.batch_size
         arrivals = jnp.ones_like(total) if alone else _count_equal(tree, node, counts, levels)
         change = backup.step(total, arrivals) * (target - old_value)
-        tree = tree.replace(
-            visits=visits, value=write(tree.value, node, change, counts, combine="add")
-        )
+        tree = _move_values(tree.replace(visits=visits), node, old_value, change, counts)
         if sets_estimates:
             tree = tree.replace(estimate=write(tree.estimate, node, target, counts & (total == 1)))
         tree = _update_statistics(tree, node, target, counts, context)
@@ -73,7 +72,7 @@ def back_up(
         if tracks == "returns":
             tree = _widen_bounds(tree, parent, _interleaved(targets[1:]), below_root)
         elif tracks is not None:
-            q = reward + discount * read(tree.value, node)
+            q = bounded(reward + discount * read(tree.value, node))
             tree = _widen_bounds(tree, parent, q, below_root)
         score += jnp.where(below_root, reward, 0).reshape(lanes, levels).sum(1)
         # Reading the next level's value after this level's write lets XLA write in place.
@@ -88,6 +87,20 @@ def back_up(
     # A GPU waits for the host at each stride. Levels can share one if none reads another's update.
     in_turn = tree.canonical is not None or type(backup).revise is not Backup.revise
     return by_platform(in_strides, cpu=1, gpu=1 if in_turn else _GPU_LEVELS, tpu=1)
+
+
+def _move_values(
+    tree: Tree,
+    nodes: Int[Array, " M"],
+    old: Float[Array, " M"],
+    change: Float[Array, " M"],
+    where: Bool[Array, " M"],
+) -> Tree:
+    if VALUE_REMAINDER not in tree.statistics:
+        return tree.replace(value=write(tree.value, nodes, change, where, combine="add"))
+    remainder = tree.statistics[VALUE_REMAINDER]
+    value, remainder = move_means(tree.value, remainder, nodes, old, change, where)
+    return tree.replace(value=value, statistics=tree.statistics | {VALUE_REMAINDER: remainder})
 
 
 def _update_statistics(

@@ -13,26 +13,30 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt
 
 from mcts_jax._base import noise
 from mcts_jax._base.argmax import label_of_highest
+from mcts_jax._base.hashing import StateHash
 from mcts_jax._base.platforms import cpu_or_accelerator
-from mcts_jax._base.pytree import grouped, select, ungrouped
+from mcts_jax._base.pytree import grouped, select, take, ungrouped
 from mcts_jax.environment import States, batched
 from mcts_jax.environment.instance import with_instance
 from mcts_jax.search.engine.game_simulator import GameSimulator
 from mcts_jax.search.engine.simulator import Leaves
 from mcts_jax.search.trees import tree as trees
 from mcts_jax.search.trees.edges import Context, in_fewest_slots
+from mcts_jax.search.trees.means import bounded, move_means
 from mcts_jax.search.trees.path import Path, Sample
 from mcts_jax.search.trees.storage import read, read_first, write
 from mcts_jax.search.trees.subtree import subtree_below
 from mcts_jax.search.trees.tree import IS_CHANCE, NO_NODE, ROOT, Tree
 
 _DRAWS = "draws"  # of a chance node: how often its move was played
-_CAME_UP, _OUTCOME_ID = "came_up", "outcome_id"  # of an outcome
+_REMAINDER = "reward_remainder"  # of a chance node: see `move_means`
+_CAME_UP, _OUTCOME_ID = "came_up", ("outcome_id", "outcome_check")  # of an outcome
 STATISTICS: dict[str, Any] = {
     IS_CHANCE: jnp.bool,
     _DRAWS: jnp.int32,
     _CAME_UP: jnp.int32,
-    _OUTCOME_ID: jnp.uint32,
+    _REMAINDER: jnp.float32,
+    **dict.fromkeys(_OUTCOME_ID, jnp.uint32),
 }
 
 
@@ -42,8 +46,8 @@ class ChanceSimulator(GameSimulator):
 
     def keep_outcomes(self, tree: Tree, states: States) -> Tree:
         """Where a move has left a chance node at the root, the subtree of what came of it."""
-        outcome = self.algorithm.chance._outcome_id(self.env, states)[:, None]
-        came_up = (tree.parent == ROOT) & (tree.statistics[_OUTCOME_ID] == outcome)
+        outcome = take(self.algorithm.chance._outcome_id(self.env, states), (slice(None), None))
+        came_up = (tree.parent == ROOT) & _outcome_ids(tree).equals(outcome)
         is_root = jnp.arange(tree.capacity)[None] == ROOT
         return subtree_below(tree, jnp.where(tree.statistics[IS_CHANCE][:, :1], came_up, is_root))
 
@@ -106,15 +110,19 @@ class ChanceSimulator(GameSimulator):
         """Takes `reward` into the chance nodes' means, and sets up new ones. Gives their draws."""
         tree, mean = _count(tree, _DRAWS, node, where), read(tree.reward, node)
         draws = jnp.maximum(read(tree.statistics[_DRAWS], node), 1)
-        is_new = where & (draws == 1)
+        is_new, reward = where & (draws == 1), bounded(reward)
         # After a look-ahead, a new node's reward is its first Q, which holds until it is evaluated.
         value = self.algorithm.backup.value_of_new_node() if tree.moves is None else mean - reward
         is_chance = write(tree.statistics[IS_CHANCE], node, True, is_new)
+        old = jnp.where(is_new, 0, mean)
+        means, remainders = move_means(
+            tree.reward, tree.statistics[_REMAINDER], node, old, (reward - old) / draws, where
+        )
         tree = tree.replace(
-            reward=write(tree.reward, node, (reward - mean) / draws, where, combine="add"),
+            reward=means,
             discount=write(tree.discount, node, 1, is_new),
             value=write(tree.value, node, value, is_new),
-            statistics=tree.statistics | {IS_CHANCE: is_chance},
+            statistics=tree.statistics | {IS_CHANCE: is_chance, _REMAINDER: remainders},
         )
         return tree, draws
 
@@ -128,19 +136,23 @@ def _add_outcomes(
     tree: Tree,
     parent: Int[Array, " M"],
     action: Int[Array, " M"],
-    outcome_id: UInt[Array, " M"],
+    outcome_id: StateHash,
     wanted: Bool[Array, " M"],
 ) -> tuple[Tree, Int[Array, " M"], Bool[Array, " M"]]:
     """The tree, the new nodes, and where there was room."""
     tree, node, added = trees.link_children(tree, parent, action, wanted)
-    ids = write(tree.statistics[_OUTCOME_ID], node, outcome_id, added)
-    return tree.replace(statistics=tree.statistics | {_OUTCOME_ID: ids}), node, added
+    ids = dict(zip(_OUTCOME_ID, write(_outcome_ids(tree), node, outcome_id, added), strict=True))
+    return tree.replace(statistics=tree.statistics | ids), node, added
+
+
+def _outcome_ids(tree: Tree) -> StateHash:
+    return StateHash(*(tree.statistics[name] for name in _OUTCOME_ID))
 
 
 def _find_outcomes(
     tree: Tree,
     node: Int[Array, " M"],
-    outcome_id: UInt[Array, " M"],
+    outcome_id: StateHash,
     where: Bool[Array, " M"],
     seed: UInt[Array, ""],
 ) -> tuple[Int[Array, " M"], Int[Array, " M"]]:
@@ -153,10 +165,10 @@ def _find_outcomes(
     def among(slots: int) -> tuple[Array, Array]:
         children = read_first(tree.children, node, slots).T
         exists = jnp.arange(slots, dtype=jnp.int32)[:, None] < count[None]
-        ids, came_up = read((tree.statistics[_OUTCOME_ID], tree.statistics[_CAME_UP]), children)
-        same = jnp.where(exists & (ids == outcome_id[None]), children, NO_NODE).max(0)
+        ids, came_up = read((_outcome_ids(tree), tree.statistics[_CAME_UP]), children)
+        same = jnp.where(exists & ids.equals(take(outcome_id, None)), children, NO_NODE).max(0)
         is_ready = exists & (read(tree.visits, trees.canonical_node(tree, children)) > 0)
-        odds = noise.sampling_scores(came_up.astype(jnp.float32), noise.uniform(seed, ids.shape))
+        odds = noise.sampling_scores(came_up.astype(jnp.float32), noise.uniform(seed, exists.shape))
         labels = jnp.where(is_ready, children, ROOT)
         return same, label_of_highest(jnp.where(is_ready, odds, -jnp.inf), labels, tree.capacity, 0)
 

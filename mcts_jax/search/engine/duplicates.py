@@ -1,4 +1,4 @@
-"""Leaves out the moves that lead where the tree already goes, with no higher a score.
+"""Leaves out the moves that lead where the tree already goes, as early and with as high a score.
 
 Each node keeps the hash and the total score of its moves' positions. A hash table points into
 those, and is made anew for each search. An overwritten entry only lets a duplicate through.
@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt
 
+from mcts_jax._base.hashing import StateHash
+from mcts_jax._base.pytree import ungrouped
 from mcts_jax.search.moves.successors import Successors
 from mcts_jax.search.trees.storage import (
     Rows,
@@ -20,7 +22,8 @@ from mcts_jax.search.trees.storage import (
 )
 from mcts_jax.search.trees.tree import NO_ACTION, ROOT, Tree
 
-_EARNED, _HASH, _SCORE, _TABLE = "earned", "move_hash", "move_score", "move_table"
+_EARNED, _DEPTH = "earned", "depth"  # of a node
+_HASH, _CHECK, _SCORE, _TABLE = "move_hash", "move_check", "move_score", "move_table"
 _BUCKETS_A_MOVE = 2
 _EMPTY = 0  # the table holds a move's place plus one
 
@@ -30,7 +33,9 @@ def empty_statistics(tree: Tree) -> dict[str, Array]:
     batch, capacity, width = shape = tree.moves.q.shape
     return {
         _EARNED: jnp.zeros_like(tree.value),
+        _DEPTH: jnp.zeros_like(tree.visits),
         _HASH: jnp.zeros(shape, jnp.uint32),
+        _CHECK: jnp.zeros(shape, jnp.uint32),
         _SCORE: jnp.zeros(shape, jnp.float32),
         _TABLE: jnp.zeros((batch, capacity, _BUCKETS_A_MOVE * width), jnp.int32),
     }
@@ -51,11 +56,13 @@ def note_moves(
     tree: Tree,
     nodes: Int[Array, " M"],
     earned: Float[Array, " M"],
+    depth: Int[Array, " M"],
     moves: Successors,
     where: Bool[Array, " M"],
 ) -> Tree:
     """`earned` is the score on reaching `nodes`."""
-    new = {_EARNED: earned, _HASH: moves.state_hash, _SCORE: earned[:, None] + moves.reward}
+    new = {_EARNED: earned, _DEPTH: depth, _SCORE: earned[:, None] + moves.reward}
+    new |= {_HASH: moves.state_hash.address, _CHECK: moves.state_hash.check}
     old = {name: tree.statistics[name] for name in new}
     return tree.replace(statistics=tree.statistics | write(old, nodes, new, where))
 
@@ -64,7 +71,8 @@ def start_search(tree: Tree, root_moves: Successors) -> Tree:
     """Makes the table of the moves in `tree`, whose roots have just been evaluated."""
     assert tree.moves is not None
     root, everywhere = jnp.full(tree.batch_size, ROOT, jnp.int32), tree.size > 0
-    tree = note_moves(tree, root, tree.statistics[_EARNED][:, ROOT], root_moves, everywhere)
+    earned, depth = (tree.statistics[name][:, ROOT] for name in (_EARNED, _DEPTH))
+    tree = note_moves(tree, root, earned, depth, root_moves, everywhere)
     assert tree.moves is not None
     in_use = jnp.arange(tree.capacity, dtype=jnp.int32)[None] < tree.size[:, None]
     is_move = (as_arrays(tree.moves.action) != NO_ACTION) & in_use[..., None]
@@ -96,19 +104,23 @@ def drop(
     lanes, width = moves.q.shape
     parent = jnp.maximum(read(tree.parent, nodes), ROOT)
     earned = read(tree.statistics[_EARNED], parent) + reward
-    tree = note_moves(tree, nodes, earned, moves, is_new)
+    depth = read(tree.statistics[_DEPTH], parent) + 1
+    tree = note_moves(tree, nodes, earned, depth, moves, is_new)
 
-    hashes, scores, table = (tree.statistics[x] for x in (_HASH, _SCORE, _TABLE))
-    own_hash, own_score = moves.state_hash.ravel(), (earned[:, None] + moves.reward).ravel()
+    hashes, checks, scores, table = (tree.statistics[x] for x in (_HASH, _CHECK, _SCORE, _TABLE))
+    own_hash, own_score = ungrouped((moves.state_hash, earned[:, None] + moves.reward))
     own_place = (nodes[:, None] * width + jnp.arange(width, dtype=jnp.int32)[None]).ravel()
-    bucket = _bucket(tree, own_hash)
+    bucket = _bucket(tree, own_hash.address)
 
     def is_duplicate(table: Int[Array, "B N H"]) -> Bool[Array, " M*K"]:
         entry = read_cell(table, *bucket)
         place = jnp.maximum(entry - 1, 0)
         cell = _row_and_column(place, width)
-        is_same = (entry != _EMPTY) & (read_cell(hashes, *cell) == own_hash)
-        return is_same & (place != own_place) & (read_cell(scores, *cell) >= own_score)
+        is_same = own_hash.equals(StateHash(read_cell(hashes, *cell), read_cell(checks, *cell)))
+        is_same &= (entry != _EMPTY) & (place != own_place)
+        # A position that is reached later has fewer moves left before the horizon.
+        is_as_early = read(tree.statistics[_DEPTH], cell[0]) <= jnp.repeat(depth, width)
+        return is_same & is_as_early & (read_cell(scores, *cell) >= own_score)
 
     is_move = moves.action != NO_ACTION
     novel = (is_move & is_new[:, None]).ravel() & ~is_duplicate(table)

@@ -10,18 +10,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mcts_jax import environment
-from mcts_jax._base.hashing import state_hash
 from mcts_jax.environment import Environment, States, batched
 from mcts_jax.environment.instance import unshared, without_instance
 from mcts_jax.search.algorithm import Algorithm
+from mcts_jax.search.engine import transpositions
 from mcts_jax.search.engine.descent import update_unexpanded
 from mcts_jax.search.engine.simulator import Leaves, Simulator
 from mcts_jax.search.trees.edges import Context
 from mcts_jax.search.trees.path import Path
-from mcts_jax.search.trees.storage import by_lane, read, write
+from mcts_jax.search.trees.storage import by_lane, read
 from mcts_jax.search.trees.tree import ROOT, Tree, states_at
-
-STATE_ID = "state_id"  # in `Tree.statistics`, if there are transpositions
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,35 +69,24 @@ class GameSimulator(Simulator):
     def link_transpositions(
         self, tree: Tree, path: Path, states: States, is_new: Bool[Array, " B"]
     ) -> Tree:
-        # What a state is worth depends on the moves left, unless its game says otherwise.
-        left = self.steps_left_at(path)
-        sought = batched.identities(self.env, states)
-        has_own_ids = environment.optional(self.env).state_id is not None
-        own_id = state_hash((sought, left > 0 if has_own_ids else left)) | 1
-        ids = write(tree.statistics[STATE_ID], path.leaf, own_id, is_new)
-        first = (ids == own_id[:, None]).argmax(1).astype(jnp.int32)
-        found = batched.identities(self.env, states_at(tree, first))
-        is_same = is_new
-        for have, want in zip(jax.tree.leaves(found), jax.tree.leaves(sought), strict=True):
-            is_same &= (have == want).reshape(len(first), -1).all(1)
-        return tree.replace(
-            canonical=write(tree.canonical, path.leaf, first, is_same),
-            statistics=tree.statistics | {STATE_ID: ids},
-        )
+        steps_left = self.steps_left_at(path)
+        return transpositions.link(self.env, tree, path.leaf, states, steps_left, is_new)
 
     def refine_root(self, tree: Tree, root: Leaves) -> tuple[Tree, Float[Array, "B A"]]:
         refine, priors = self.algorithm.evaluator.refine_root, root.evaluation.priors
         key = _if_asked(refine, key=self.key)
         return refine(self.env, tree, root.states, priors, self.algorithm.backup, **key)
 
-    def between_rounds(self, tree: Tree, context: Context, started: Int[Array, ""]) -> Tree:
+    def between_rounds(
+        self, tree: Tree, path: Path, context: Context, started: Int[Array, ""]
+    ) -> Tree:
         def on_new_priors(tree: Tree, nodes: Array, where: Array) -> Tree:
             return update_unexpanded(tree, nodes, where, self.algorithm, context)
 
         done = (context.simulation, jnp.minimum(started, context.num_simulations))
         work = self.algorithm.evaluator.between_rounds
-        key = _if_asked(work, key=jax.random.fold_in(self.key, ~context.seed))
-        return work(self.env, tree, done, on_new_priors, self.algorithm.backup, **key)
+        further = _if_asked(work, key=jax.random.fold_in(self.key, ~context.seed), _path=path)
+        return work(self.env, tree, done, on_new_priors, self.algorithm.backup, **further)
 
 
 def _if_asked(method: Callable[..., Any], **arguments: Any) -> dict[str, Any]:

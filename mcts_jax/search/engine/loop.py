@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from mcts_jax._base import noise
 from mcts_jax._base.pytree import ceil_div, count_loop, vary_together
 from mcts_jax.search.algorithm import Algorithm
-from mcts_jax.search.engine.backward import back_up, clear_virtual_loss
+from mcts_jax.search.engine.backward import VALUE_REMAINDER, back_up, clear_virtual_loss
 from mcts_jax.search.engine.best import BestSimulation, played_out
 from mcts_jax.search.engine.descent import descend
 from mcts_jax.search.engine.expansion import (
@@ -26,6 +26,9 @@ from mcts_jax.search.trees.edges import ROOT_RANK, Context
 from mcts_jax.search.trees.path import Path
 from mcts_jax.search.trees.storage import read
 from mcts_jax.search.trees.tree import Tree, with_rows
+
+LOOP_STATISTICS = (ROOT_RANK, VALUE_REMAINDER)  # which a tree has only during a search
+_SHORT_SEARCH = 256  # simulations; so few lose too little to rounding to pay for a remainder
 
 
 class Search(NamedTuple):
@@ -72,7 +75,10 @@ def start(
     rank = (
         read(root_rank, jnp.maximum(tree.action, 0).T).T if is_kept else jnp.zeros_like(tree.value)
     )
-    tree = tree.replace(statistics=tree.statistics | {ROOT_RANK: rank})
+    own_statistics = {ROOT_RANK: rank}
+    if is_kept or not isinstance(num_simulations, int) or num_simulations > _SHORT_SEARCH:
+        own_statistics[VALUE_REMAINDER] = jnp.zeros_like(tree.value)
+    tree = tree.replace(statistics=tree.statistics | own_statistics)
     tree = vary_together(for_the_loop(tree, algorithm), (root, key))
     tree = initialize_root(simulator, tree, root, algorithm, context)
     if algorithm.transpositions:
@@ -142,7 +148,7 @@ def run_rounds(
         if best is not None and steps is not None:
             rest = played_out(leaves.evaluation.playout, ~leaves.legal.any(-1))
             best = best.challenge(lanes, path_score, rest, steps)
-        tree = simulator.between_rounds(tree, now, started + leaves_a_round)
+        tree = simulator.between_rounds(tree, path, now, started + leaves_a_round)
         return tree, path._replace(sample=None), best, key
 
     path = Path.allocate(max_depth, search.tree.batch_size * descents)

@@ -10,6 +10,7 @@ from mcts_jax.search.moves.guides import Evaluation
 from mcts_jax.search.moves.look_ahead import best_q, by_action
 from mcts_jax.search.moves.successors import Successors
 from mcts_jax.search.trees.edges import Context
+from mcts_jax.search.trees.means import bounded
 from mcts_jax.search.trees.path import Path
 from mcts_jax.search.trees.tree import Tree
 
@@ -26,7 +27,7 @@ class Leaves(NamedTuple):
     @property
     def value(self) -> Float[Array, " M"]:
         """The evaluator's, or 0 where the game is over."""
-        return jnp.where(self.legal.any(-1), self.evaluation.value, 0).astype(jnp.float32)
+        return bounded(jnp.where(self.legal.any(-1), self.evaluation.value, 0).astype(jnp.float32))
 
     @property
     def moves(self) -> Any:
@@ -84,6 +85,8 @@ class Simulator:
         """Points each new leaf to the first node that holds its state."""
         raise NotImplementedError
 
-    def between_rounds(self, tree: Tree, context: Context, started: Int[Array, ""]) -> Tree:
+    def between_rounds(
+        self, tree: Tree, path: Path, context: Context, started: Int[Array, ""]
+    ) -> Tree:
         """Any further work on the tree, once `started` simulations are done."""
         return tree

@@ -59,12 +59,13 @@ class Guide:
         legal: Bool[Array, "M A"],
         key: PRNGKeyArray | None = None,
         discount: Float[Array, ""] | float = 1.0,
+        steps_left: Int[Array, " M"] | None = None,
     ) -> Any:
         """An `Evaluation`, or `JudgedMoves`."""
         logits, value = None, jnp.zeros(len(legal), jnp.float32)
         if self.network is not None:
             logits, value = apply(self.network, env, states)
-        return Evaluation(legal_priors(env, states, logits, legal), value)
+        return Evaluation(legal_priors(env, states, logits, legal, self.network), value)
 
     def moves_kept(self, env: Environment) -> int:
         return environment.max_legal_actions(env)
@@ -85,11 +86,19 @@ class _LookingAhead(Guide):
     look_ahead: LookAhead
 
     def predict(
-        self, env: Environment, states: States, legal: Array, key: Any = None, discount: Any = 1.0
+        self,
+        env: Environment,
+        states: States,
+        legal: Array,
+        key: Any = None,
+        discount: Any = 1.0,
+        steps_left: Array | None = None,
     ) -> JudgedMoves:
-        moves = looks.judge_moves(self.look_ahead, env, states, legal.any(-1), key, discount, legal)
-        priors = looks.move_priors(moves, self.look_ahead.temperature, env.num_actions)
-        return JudgedMoves(priors, looks.best_q(moves), None, moves)
+        look, live = self.look_ahead, legal.any(-1)
+        moves = looks.judge_moves(look, env, states, live, key, discount, legal, steps_left)
+        priors = looks.move_priors(moves, look.temperature, env.num_actions)
+        value = looks.position_value(look, env, states, moves, key, discount, steps_left)
+        return JudgedMoves(priors, value, None, moves)
 
     def moves_kept(self, env: Environment) -> int:
         return looks.moves_kept(self.look_ahead, env)
@@ -99,7 +108,9 @@ class _LookingAhead(Guide):
 
     def draw_move(self, env: Environment, now: Moment, key: PRNGKeyArray) -> Int[Array, " M"]:
         candidates_key, draw_key = jax.random.split(jax.random.fold_in(key, now.step))
-        moves = looks.judge_moves(self.look_ahead, env, now.states, now.live, candidates_key)
+        moves = looks.judge_moves(
+            self.look_ahead, env, now.states, now.live, candidates_key, steps_left=now.steps_left
+        )
         return moves.action_at(looks.draw_move(moves, self.look_ahead.temperature, draw_key))
 
 
@@ -119,6 +130,7 @@ def roll_out(
     policy: str,
     first_actions: Int[Array, " M"] | None = None,
     max_steps: int,
+    steps_left: Int[Array, " M"],
 ) -> Playout:
     """Playouts that follow the guide's network if it has one, and else the game's `policy`."""
 
@@ -126,8 +138,16 @@ def roll_out(
         return guide.draw_move(env, now, key), None
 
     if guide.network is None:
-        return play_out(env, states, legal, key, policy, first_actions, max_steps)
+        return play_out(env, states, legal, key, policy, first_actions, max_steps, steps_left)
     reads_legal = guide.look_ahead is None
     return step_through(
-        env, states, legal, choose, first_actions, max_steps, reads_legal=reads_legal
+        env,
+        states,
+        legal,
+        choose,
+        first_actions,
+        max_steps,
+        steps_left,
+        key=key,
+        reads_legal=reads_legal,
     )

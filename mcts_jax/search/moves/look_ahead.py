@@ -62,11 +62,37 @@ def judge_moves(
     key: PRNGKeyArray,
     discount: Float[Array, ""] | float = 1.0,
     legal: Bool[Array, "M A"] | None = None,
+    steps_left: Int[Array, " M"] | None = None,
 ) -> Successors:
     """The moves that `look` keeps, of the positions that are `live`. `legal` saves finding them."""
     actions = jnp.where(live[:, None], candidates(look, env, states, legal, key), NO_ACTION)
-    moves, count = try_actions(env, look.network, states, actions, discount), moves_kept(look, env)
+    imagined = _with_other_dice(env, states, key, 0)
+    moves = try_actions(env, look.network, imagined, actions, discount).within(steps_left)
+    count = moves_kept(look, env)
     return moves.best(count) if count < actions.shape[1] else moves
+
+
+def position_value(
+    look: LookAhead,
+    env: Environment,
+    states: States,
+    moves: Successors,
+    key: PRNGKeyArray,
+    discount: Float[Array, ""] | float = 1.0,
+    steps_left: Int[Array, " M"] | None = None,
+) -> Float[Array, " M"]:
+    """The highest Q. With chance that is also the luckiest, so its move is tried a second time."""
+    if not environment.is_stochastic(env):
+        return best_q(moves)
+    action, imagined = moves.best(1).action, _with_other_dice(env, states, key, 1)
+    return best_q(try_actions(env, look.network, imagined, action, discount).within(steps_left))
+
+
+def _with_other_dice(env: Environment, states: States, key: PRNGKeyArray, throw: int) -> States:
+    """Moves that are only tried must not show what the move that is then played will bring."""
+    if not environment.is_stochastic(env):
+        return states
+    return batched.reseed_all(env, states, jax.random.fold_in(key, 2**30 + throw))
 
 
 def candidates(

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from mcts_jax import environment
 from mcts_jax._base.frameworks import as_argument, for_inference
@@ -41,7 +41,7 @@ def as_pytree(network: Any) -> Any:
 
 
 def tempered(network: Network, temperature: float) -> Network:
-    """Divides the logits. A policy that learns the one best move is too sure of it to explore."""
+    """Flattens the priors. A policy that learns the one best move is too sure of it to explore."""
     if temperature == 1:
         return network
     if isinstance(network, ObservingNetwork):
@@ -109,15 +109,34 @@ def legal_priors(
     states: States,
     logits: Float[Array, "M A"] | None,
     legal: Bool[Array, "M A"],
+    network: Network | None = None,
 ) -> Float[Array, "M A"]:
-    """A softmax over the playable actions, each summed into the legal action that it stands for."""
+    """A softmax over the playable actions, each summed into the legal action that it stands for.
+
+    `network` gave the logits. Its temperature, if it has one, applies to those sums.
+    """
     if logits is None:
         return jnp.where(
             legal, 1 / jnp.maximum(legal.sum(-1, keepdims=True, dtype=jnp.float32), 1), 0
         )
     canonical = batched.canonical_actions(env, states)
     playable = legal if canonical is None else canonical < env.num_actions
-    priors = jax.nn.softmax(jnp.where(playable, logits.astype(jnp.float32), -1e30))
-    if canonical is None:
-        return priors
-    return jax.vmap(lambda p, to: jnp.zeros_like(p).at[to].add(p, mode="drop"))(priors, canonical)
+    logits = logits.astype(jnp.float32)
+    network = network.network if isinstance(network, ObservingNetwork) else network
+    if canonical is not None and isinstance(network, Tempered):
+        of_moves = jax.vmap(_log_sums)(logits * network.temperature, canonical)
+        logits, playable, canonical = of_moves / network.temperature, legal, None
+    priors = jax.nn.softmax(jnp.where(playable, logits, -1e30))
+    return priors if canonical is None else jax.vmap(_sums)(priors, canonical)
+
+
+def _sums(values: Float[Array, " A"], canonical: Int[Array, " A"]) -> Float[Array, " A"]:
+    """For each legal action, the sum over the actions that stand for it."""
+    return jnp.zeros_like(values).at[canonical].add(values, mode="drop")
+
+
+def _log_sums(logits: Float[Array, " A"], canonical: Int[Array, " A"]) -> Float[Array, " A"]:
+    """`_sums` in logarithms, since a high temperature revives priors that would underflow."""
+    highest = jnp.full_like(logits, -1e30).at[canonical].max(logits, mode="drop")
+    weights = jnp.exp(logits - highest.at[canonical].get(mode="clip"))
+    return highest + jnp.log(_sums(weights, canonical))

@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt
 
 from mcts_jax import environment
 from mcts_jax._base import noise
+from mcts_jax._base.keys import quick_keys
 from mcts_jax._base.pytree import select, while_loop
 from mcts_jax.environment import Environment, States, batched
 from mcts_jax.environment.instance import unshared, with_instance, without_instance
@@ -46,6 +48,7 @@ class Moment(NamedTuple):
     legal: Bool[Array, "M A"]
     live: Bool[Array, " M"]
     previous: Int[Array, " M"]  # action; NO_ACTION at the first step
+    steps_left: Int[Array, " M"]  # until the horizon
 
 
 Choose: TypeAlias = Callable[[Moment, Any], tuple[Int[Array, " M"], Any]]
@@ -70,6 +73,7 @@ def play_out(
     policy: str,
     first_actions: Int[Array, " M"] | None,
     max_steps: int,
+    steps_left: Int[Array, " M"],
 ) -> Playout:
     """Uses the game's own rollouts where it has them, and otherwise steps it."""
     members = environment.optional(env)
@@ -82,14 +86,18 @@ def play_out(
         def choose(now: Moment, _: None) -> tuple[Int[Array, " M"], None]:
             return draw_legal(now, seed), None
 
-        return step_through(env, states, legal, choose, first_actions, max_steps)
+        return step_through(
+            env, states, legal, choose, first_actions, max_steps, steps_left, key=key
+        )
     actions, rewards, length, last = members.rollout(
         unshared(states), key, policy=policy, first_actions=first_actions, max_steps=max_steps
     )
     finished = jnp.ones(length.shape, bool)
     if max_steps < env.max_steps:
         finished = batched.are_over(env, last)
-    return Playout(actions, rewards, jnp.ones_like(rewards), length, last, finished)
+    rewards = batched.as_searched(rewards)
+    playout = Playout(actions, rewards, jnp.ones_like(rewards), length, last, finished)
+    return playout.within(steps_left)
 
 
 def draw_legal(
@@ -109,29 +117,37 @@ def step_through(
     choose: Choose,
     first_actions: Int[Array, " M"] | None,
     max_steps: int,
+    steps_left: Int[Array, " M"],
     *,
+    key: PRNGKeyArray | None = None,
     memory: Any = None,
     reads_legal: bool = True,
 ) -> Playout:
     """Plays the moves that `choose` gives. Unless it `reads_legal`, those are not found again.
 
     A game must see no illegal move. So a lane whose game is over plays its last move again, and one
-    that has none repeats another lane's first.
+    that has none repeats another lane's first. A game of chance gets new dice from `key` before
+    each move.
     """
-    has_move = legal.any(-1)
+    has_move = legal.any(-1) & (steps_left > 0)
     stand_ins = batched.with_stand_ins(has_move, states)
 
     def move(now: _Loop) -> _Loop:
         step, so_far, live = now.step, now.playout, ~now.playout.finished
         previous = jnp.where(step, so_far.actions[step - 1], NO_ACTION)
         current = with_instance(so_far.last_states, stand_ins)
-        actions, memory = choose(Moment(step, current, now.legal, live, previous), now.memory)
+        moment = Moment(step, current, now.legal, live, previous, steps_left - step)
+        actions, memory = choose(moment, now.memory)
         if first_actions is not None:
             actions = jnp.where(step, actions, first_actions)
         _, borrowed = batched.with_stand_ins(live, (states, actions))
         actions = jnp.where(live | (step == 0), borrowed, previous)
         before = select(live, so_far.last_states, now.before)
-        after, rewards, signs = batched.step_each(env, with_instance(before, stand_ins), actions)
+        moving = with_instance(before, stand_ins)
+        if key is not None and environment.is_stochastic(env):
+            seed = noise.fold_in(noise.seed_from(jax.random.fold_in(key, 2**30)), step)
+            moving = batched.reseed_each(env, moving, quick_keys(seed, len(live)))
+        after, rewards, signs = batched.step_each(env, moving, actions)
         if reads_legal:
             legal = batched.legal_masks(env, after) & live[:, None]
             finished = ~legal.any(-1)
@@ -143,7 +159,7 @@ def step_through(
             signs=so_far.signs.at[step].set(signs),
             length=so_far.length + live.astype(jnp.int32),
             last_states=without_instance(env, after),
-            finished=finished,
+            finished=finished | (step + 1 >= steps_left),
         )
         return _Loop(step + 1, legal, playout, before, memory)
 

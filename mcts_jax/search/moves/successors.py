@@ -22,6 +22,7 @@ from mcts_jax.environment.instance import (
     without_instance,
 )
 from mcts_jax.search.moves.network import Network, apply, observation_size
+from mcts_jax.search.trees.means import bounded
 from mcts_jax.search.trees.tree import NO_ACTION
 
 # Positions at once: a CPU wants them in its cache, and an accelerator as many as it has room for.
@@ -44,6 +45,14 @@ class Successors(NamedTuple):
         q, place = lax.top_k(self.q, count)
         chosen = jax.tree.map(lambda field: jnp.take_along_axis(field, place, axis=1), self)
         return chosen._replace(q=q).only(q > -jnp.inf)
+
+    def within(self, steps_left: Int[Array, " M"] | None) -> Self:
+        """The last move before the horizon ends the game, whatever might have followed."""
+        if steps_left is None:
+            return self
+        is_last = (steps_left[:, None] <= 1) & (self.action != NO_ACTION)
+        q = jnp.where(is_last, bounded(self.reward), self.q)
+        return self._replace(q=q, is_over=self.is_over | is_last)
 
     def action_at(self, index: Int[Array, " M"]) -> Int[Array, " M"]:
         return jnp.take_along_axis(self.action, index[:, None], axis=1)[:, 0]
@@ -126,7 +135,7 @@ def _try_in_lanes(
         after, reward, sign = batched.step_all(env, before, actions.ravel()[place], live)
         is_over = batched.are_over(env, after)
         q = reward + jnp.where(is_over, 0, discount * sign * _value(env, network, after))
-        new = (reward, q.astype(jnp.float32), is_over, identify(after))
+        new = (reward, bounded(q.astype(jnp.float32)), is_over, identify(after))
         return jax.tree.map(lambda x, y: lax.dynamic_update_slice(x, y, (first,)), found, new)
 
     hashes = jax.tree.map(lambda _: jnp.zeros(room, jnp.uint32), jax.eval_shape(identify, states))

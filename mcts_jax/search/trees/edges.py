@@ -14,6 +14,7 @@ from mcts_jax._base.argmax import HUGE, argmax, only_among
 from mcts_jax._base.platforms import by_platform
 from mcts_jax._base.pytree import PyTree, static
 from mcts_jax.search.trees import tree as trees
+from mcts_jax.search.trees.means import bounded
 from mcts_jax.search.trees.storage import EveryNode, by_lane, read, read_first, scans
 from mcts_jax.search.trees.tree import NO_ACTION, NO_NODE, ROOT, Tree
 
@@ -289,7 +290,7 @@ def _edges(
     visits, in_flight = counts(tree.visits), counts(tree.in_flight)
     estimate = read(tree.estimate, nodes)[None]
     reward, discount = read((tree.reward, tree.discount), edge)
-    q = reward + discount * context.node_value(tree, target)
+    q = bounded(reward + discount * context.node_value(tree, target))
     prior = read(tree.prior, edge)
     if tree.moves is None:
         q = jnp.where(visits > 0, q, estimate)

@@ -24,6 +24,8 @@ def subtree(tree: Tree, actions: Int[Array, " B"], *, room: Int[Array, ""] | int
     if tree.canonical is not None:
         raise ValueError("a tree with transpositions cannot be kept between moves")
     actions = repeat(actions, tree.batch_size // len(actions))  # a root may have several trees
+    if tree.steps_left is not None:
+        tree = tree.replace(steps_left=tree.steps_left - 1)
     return subtree_below(tree, (tree.parent == ROOT) & (tree.action == actions[:, None]), room)
 
 
@@ -86,6 +88,7 @@ def _one_subtree(tree: Tree, is_top: Bool[Array, " N"], room: Int[Array, ""] | i
         untried=untried,
         unexpanded=trees.next_unexpanded(untried, rank),
         bounds=bounds,
+        canonical=None if moved.canonical is None else jnp.where(used, moved.canonical, index),
         visits=visits,
         value=value,
         num_children=num_children,

@@ -80,6 +80,7 @@ class Tree(PyTree):
         moves: the `action` and `q` [B N K] that a `LookAhead` gave each node, if there is one.
         statistics: further [B N ...] arrays, which the algorithm's choices keep by name.
         instance: [B ...] the arrays of each tree's states that no move changes, if there are any.
+        steps_left: [B] moves from each root until the horizon, in the tree of a game.
     """
 
     size: Int[Array, " B"]
@@ -102,6 +103,7 @@ class Tree(PyTree):
     moves: KeptMoves | None = None
     statistics: dict[str, Array] = dataclasses.field(default_factory=dict)
     instance: States | None = None
+    steps_left: Int[Array, " B"] | None = None
 
     _aliases: ClassVar = {"offer": "unexpanded", "twin": "canonical", "states": "positions"}
 

@@ -170,8 +170,8 @@ def _roll_out(
         guide=guide_of(ranking.network),
         policy=ranking.rollout or "uniform",
         max_steps=env.max_steps,
+        steps_left=repeat(parents.steps_left, ranking.children),
     )
-    games = games.within(repeat(parents.steps_left, ranking.children))
     new = _Rollouts(games.rewards.sum(1).astype(jnp.float32), games.padded_actions)
     return appended(grouped(new, len(parents.value)), _Rollouts(parents.value, parents.rest))
 
@@ -183,17 +183,18 @@ def _try_moves(
     actions: Int[Array, "S K"],
     rollouts: _Rollouts | None,
 ) -> Expansion:
-    states, is_last = parents.states, parents.steps_left[:, None] == 1
     network = None if rollouts else guide_of(ranking.network).network
-    tried = try_actions(env, network, states, actions, identify=_identify(env, ranking))
-    is_move, is_over = actions != NO_ACTION, tried.is_over | is_last
+    tried = try_actions(env, network, parents.states, actions, identify=_identify(env, ranking))
+    tried = tried.within(parents.steps_left)
+    is_move, is_over = actions != NO_ACTION, tried.is_over
     q, ids, rest = tried.q, tried.state_hash, jnp.zeros((*actions.shape, 0), jnp.int32)
     if rollouts:
         q, ends = rollouts.value, jnp.full_like(actions, NO_ACTION)[:, :, None]
         rest = jnp.concatenate([rollouts.actions[:, :, 1:], ends], axis=2)
         # A position may take a slot for each of its good rollouts, and so gets more of them.
-        ids = ids._replace(whole=ids.whole + state_hash(ungrouped(rest)).reshape(q.shape))
-    moves = Candidates(jnp.where(is_last, tried.reward, q), actions, ids, rest)
+        with_rollout = state_hash(ungrouped((ids.whole, rest)))
+        ids = ids._replace(whole=grouped(with_rollout, len(q)))
+    moves = Candidates(jnp.where(is_over, tried.reward, q), actions, ids, rest)
 
     def best(wanted: Bool[Array, "S K"], count: int) -> Candidates:
         q, place = jax.lax.top_k(jnp.where(is_move & wanted, moves.q, -jnp.inf), count)

@@ -8,15 +8,15 @@ from jaxtyping import Array, Bool, Float, Int, UInt
 
 from mcts_jax import environment
 from mcts_jax._base import noise
-from mcts_jax._base.hashing import state_hash
-from mcts_jax._base.pytree import ceil_div
+from mcts_jax._base.hashing import StateHash, state_hash
+from mcts_jax._base.pytree import ceil_div, take, ungrouped
 from mcts_jax.environment import Environment, States, batched
 
 
 class Ids(NamedTuple):
     """Hashes of positions."""
 
-    whole: UInt[Array, "*positions"]
+    whole: StateHash
     parts: tuple[UInt[Array, "*positions"], ...]
 
 
@@ -38,7 +38,8 @@ def priorities(
     that work.
     """
     board = noise.scramble(jnp.arange(estimate.shape[1], dtype=jnp.uint32))[None]
-    is_first = _best_of_equals((ids.whole + board).ravel(), estimate.ravel())
+    on_board = ids.whole._replace(address=ids.whole.address + board)
+    is_first = _best_of_equals(ungrouped(on_board), estimate.ravel())
     estimate = jnp.where(is_first.reshape(estimate.shape), estimate, -jnp.inf)
     if not ids.parts:
         return estimate
@@ -60,16 +61,16 @@ def priorities(
     return estimate - diversity / len(parts) * spread * beaten
 
 
-def _best_of_equals(state_hash: UInt[Array, " N"], q: Float[Array, " N"]) -> Bool[Array, " N"]:
+def _best_of_equals(hashes: StateHash, q: Float[Array, " N"]) -> Bool[Array, " N"]:
     """Marks the best candidate of each position.
 
     A hash table costs far less than a sort. Where two positions share a bucket, the duplicates of
     the worse one go unnoticed.
     """
-    (bucket, buckets), index = _buckets(state_hash), jnp.arange(len(q), dtype=jnp.int32)
-    leading = jnp.where(q == _highest_of_equals(state_hash, q), index, len(q))
+    (bucket, buckets), index = _buckets(hashes.address), jnp.arange(len(q), dtype=jnp.int32)
+    leading = jnp.where(q == _highest_of_equals(hashes.address, q), index, len(q))
     leader = jnp.full(buckets, len(q), jnp.int32).at[bucket].min(leading)[bucket]
-    return (leader == index) | (state_hash[leader] != state_hash)
+    return (leader == index) | ~hashes.equals(take(hashes, leader))
 
 
 def _highest_of_equals(hashes: UInt[Array, " N"], q: Float[Array, " N"]) -> Float[Array, " N"]:

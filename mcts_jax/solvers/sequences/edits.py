@@ -32,7 +32,7 @@ KINDS = 2 * len(Edit)  # each with illegal moves that wait, and with ones that a
 _LEAST_WINDOW = 32
 
 
-class Plan(NamedTuple):
+class PlannedMoves(NamedTuple):
     actions: Int[Array, "M T"]
     is_shunned: Bool[Array, "M T"]  # where any other action is to be played
     last_step: Int[Array, "M A"]  # at which each action is planned
@@ -68,7 +68,7 @@ class Plan(NamedTuple):
 
 def edited(
     games: Solution, kind: Int[Array, " M"], num_actions: int, seed: UInt[Array, ""]
-) -> Plan:
+) -> PlannedMoves:
     lanes, max_steps = games.actions.shape
     waits, edit = jnp.divmod(kind[:, None], len(Edit))
     first, second, end, turn = noise.uniform(seed, (4, lanes, 1))
@@ -99,4 +99,4 @@ def edited(
         place = jnp.where(actions == NO_ACTION, num_actions, actions)
         return jnp.full(num_actions, -1, jnp.int32).at[place].max(step[0], mode="drop")
 
-    return Plan(actions, is_shunned, jax.vmap(last_steps)(actions), waits > 0)
+    return PlannedMoves(actions, is_shunned, jax.vmap(last_steps)(actions), waits > 0)

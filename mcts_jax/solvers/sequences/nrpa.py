@@ -112,7 +112,7 @@ class NRPA(SequenceSearch):
             level, found, levels = carry
             best = take(levels.best, (slice(None), level))
             best = select(found.score >= best.score, found, best)
-            weights = self._adapted(env, task.states, levels.weights[:, level], best, key)
+            weights = self._adapted(env, task, levels.weights[:, level], best, key)
             learnt = Levels(weights, best, levels.calls[:, level] + 1)
             return level + 1, best, jax.tree.map(lambda x, y: x.at[:, level].set(y), levels, learnt)
 
@@ -129,19 +129,21 @@ class NRPA(SequenceSearch):
     def _adapted(
         self,
         env: Environment,
-        states: States,
+        task: Task,
         weights: Float[Array, "R ..."],
         game: Solution,
         key: PRNGKeyArray,
     ) -> Float[Array, "R ..."]:
         """w + α · ∇ log p(game). The codes of a move share its step."""
+        states = task.states
         run = jnp.arange(len(weights), dtype=jnp.int32)[:, None]
         action = jnp.arange(env.num_actions, dtype=jnp.int32)[None]
 
         def replay(step: Array, carry: tuple[States, Array, Array]) -> tuple[States, Array, Array]:
             (positions, previous, adapted), played = carry, game.actions[:, step]
             before, live = with_instance(positions, states), step < game.length
-            now = Moment(step, before, batched.legal_masks(env, before), live, previous)
+            legal = batched.legal_masks(env, before)
+            now = Moment(step, before, legal, live, previous, task.steps_left - step)
             index = _index(env, now, run)
             logits = weights[index].sum(1) + self._bias(env, now, key)
             gradient = (action == played[:, None]) - jax.nn.softmax(only_among(now.legal, logits))
@@ -159,10 +161,12 @@ class NRPA(SequenceSearch):
         if look is None:
             logits, _ = apply(network, env, now.states)
             if logits is not None:
-                return _log(legal_priors(env, now.states, logits, now.legal))
+                return _log(legal_priors(env, now.states, logits, now.legal, network))
             look = LookAhead(network=network, temperature=_VALUE_TEMPERATURE)
         key = jax.random.fold_in(key, now.step)
-        moves = judge_moves(look, env, now.states, now.live, key, legal=now.legal)
+        moves = judge_moves(
+            look, env, now.states, now.live, key, legal=now.legal, steps_left=now.steps_left
+        )
         return _log(move_priors(moves, look.temperature, env.num_actions))
 
 

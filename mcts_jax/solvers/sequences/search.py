@@ -90,6 +90,8 @@ class SequenceSearch(Solver):
         """M = R · `playouts` games, with those of a state in a row."""
         states = repeat_states(env, task.states, self.playouts)
         legal = repeat(batched.legal_masks(env, task.states), self.playouts)
-        playout = step_through(env, states, legal, choose, None, env.max_steps, memory=memory)
-        playout = playout.within(repeat(task.steps_left, self.playouts))
+        steps_left = repeat(task.steps_left, self.playouts)
+        playout = step_through(
+            env, states, legal, choose, None, env.max_steps, steps_left, memory=memory
+        )
         return Solution(playout.padded_actions, playout.length, playout.rewards.sum(1))

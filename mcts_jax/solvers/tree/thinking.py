@@ -12,9 +12,9 @@ from mcts_jax.environment import Environment
 from mcts_jax.search import run
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.allocation import new_tree
+from mcts_jax.search.engine.loop import LOOP_STATISTICS
 from mcts_jax.search.result import SearchResult
 from mcts_jax.search.run import GameSearch
-from mcts_jax.search.trees.edges import ROOT_RANK
 from mcts_jax.search.trees.tree import NO_ACTION, Tree
 
 
@@ -27,7 +27,8 @@ class Thinking(NamedTuple):
     def idle(cls, env: Environment, algorithm: Algorithm, games: play.Games, capacity: int) -> Self:
         """Before the first move. It only holds the place of a search, so none is compiled here."""
         tree = new_tree(env, games.states, algorithm, capacity)
-        tree = tree.replace(statistics=tree.statistics | {ROOT_RANK: jnp.zeros_like(tree.value)})
+        of_loop = {name: jnp.zeros_like(tree.value) for name in LOOP_STATISTICS}
+        tree = tree.replace(statistics=tree.statistics | of_loop)
         no_action = jnp.full_like(games.played.length, NO_ACTION)
         shapes = jax.eval_shape(
             lambda: _begin(env, algorithm, games, tree, no_action, jax.random.key(0), jnp.int32(0))

@@ -1,0 +1,74 @@
+"""Plays given games again, so that neither their moves nor their scores need be trusted."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int, Shaped
+
+from mcts_jax._base.pytree import count_loop, select
+from mcts_jax.environment import Environment, States, batched
+from mcts_jax.environment.instance import with_instance, without_instance
+from mcts_jax.search.moves.solution import Solution
+from mcts_jax.search.trees.tree import NO_ACTION
+
+
+class Replayed(NamedTuple):
+    """B games, as far as their moves were legal."""
+
+    actions: Int[Array, "B T"]  # the legal actions that the given ones stand for
+    length: Int[Array, " B"]
+    rewards: Shaped[Array, "B T"]  # in the game's own type
+    is_over: Bool[Array, " B"]
+
+    @property
+    def solution(self) -> Solution:
+        return Solution(self.actions, self.length, batched.as_searched(self.rewards).sum(1))
+
+
+def replay(
+    env: Environment,
+    states: States,
+    actions: Int[Array, "B T"],
+    lengths: Int[Array, " B"],
+    steps_left: Int[Array, "*B"] | int,
+) -> Replayed:
+    lane = jnp.arange(len(lengths))
+
+    def move(step: Array, carry: tuple[States, Replayed]) -> tuple[States, Replayed]:
+        positions, games = carry
+        before, action = with_instance(positions, states), actions[:, step].astype(jnp.int32)
+        is_live = (games.length == step) & (step < lengths) & (step < steps_left) & (action >= 0)
+        if (canonical := batched.canonical_actions(env, before)) is not None:
+            action = canonical.at[lane, action].get(mode="fill", fill_value=env.num_actions)
+        legal = batched.legal_masks(env, before)
+        is_live &= legal.at[lane, action].get(mode="fill", fill_value=False)
+        after, reward = batched.step_exactly(
+            env, *batched.with_stand_ins(is_live, (before, action))
+        )
+        return select(is_live, without_instance(env, after), positions), games._replace(
+            actions=games.actions.at[:, step].set(
+                jnp.where(is_live, action, NO_ACTION).astype(jnp.int32)
+            ),
+            length=games.length + is_live,
+            rewards=games.rewards.at[:, step].set(
+                jnp.where(is_live, reward, jnp.zeros_like(reward))
+            ),
+        )
+
+    reward = jax.eval_shape(lambda: batched.step_exactly(env, states, lengths)[1])
+    none = Solution.none(*actions.shape)
+    games = Replayed(none.actions, none.length, jnp.zeros(actions.shape, reward.dtype), none.found)
+    start = (without_instance(env, states), games)
+    positions, games = count_loop(lengths.max(), move, start, like=(actions, steps_left))
+    is_over = batched.are_over(env, with_instance(positions, states))
+    return games._replace(is_over=is_over | (games.length >= steps_left))
+
+
+def verified(
+    env: Environment, states: States, given: Solution, steps_left: Int[Array, "*B"] | int
+) -> Solution:
+    """With their true scores. Moves that are no whole game of their state become no solution."""
+    lengths = jnp.where(given.found, given.length, 0)
+    games = replay(env, states, given.actions, lengths, steps_left)
+    return select(given.found & games.is_over, games.solution, Solution.none(*given.actions.shape))
