@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import pytest
 
 from envs import Gomoku, NoGo, RandomWalk, SameGame, ShortestWalk
-from mcts_jax import EnvironmentProblem, check_environment
-from tests.toy_games import Lottery, Maze
+from mcts_jax import EnvironmentProblem, check_environment, solve
+from tests.toy_games import Lottery, Maze, places
 
 GAMES = [SameGame(4, 5, 3), RandomWalk(), ShortestWalk(), NoGo(3), Gomoku(4, 3), Maze(), Lottery()]
 
@@ -53,3 +53,17 @@ def test_a_rollout_that_disagrees_with_step_is_caught():
 
     with pytest.raises(EnvironmentProblem, match="rewards of the 'uniform' rollout"):
         check_environment(Generous(3, 3, 2))
+
+
+@pytest.mark.parametrize(
+    ("members", "cause"),
+    [
+        ({"step": lambda self, key, state, action: state}, r"take the arguments \(state, action\)"),
+        ({"step": step_with(lambda state, reward: (state, reward, False))}, r"\(state, reward\)"),
+        ({"step": lambda self, state, action: (state, 1.0 if action else 0.0)}, "jnp.where"),
+    ],
+)
+def test_solve_names_the_cause_in_place_of_an_error_of_jax(members, cause):
+    env = type("Faulty", (Maze,), members)()
+    with pytest.raises(EnvironmentProblem, match=f"Faulty: .*{cause}"):
+        solve(env, places([1, 2]), simulations=4, progress=False)

@@ -250,3 +250,13 @@ assert not xla_bridge.backends_are_initialized()
         [sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True
     )
     assert done.returncode == 0 and "--preset" in done.stdout, done.stderr
+
+
+@pytest.mark.slow
+def test_the_result_is_written_though_nobody_reads_the_table(tmp_path):
+    flags = ("--random", 2, "--size", "4x4", "--method", "mcts", "--simulations", 4)
+    process = commands.start("evaluate", *flags, "--json", tmp_path / "out.json")
+    process.stdout.close()
+    assert "Traceback" not in process.stderr.read()
+    process.wait()
+    assert len(json.loads((tmp_path / "out.json").read_text())["boards"]) == 2

@@ -129,6 +129,11 @@ def test_a_full_disk_leaves_the_last_generation(command, run, unbroken):
     assert len(commands.results(run)) == 7
 
 
+def test_a_checkpoint_is_refused_as_a_model_with_the_place_of_the_model(unbroken):
+    with pytest.raises(ValueError, match=f"Its latest model is in {unbroken}"):
+        load_model(unbroken / "checkpoints" / "6")
+
+
 def test_a_newer_run_is_refused(command, run):
     settings = json.loads((run / "config.json").read_text())
     (run / "config.json").write_text(json.dumps(settings | {"format": 99}))

@@ -10,8 +10,11 @@ import pytest
 from flax import nnx
 
 from envs import Gomoku, SameGame
-from mcts_jax import initial_states, networks, play_games
+from mcts_jax import algorithms, initial_states, networks, play_games, run_search
+from mcts_jax.models.agent import SCALE
+from mcts_jax.recipes.architectures import ARCHITECTURES
 from mcts_jax.recipes.recipe import playing_of
+from mcts_jax.search.moves.network import tempered
 from mcts_jax.training import (
     ModelError,
     RunError,
@@ -21,7 +24,8 @@ from mcts_jax.training import (
     preset,
     train,
 )
-from mcts_jax.training.learner import Learner
+from mcts_jax.training.checkpoints import RunState
+from mcts_jax.training.learner import Learner, TrainState
 from mcts_jax.training.replay import NewSamples, Replay, Samples
 from mcts_jax.training.self_play import Request
 from mcts_jax.training.trainer import Trainer
@@ -238,6 +242,38 @@ def test_a_prior_temperature_flattens_the_priors():
     states, legal = initial_states(Maze(), KEY, 1), jnp.ones((1, 4), bool)
     priors = search.evaluator(Maze(), states, legal, KEY, search.backup).priors
     assert priors[0].tolist() == pytest.approx([0.1, 0.2, 0.3, 0.4])
+
+
+def test_a_temperature_applies_to_moves_whatever_their_sizes():
+    def network(observations):
+        return jnp.zeros((len(observations), 6)), jnp.zeros(len(observations))
+
+    env = SameGame(6, 1, 2)
+    states = env.from_grids([np.array([[0, 0, 0, 0, 1, 1]])])
+    search = algorithms.pv_mcts(tempered(network, 2.0))
+    priors = run_search(env, states, KEY, search, num_simulations=0).policy[0]
+    assert priors[0] / priors[4] == pytest.approx(2**0.5)
+
+
+@pytest.mark.parametrize("name", ARCHITECTURES)
+def test_a_saved_model_gives_the_values_that_its_network_gave_in_training(name, tmp_path):
+    env = SameGame(3, 3, 2, observation="moves" if name == "moves" else "symmetric")
+    config = preset("smoke", network=name, channels=4, blocks=1, evaluate_every=0)
+    trainer = trainer_for(env, config)
+    weights = trainer.learner.new_state(KEY).weights | {SCALE: jnp.float32(300)}
+    state = RunState(TrainState(weights, None), None, None)
+    trainer.model(state, config, 1).save(tmp_path / "model")
+    observations = jax.jit(jax.vmap(env.observe))(initial_states(env, KEY, 4))
+    in_training = trainer._agent(weights).scaled()[0](observations)
+    saved = load_model(tmp_path / "model")(observations)
+    assert abs(in_training[1]).max() > 1e-3
+    jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-5), saved, in_training)
+
+
+def test_a_run_keeps_the_generator_that_it_began_with(tmp_path):
+    with jax.default_prng_impl("rbg"):
+        train(Maze(), TINY.replace(generations=1), tmp_path, progress=False)
+    assert train(Maze(), TINY, tmp_path, resume=True, progress=False).generation == 2
 
 
 class OwnNetwork(nnx.Module):

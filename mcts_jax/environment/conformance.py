@@ -128,7 +128,7 @@ def _warn_of_dice(env: Environment) -> None:
     if not hasattr(env, "reseed") and dice_of(env).are_thrown:
         warnings.warn(
             f"{name}: `step` draws random numbers, but the game has no `reseed`, so search will "
-            "see what they bring. Add `reseed(state, key)`, or `reseed = None` if that is no secret",
+            "see what they bring. Add `reseed(state, key)`, or `reseed = None` if they are known",
             stacklevel=4,
         )
     elif protocol.is_stochastic(env) and dice_of(env).repeat:
@@ -176,8 +176,13 @@ def _random_moves(env: Environment, states: States, key: jax.Array) -> tuple[Sta
     legal = batched.legal_masks(env, states)
     live = legal.any(-1)
     actions = jnp.where(legal, jax.random.uniform(key, legal.shape), -1).argmax(-1)
-    after, rewards, _ = batched.step_if_any(env, states, actions, live)
-    return select(live, after, states), legal, jnp.where(live, rewards, 0)
+
+    def play() -> tuple[States, Any]:
+        after, rewards = batched.step_exactly(env, *batched.with_stand_ins(live, (states, actions)))
+        return select(live, after, states), jnp.where(live, rewards.astype(jnp.float32), 0)
+
+    after, rewards = jax.lax.cond(live.any(), play, lambda: (states, jnp.zeros(len(live), "f4")))
+    return after, legal, rewards
 
 
 @contextlib.contextmanager
@@ -294,7 +299,8 @@ def _check_play(env: Environment, states: States, key: jax.Array) -> None:
         seen = {name: jax.device_get(method(states)) for name, method in methods.items()}
         states, legal, rewards = move(states, jax.random.fold_in(key, step))
         legal, when = np.asarray(legal), f"after {step} moves"
-        _require(np.isfinite(rewards).all(), f"a reward {when} is not finite")
+        is_usable = np.isfinite(rewards) | np.isneginf(rewards)  # −∞ marks an infeasible move
+        _require(is_usable.all(), f"a reward {when} is not finite: it is NaN or +inf")
         is_finite = all(np.isfinite(x).all() for x in jax.tree.leaves(seen.get("observe")))
         _require(is_finite, f"an observation {when} is not finite")
         _require(np.isin(seen.get("player", 0), (0, 1)).all(), f"`player` {when} is not 0 or 1")

@@ -4,6 +4,8 @@ A game's own equality is not enough for that: two named tuples of different clas
 and an object stays equal to itself when its arrays change.
 """
 
+import contextlib
+import copy
 import dataclasses
 import functools
 import inspect
@@ -31,7 +33,9 @@ class TracedGame(PyTree):
     @classmethod
     def of(cls, env: Environment) -> "TracedGame":
         if _has_hash(env):
-            return cls(kind=type(env), compiled_in=(env, _contents(env, set())), fields=None)
+            contents = _contents(env, set())
+            compiled_in = (_as_it_is_now(type(env), env, contents), contents)
+            return cls(kind=type(env), compiled_in=compiled_in, fields=None)
         fields = Partitioned.of(_fields(env))
         if all(array is None for array in fields.arrays):
             raise TypeError(f"{type(env).__name__} must be hashable: make it a frozen dataclass")
@@ -64,6 +68,23 @@ def cached_by_game(function: Callable[..., T]) -> Callable[..., T]:
         return results[0]
 
     return cached
+
+
+@functools.lru_cache(maxsize=64)
+def _as_it_is_now(kind: type, env: Environment, contents: Hashable) -> Environment:
+    """A game that has changed is copied, since JAX remembers a NumPy array by its identity."""
+    first_contents = _first_contents(kind, env)
+    if not first_contents:
+        first_contents.append(contents)
+    if first_contents[0] != contents:
+        with contextlib.suppress(TypeError):  # it holds something that has no copy, such as a file
+            return copy.deepcopy(env)
+    return env
+
+
+@functools.lru_cache(maxsize=1024)
+def _first_contents(kind: type, env: Environment) -> list[Hashable]:
+    return []
 
 
 def _fields(value: Any) -> dict[str, Any]:

@@ -11,6 +11,7 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from mcts_jax._base.pytree import ceil_div, count_loop, update_if
@@ -42,17 +43,21 @@ def after_round(tree: Tree, path: Path | None, *, is_first: Bool[Array, ""]) -> 
         return tree
     size, blocks = _blocks(tree)
 
-    def from_every_node(highest: Array) -> Array:
+    def from_every_node() -> Float[Array, "B blocks"]:
         priority = _priority(tree, EveryNode.of(tree.capacity, tree.batch_size))
         priority = jnp.pad(priority, ((0, size * blocks - tree.capacity), (0, 0)))
-        return highest.at[:, :blocks].set(priority.reshape(blocks, size, -1).max(1).T)
+        return priority.reshape(blocks, size, -1).max(1).T
 
     def from_level(level: Array, highest: Array) -> Array:
         assert path is not None
         nodes = path.at_level(level)
         return write(highest, nodes // size, _priority(tree, nodes), path.running, combine="max")
 
-    highest = update_if(is_first | (path is None), from_every_node, tree.statistics[_HIGHEST])
+    highest = tree.statistics[_HIGHEST]
+    is_due = is_first | (path is None)
+    # XLA would hoist the scan out of `update_if`, and so run it every time.
+    scanned = lax.cond(is_due, from_every_node, lambda: jnp.zeros_like(highest[:, :blocks]))
+    highest = update_if(is_due, lambda old: old.at[:, :blocks].set(scanned), highest)
     if path is not None:
         highest = count_loop(path.depth.max() + 1, from_level, highest)
     return tree.replace(statistics=tree.statistics | {_HIGHEST: highest})

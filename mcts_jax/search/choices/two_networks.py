@@ -103,7 +103,8 @@ class TwoNetworks(Evaluator):
     ) -> Tree:
         def take_turn(number: Int[Array, ""], tree: Tree) -> Tree:
             own_key = None if key is None else jax.random.fold_in(key, number)
-            return on_new_priors(*self._take_turn(env, tree, backup, own_key))
+            tree, nodes, found = self._take_turn(env, tree, backup, own_key)
+            return most_visited.after_turn(on_new_priors(tree, nodes, found), nodes)
 
         tree = most_visited.after_round(tree, _path, is_first=simulations[0] == 0)
         before, after = map(self._turns_after, simulations)
@@ -145,8 +146,7 @@ class TwoNetworks(Evaluator):
         is_open = legal & (priors != trees.CLOSED)
         tree = trees.set_priors(tree, node, trees.open_priors(large.priors, is_open), found)
         value = jnp.where(is_open.any(-1), large.value, 0)
-        tree = _back_up_large(tree, jnp.where(found, node, NO_NODE), value)
-        return most_visited.after_turn(tree, node), node, found
+        return _back_up_large(tree, jnp.where(found, node, NO_NODE), value), node, found
 
     # Their released names.
     second_opinion, turns_after, take_turn = _evaluate_large, _turns_after, _take_turn

@@ -29,11 +29,13 @@ def back_up(
     *,
     tracks: str | None,
     sets_estimates: bool = False,
+    may_cross: bool = True,
 ) -> tuple[Tree, Float[Array, " M"]]:
     """Updates every node on the paths, from the deepest level up: the trees, and the paths' scores.
 
     Updates are sums, so lanes that share a node all count. With `sets_estimates`, a node's first
-    return becomes its estimate: it was added on the way to a leaf, and had no evaluation.
+    return becomes its estimate: it was added on the way to a leaf, and had no evaluation. Unless
+    a path `may_cross` itself, no time goes into looking for that.
     """
     deepest, lanes = path.depth.max(), len(path.depth)
 
@@ -46,7 +48,7 @@ def back_up(
         node, parent = trees.canonical_node(tree, edge), trees.canonical_node(tree, above)
         on_path = _interleaved([path.running & (x >= 0) & (x <= path.depth) for x in level[:-1]])
         below_root = on_path & (edge != ROOT)
-        counts = on_path & ~_seen_earlier(tree, path, node, level[0])
+        counts = on_path & ~_seen_earlier(tree, path, node, level[0]) if may_cross else on_path
 
         reward, discount = read((tree.reward, tree.discount), edge)
         old_value = old_value if levels == 1 else read(tree.value, node)

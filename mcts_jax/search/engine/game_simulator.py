@@ -35,6 +35,10 @@ class GameSimulator(Simulator):
     def solution_steps(self) -> int | None:
         return self.env.max_steps if environment.has_solutions(self.env) else None
 
+    @property
+    def merges_across_depths(self) -> bool:
+        return environment.optional(self.env).state_id is not None
+
     def positions(self, states: States) -> States:
         return without_instance(self.env, states)
 

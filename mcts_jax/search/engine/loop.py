@@ -144,6 +144,7 @@ def run_rounds(
             now,
             tracks=algorithm.normalization.tracks,
             sets_estimates=algorithm.expands_in_descent,
+            may_cross=simulator.merges_across_depths,
         )
         if best is not None and steps is not None:
             rest = played_out(leaves.evaluation.playout, ~leaves.legal.any(-1))

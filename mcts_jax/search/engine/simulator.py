@@ -56,6 +56,11 @@ class Simulator:
         """The length of the longest solution, or None if there are none to remember."""
         return None
 
+    @property
+    def merges_across_depths(self) -> bool:
+        """Whether transpositions may join positions that lie at different depths."""
+        return False
+
     def positions(self, states: States) -> States:
         """What a node keeps of its state."""
         return states
