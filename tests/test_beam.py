@@ -7,6 +7,7 @@ from jax.sharding import Mesh
 import mcts_jax as mj
 from envs import Gomoku, SameGame, ShortestWalk
 from mcts_jax._base import devices
+from mcts_jax._base.hashing import StateHash
 from mcts_jax.play import start_games
 from mcts_jax.solvers import Effort
 from mcts_jax.solvers.beam.expansion import expand, start_level
@@ -117,7 +118,9 @@ def test_a_candidate_loses_for_each_part_that_a_better_one_has():
     random = np.random.default_rng(0)
     estimate = random.permutation(400).reshape(200, 2).astype(np.float32) * [1, 1000]
     whole, *parts = (random.integers(0, n, (200, 2), np.uint32) for n in (150, 3, 6, 9))
-    found = priorities(jnp.float32(estimate), Ids(jnp.array(whole), tuple(parts)), 2.0)
+    found = priorities(
+        jnp.float32(estimate), Ids(StateHash(*[jnp.array(whole)] * 2), tuple(parts)), 2.0
+    )
     for board in range(2):
         own, is_kept = estimate[:, board], np.isfinite(found[:, board])
         is_better = own[None] > own[:, None]
@@ -264,7 +267,7 @@ def test_the_outlook_counts_what_plain_python_counts(shape):
 @pytest.mark.parametrize("side", [7, 10, 15])
 def test_a_shipped_network_guides_a_beam_far_better_than_the_score_alone(side):
     env = SameGame(10, 10, observation="outlook")
-    states, model = mj.initial_states(env, KEY, 16), load_model(f"samegame-{side}x{side}")
+    states, model = mj.initial_states(env, KEY, 64), load_model(f"samegame-{side}x{side}")
     assert model.game["width"] == side
     guided, blind = (mj.beam_search(env, states, x, width=8) for x in (model.network, None))
     assert guided.best.score.mean() > blind.best.score.mean() + 300

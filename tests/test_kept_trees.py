@@ -8,7 +8,7 @@ import pytest
 import mcts_jax as mj
 from mcts_jax.envs import SameGame
 
-ENV, KEY, SEARCH = SameGame(5, 5, 3), jax.random.key(0), mj.algorithms.mcts()
+ENV, KEY, SEARCH = SameGame(7, 7, 4), jax.random.key(0), mj.algorithms.mcts()
 pytestmark = pytest.mark.xdist_group("kept trees")
 
 

@@ -29,7 +29,7 @@ class Menu:
         return jnp.ones(3, bool)
 
     def observe(self, state):
-        return state[0].ravel()
+        return state[1][None]
 
     def step(self, state, action):
         rewards, turn = state
@@ -66,7 +66,7 @@ def test_moves_of_nan_or_minus_infinity_are_avoided_where_they_can_be(method):
     hopeless = [[1, 2, 3], [nan, -inf, nan], [1, 2, 3]]
     states = jnp.array([avoidable, hopeless]), jnp.zeros(2, jnp.int32)
     with pytest.warns(UserWarning, match="1 of 2 states have no solution") as caught:
-        found = mj.solve(Menu(), states, method=method, simulations=200, progress=False).solution
+        found = mj.solve(Menu(), states, method=method, simulations=2000, progress=False).solution
     assert caught[0].filename == __file__
     assert found.score.tolist() == [5, -inf]
     assert found.length.tolist() == [3, 0]

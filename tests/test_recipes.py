@@ -73,7 +73,9 @@ def test_options_without_effect_are_named(command, trained, tmp_path):
 
 def test_a_run_too_short_to_evaluate_says_so(trained, tmp_path):
     with pytest.warns(UserWarning, match="evaluation_games has no effect: the run ends before"):
-        train(Maze(), preset("quick", generations=2, evaluation_games=8), tmp_path, progress=False)
+        train(
+            SameGame(), preset("quick", generations=2, evaluation_games=8), tmp_path, progress=False
+        )
 
 
 @pytest.mark.parametrize(

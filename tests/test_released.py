@@ -15,6 +15,8 @@ import mcts_jax as mj
 from envs import SameGame
 from mcts_jax import catalog
 from mcts_jax.recipes.presets import PRESETS
+from mcts_jax.search.moves import guides
+from mcts_jax.search.moves.network import legal_priors
 from mcts_jax.training.checkpoints import Checkpoints
 from mcts_jax.training.trainer import Trainer
 from tests import commands
@@ -106,7 +108,9 @@ def test_a_released_run_resumes_by_its_command_though_its_preset_has_changed(
 
 
 @pytest.mark.parametrize("path", SEARCHES)
-def test_a_model_of_the_second_release_searches_as_it_did(path, tmp_path):
+def test_a_model_of_the_second_release_searches_as_it_did(path, tmp_path, monkeypatch):
+    # The release wrongly applied a temperature to cells, as happens here without the network.
+    monkeypatch.setattr(guides, "legal_priors", lambda *given: legal_priors(*given[:4]))
     mj.load_model(STORED / path).save(tmp_path / "model")
     for model in map(mj.load_model, (STORED / path, tmp_path / "model")):
         env = catalog.build(model.game)

@@ -92,8 +92,9 @@ def test_an_adaptation_equals_rosins_in_plain_python():
     game = mj.beam_search(env, toy.places([code]), width=2).best
     search, expected = NRPA(network=network, alpha=alpha), defaultdict(float)
     weights = search._start(env, game).weights[:, 0]
+    task = task_of(env, start_games(env, toy.places([code])))
     for _ in range(2):
-        weights = search._adapted(env, toy.places([code]), weights, game, KEY)
+        weights = search._adapted(env, task, weights, game, KEY)
         old, now = expected.copy(), code
         for depth, played in enumerate(game.actions[0, : game.length[0]].tolist()):
             codes = {action: toy.child_code(now, action) % 5 for action in env.moves(now, depth)}
@@ -179,7 +180,9 @@ def test_playouts_of_any_length_show_the_game_only_legal_moves_and_keep_their_ow
     states = mj.initial_states(env, KEY, 9)
     states = states._replace(is_covered=jnp.arange(8)[None] >= jnp.arange(9)[:, None])
     legal = jax.vmap(env.legal_actions)(states)
-    games = play_out(env, states, legal, KEY, "uniform", first_actions=None, max_steps=8)
+    games = play_out(
+        env, states, legal, KEY, "uniform", None, max_steps=8, steps_left=jnp.full(9, 8)
+    )
     jax.effects_barrier()
     assert games.length[0] == 0 and len(set(games.length.tolist())) > 2
     assert WAS_LEGAL and all(WAS_LEGAL)

@@ -17,6 +17,7 @@ from mcts_jax.cli.train_flags import DEFAULT_PRESET, GENERAL_PRESET
 from mcts_jax.models.files import MODEL_FILE, load_model
 from mcts_jax.models.model import Model
 from mcts_jax.recipes.flat import TrainingConfig
+from mcts_jax.recipes.methods import METHODS
 from mcts_jax.recipes.options import options_of
 from mcts_jax.recipes.presets import PRESETS
 from mcts_jax.recipes.unused import unused_options
@@ -55,7 +56,7 @@ def run(options: argparse.Namespace) -> int:
         config = config.replace(
             generations=own.generations, seed=own.seed, preset="", observation=""
         )
-    if has_own_network and flags.get("method") == "beam":
+    if has_own_network and not METHODS[flags.get("method", config.method)]._has_tree:
         config = config.replace(network="value")
     config = config.replace(**flags)
     env = games.from_flags(options, game, is_stored=bool(stored or (first and not options.preset)))

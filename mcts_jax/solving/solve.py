@@ -15,6 +15,7 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from mcts_jax import environment
 from mcts_jax._base import defaults, devices
+from mcts_jax._base.keys import as_default_key
 from mcts_jax._base.progress import show_progress
 from mcts_jax._base.pytree import ceil_div, take
 from mcts_jax._base.warnings import warn_unused
@@ -102,7 +103,7 @@ def solve(
     count = ceil_div(total, jax.process_count())
     own = (jax.process_index() * count + np.arange(count)) % total
     own_states, ledger = take(states, own), Ledger(take(known, own), targets[own], record)
-    key = jax.random.fold_in(jax.random.key(0) if key is None else key, 1)
+    key = jax.random.fold_in(jax.random.key(0) if key is None else as_default_key(key), 1)
     mesh = devices.local_mesh()
     workload = Workload(
         num_states=count,
