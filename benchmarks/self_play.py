@@ -56,11 +56,11 @@ def self_play() -> str:
     state = trainer.first_state(warm=False)
     request = Request(state.train_state.weights, KEY, KEY, CONFIG.games, 1.0)
     network = trainer.model(state, CONFIG, 0).network
-    played = trainer.players.training(request, lambda done: None)  # compiles
+    played = trainer.players.training(request, lambda *_: None)  # compiles
 
     def our_seconds() -> float:
         began = time.perf_counter()
-        jax.block_until_ready(trainer.players.training(request, lambda done: None))
+        jax.block_until_ready(trainer.players.training(request, lambda *_: None))
         return time.perf_counter() - began
 
     moves = round(float(played.new.valid.sum() / played.busy) / CONFIG.parallel_games)

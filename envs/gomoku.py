@@ -6,6 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Int8, PRNGKeyArray
 
+from ._squares import random_image
+
 _DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
 
 
@@ -71,6 +73,12 @@ class Gomoku:
 
     def player(self, state: GomokuState) -> Int[Array, ""]:
         return state.player
+
+    def random_symmetry(
+        self, state: GomokuState, key: PRNGKeyArray
+    ) -> tuple[GomokuState, Int[Array, " A"]]:
+        source = random_image(self.size, key)
+        return state._replace(stones=state.stones.ravel()[source]), source.ravel()
 
     def observe(self, state: GomokuState) -> Float[Array, "size size 3"]:
         planes = [state.stones > 0, state.stones < 0, state.stones == 0]

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Int16, PRNGKeyArray
 
+from ._squares import random_image
+
 _MAX_SIZE = 181  # chain labels are int16
 
 
@@ -77,6 +79,15 @@ class NoGo:
 
     def player(self, state: NoGoState) -> Int[Array, ""]:
         return state.player
+
+    def random_symmetry(
+        self, state: NoGoState, key: PRNGKeyArray
+    ) -> tuple[NoGoState, Int[Array, " A"]]:
+        source = random_image(self.size, key)
+        chains, in_atari, legal = (points.ravel()[source] for points in state[:3])
+        # A chain's label names one of its points, which has moved too.
+        moved = (jnp.argsort(source.ravel())[jnp.abs(chains) - 1] + 1).astype(chains.dtype)
+        return NoGoState(jnp.sign(chains) * moved, in_atari, legal, state.player), source.ravel()
 
     def observe(self, state: NoGoState) -> Float[Array, "size size 4"]:
         planes = [state.chains > 0, state.chains < 0, state.legal, state.in_atari]

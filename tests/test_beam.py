@@ -225,7 +225,7 @@ def test_lambda_returns_by_hand():
     valid = jnp.array([[True, True], [True, False], [True, False], [False, False]])
     rewards = jnp.array([[1.0, 7], [2, 0], [4, 0], [0, 0]])
     q_values = jnp.where(valid, 100.0, -jnp.inf)
-    games = PlayedGames({}, rewards.T, jnp.ones((2, 4)), valid.T, None)
+    games = PlayedGames({}, rewards.T, jnp.ones((2, 4)), valid.T, None, None)
     targets = lambda_returns(games, q_values.T, jnp.array([-8.0, -1]), 0.75).T
     assert targets.tolist() == [[25 + 0.75 * (1 + 23.5), 6], [23.5, 0], [-4, 0], [0, 0]]
 
@@ -264,7 +264,9 @@ def test_the_outlook_counts_what_plain_python_counts(shape):
             assert left == sum(map(len, plain_cascade(after, 3, ())))
 
 
-@pytest.mark.parametrize("side", [7, 10, 15])
+@pytest.mark.parametrize(
+    "side", [*(pytest.param(x, marks=pytest.mark.exhaustive) for x in (7, 10)), 15]
+)
 def test_a_shipped_network_guides_a_beam_far_better_than_the_score_alone(side):
     env = SameGame(10, 10, observation="outlook")
     states, model = mj.initial_states(env, KEY, 64), load_model(f"samegame-{side}x{side}")

@@ -109,6 +109,7 @@ def test_a_full_tree_still_averages_over_all_outcomes(chance):
         assert q[action] == pytest.approx(value_of_random_play(seed, action), abs=0.25)
 
 
+@pytest.mark.slow
 def test_a_kept_tree_goes_on_from_the_outcome_that_came_up():
     env = Guess(3)
     first, algorithm = search(env, 300), algorithms.uct()

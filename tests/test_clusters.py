@@ -85,6 +85,7 @@ def test_without_system_locks_the_newest_process_takes_the_run_over(tmp_path, mo
                 check_older()
 
 
+@pytest.mark.slow
 def test_a_run_lives_in_a_bucket(command, unbroken, tmp_path, monkeypatch):
     mock_bucket.install(monkeypatch, tmp_path / "cloud")
     monkeypatch.chdir(tmp_path)

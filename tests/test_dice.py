@@ -94,6 +94,7 @@ class UnsplitKey:
         return (state[0], heads), 8.0 * (heads == 3)
 
 
+@pytest.mark.slow
 def test_a_key_that_is_never_split_still_gives_new_dice():
     env, search = UnsplitKey(), algorithms.uct(max_depth=1)
     states = mj.initial_states(env, KEY, 1024)
@@ -117,7 +118,7 @@ exhaustive = pytest.mark.exhaustive
     ("default", "dealing", "searching"),
     [
         ("threefry2x32", "old", "rbg"),
-        ("rbg", "typed", "old"),
+        pytest.param("rbg", "typed", "old", marks=pytest.mark.slow),
         pytest.param("threefry2x32", "old", "old", marks=exhaustive),
         pytest.param("threefry2x32", "typed", "old", marks=exhaustive),
         pytest.param("threefry2x32", "unsafe_rbg", "typed", marks=exhaustive),

@@ -91,6 +91,7 @@ def test_the_budget_is_used_and_kept_in_short_calls(clock, method):
     assert max(seconds for _, seconds in clock.calls[1:]) < 2 and result.solution.found.all()
 
 
+@pytest.mark.slow
 def test_a_machine_that_slows_down_does_not_break_the_budget(clock):
     def slow_down(so_far):
         clock.rate = 20_000 if so_far.seconds < 1 else 2000
@@ -131,6 +132,7 @@ class NameTheDie:
         return (jax.random.randint(roll, (), 0, 4), key), 1.0 * (action == state[0])
 
 
+@pytest.mark.slow
 def test_the_last_moves_of_a_game_of_fixed_length_have_time_too(clock):
     env, search = NameTheDie(), mj.algorithms.uct(evaluator=mj.Rollouts(max_steps=1), max_depth=1)
     result = solve(env, mj.initial_states(env, KEY, 2), method=search, seconds=1, leaves=1)

@@ -45,7 +45,7 @@ def checked(boards, result_file):
     [
         ("--method", "mcts"),
         ("--method", "sarsa-uct", "--trace-decay", 0.5, "--parallel", "tree", "--leaves", 4),
-        ("--model", MODEL),
+        pytest.param(("--model", MODEL), marks=pytest.mark.exhaustive),
         ("--model", MODEL, "--method", "policy-mcts", "--rollout", "network"),
     ],
 )
@@ -60,6 +60,7 @@ def test_boards_of_several_sizes_are_solved_and_counted(command, boards, tmp_pat
     assert result["simulations"] > 0 and result["simulations"] % 60 == 0
 
 
+@pytest.mark.slow
 def test_the_default_solves_within_seconds_and_draws_pictures(command, tmp_path):
     out, pictures = tmp_path / "out.json", tmp_path / "pictures"
     flags = ("--boards", BOARD, "--json", out, "--pictures", pictures, "--show")
@@ -73,6 +74,7 @@ def test_the_default_solves_within_seconds_and_draws_pictures(command, tmp_path)
 
 
 @pytest.mark.parametrize("method", ["tabu-mcts", "beam"])
+@pytest.mark.slow
 def test_many_boards_go_in_batches(command, boards, tmp_path, monkeypatch, method):
     monkeypatch.setattr("mcts_jax.solving.memory.lanes", lambda: 1)
     flags = ("--method", method, "--simulations", 60, "--json", tmp_path / "out.json")

@@ -1,6 +1,7 @@
 """Who plays the training games, on which boards, and at what scale of rewards."""
 
 import dataclasses
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +26,7 @@ TINY = preset("smoke", network="dense", blocks=1, evaluate_every=0)
 def first_games(env, config):
     trainer = Trainer(env, config.recipe())
     request = Request(trainer.learner.new_state(KEY).weights, KEY, KEY, config.games, 1.0)
-    return jax.device_get(trainer.players.training(request, lambda _: None))
+    return jax.device_get(trainer.players.training(request, lambda *_: None))
 
 
 @pytest.mark.parametrize(
@@ -80,8 +81,8 @@ def test_self_play_pauses_within_a_move_and_plays_the_same(monkeypatch):
     request, runs = Request(trainer.learner.new_state(KEY).weights, KEY, KEY, 8, 1.0), []
     for seconds in (0, 1e9):
         monkeypatch.setattr("mcts_jax.training.self_play._SECONDS_PER_CALL", seconds)
-        calls = []
-        runs.append((trainer.players.training(request, calls.append), len(calls)))
+        report = mock.Mock()
+        runs.append((trainer.players.training(request, report), report.call_count))
     jax.tree.map(np.testing.assert_array_equal, runs[0][0], runs[1][0])
     assert runs[0][1] > 20 * 4 > runs[1][1]
 
@@ -173,7 +174,10 @@ class Own(nnx.Module):
         return outputs[:, :4], outputs[:, 4]
 
 
-@pytest.mark.parametrize(("prize", "network"), [(1e-3, None), (1e9, None), (1e-6, Own)])
+@pytest.mark.parametrize(
+    ("prize", "network"),
+    [pytest.param(1e-3, None, marks=pytest.mark.exhaustive), (1e9, None), (1e-6, Own)],
+)
 def test_the_scale_of_values_is_learnt_and_saved(prize, network, tmp_path):
     sizes = {"games": 256, "parallel_games": 64, "replay_size": 600, "batch_size": 32, "epochs": 5}
     config = TrainingConfig(
@@ -188,6 +192,7 @@ def test_the_scale_of_values_is_learnt_and_saved(prize, network, tmp_path):
         assert values.mean() / prize == pytest.approx(1, abs=0.3)
 
 
+@pytest.mark.slow
 def test_a_run_of_the_fixed_scale_that_was_the_default_resumes(tmp_path):
     train(toy.Maze(), TINY.replace(generations=1, value_scale=1.0), tmp_path, progress=False)
     model = train(toy.Maze(), TINY, tmp_path, resume=True, progress=False)
@@ -200,7 +205,7 @@ def test_a_run_of_the_fixed_scale_that_was_the_default_resumes(tmp_path):
         ("--games 64 --channels 8", "look-ahead"),
         ("--size 14x13", "look-ahead-15x15"),
         ("--method policy-mcts", "quick"),
-        ("--game nogo --size 5", "quick"),
+        ("--game nogo --size 5", "two-players"),
         ("--policy-target visits", "quick"),
         ("--network dense", "quick"),
     ],

@@ -302,6 +302,7 @@ def test_mctx_finds_the_winning_move_in_our_game():
     assert output.search_tree.summary().qvalues[0, 2] == 1
 
 
+@pytest.mark.slow
 def test_a_single_root_is_searched_alike_and_its_tree_is_not_copied():
     params, root = jax.tree.map(lambda x: x[:1] if len(x) == ROOTS else x, model(actions=40))
     policy = "gumbel_muzero_policy"

@@ -144,6 +144,7 @@ class Wander:
         return (jnp.sin(1.7 * state + action),) * 2
 
 
+@pytest.mark.slow
 def test_the_large_network_takes_the_same_nodes_by_blocks_as_by_a_scan(monkeypatch):
     def large_visits(most_scanned):
         def network(observations):  # a new function, so that the search is traced again

@@ -66,8 +66,8 @@ def test_options_without_effect_are_named(command, trained, tmp_path):
     assert code == 0 and warned == {"--exploration", "--large-share", "--rollout"}
 
     with pytest.warns(UserWarning) as caught:
-        train(Maze(), preset("beam", simulations=9, games=7), tmp_path, progress=False)
-    assert [str(x.message).split()[0] for x in caught] == ["simulations"]
+        train(Maze(), preset("beam", sampled_moves=9, games=7), tmp_path, progress=False)
+    assert [str(x.message).split()[0] for x in caught] == ["sampled_moves"]
     assert caught[0].filename == __file__
 
 
@@ -80,7 +80,11 @@ def test_a_run_too_short_to_evaluate_says_so(trained, tmp_path):
 
 @pytest.mark.parametrize(
     ("method", "target"),
-    list(itertools.product(sorted(set(METHODS) - {"beam", "look-ahead"}), ["best", "improved"])),
+    list(
+        itertools.product(
+            sorted(set(METHODS) - {"beam", "look-ahead", "policy-iteration"}), ["best", "improved"]
+        )
+    ),
 )
 def test_an_option_of_a_search_is_called_unused_just_when_it_changes_nothing(method, target):
     def network(observations):
@@ -95,7 +99,7 @@ def test_an_option_of_a_search_is_called_unused_just_when_it_changes_nothing(met
     unused = unused_options(config.recipe(), has_own_network=False)
     changes = {"leaves": 2, "exploration": 9.0, "max_considered": 3, "prior_temperature": 2.0}
     changes |= {"dirichlet_alpha": 0.1, "dirichlet_fraction": 0.5, "large_share": 0.5}
-    for name, value in (changes | {"rollout": "tabu", "trace_decay": 0.1}).items():
+    for name, value in (changes | {"rollout": "tabu", "commit": "value"}).items():
         assert (search(config.replace(**{name: value})) == search(config)) == (name in unused), name
 
 

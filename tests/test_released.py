@@ -108,6 +108,7 @@ def test_a_released_run_resumes_by_its_command_though_its_preset_has_changed(
 
 
 @pytest.mark.parametrize("path", SEARCHES)
+@pytest.mark.slow
 def test_a_model_of_the_second_release_searches_as_it_did(path, tmp_path, monkeypatch):
     # The release wrongly applied a temperature to cells, as happens here without the network.
     monkeypatch.setattr(guides, "legal_priors", lambda *given: legal_priors(*given[:4]))

@@ -69,6 +69,7 @@ def test_any_game_is_solved(options, name, capsys):
     assert re.match(f"compiling {name} for 1 CPU device\nsearching 3 ", capsys.readouterr().err)
 
 
+@pytest.mark.slow
 def test_a_game_of_chance_is_played_from_a_thread_and_quietly(capsys):
     states = mj.initial_states(Lottery(), KEY, 8)
     with concurrent.futures.ThreadPoolExecutor() as pool:
@@ -102,6 +103,7 @@ def test_a_notebook_gets_a_bar(monkeypatch):
     assert shown[0]["text/html"] == "<progress></progress> a &lt; b"
 
 
+@pytest.mark.slow
 def test_the_record_of_a_beam_is_the_beam_that_ran(model):
     states = mj.initial_states(SMALL, KEY, 3)
     result = mj.solve(SMALL, states, simulations=5, model=model, record=True)
@@ -130,6 +132,7 @@ def test_the_record_of_a_tree_is_its_first_search_and_is_drawn_with_labels():
     assert sum(bar.get_width() for bar in bars.axes[0].patches) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_a_model_brings_its_observation(model):
     states, seen = mj.initial_states(SMALL, KEY, 4), SameGame(6, 6, observation="outlook")
     expected = mj.beam_search(seen, states, model.network, width=3).best.score

@@ -166,7 +166,7 @@ def test_self_play_and_learning_lower_for_accelerators(platform):
     replay = jax.eval_shape(lambda: Replay.empty(player.shapes(request).new, 64, 0.1))
     export = functools.partial(jax.export.export, platforms=[platform])  # refuses host callbacks
     for exported in (
-        export(learner.step)(trained, replay, np.arange(64), 0, {"value": 1.0}, 0.1),
+        export(learner.step)(trained, replay, np.arange(64), 0, {"value": 1.0}, 0.1, KEY),
         export(player.advance)(player.start.eval_shape(request), request, np.float32(1)),
     ):
         assert "stablehlo.convolution" in exported.mlir_module()
@@ -270,6 +270,7 @@ def test_a_saved_model_gives_the_values_that_its_network_gave_in_training(name, 
     jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-5), saved, in_training)
 
 
+@pytest.mark.slow
 def test_a_run_keeps_the_generator_that_it_began_with(tmp_path):
     with jax.default_prng_impl("rbg"):
         train(Maze(), TINY.replace(generations=1), tmp_path, progress=False)
@@ -287,6 +288,7 @@ class OwnNetwork(nnx.Module):
         return outputs[:, :4], 100 * outputs[:, 4]
 
 
+@pytest.mark.slow
 def test_own_game_and_own_module_with_state(tmp_path):
     config = dataclasses.replace(TINY, generations=4, epochs=8, learning_rate=0.01)
     train(Maze(), config, tmp_path, network=OwnNetwork, progress=False)

@@ -10,6 +10,12 @@ from . import bits, groups
 
 _RANKED_COLORS = 5  # rarer colours have no plane of their own, so any number of colours fits
 _SIZE_PLANE, _COUNT_PLANE = 9, 10
+# Where a block of the same colour is a partner now, or may become one after a short fall.
+_OFFSETS = (
+    *((0, up) for up in (-3, -2, -1, 2, 3)),
+    *((right, up) for right in (-1, 1) for up in range(-3, 4) if (right, up) != (1, 0)),
+    *((right, up) for right in (-2, 2) for up in (-1, 0, 1)),
+)
 
 
 def one_hot(grid: Int[Array, "W H"], colors: int) -> Float[Array, "W H C"]:
@@ -28,6 +34,26 @@ def symmetric(board: bits.Board, height: int, colors: int) -> Float[Array, "W H 
     plane = jnp.arange(16, dtype=flags.dtype)[None, None]
     rest = jnp.where(plane == _COUNT_PLANE, count, (flags >> plane & 1).astype(jnp.float32))
     return jnp.where(plane == _SIZE_PLANE, size, rest)
+
+
+def planes(board: bits.Board, height: int, colors: int) -> Float[Array, "W H 40"]:
+    """`symmetric`, and 24 planes that say whether the block at some offset has the same colour."""
+    matches = computed_once(batch_last(_matches, height=height)(board))
+    plane = jnp.arange(len(_OFFSETS), dtype=matches.dtype)[None, None]
+    further = (matches[..., None] >> plane & 1).astype(jnp.float32)
+    return jnp.concatenate([symmetric(board, height, colors), further], axis=-1)
+
+
+def _matches(board: bits.Board, height: int) -> Int[Array, "W H *batch"]:
+    """A bit for each of the offsets."""
+    margins = [(0, 0), (2, 2), *[(0, 0)] * (board.ndim - 2)]
+    padded, filled, masks = jnp.pad(board, margins), bits.blocks(board), []
+    for right, up in _OFFSETS:
+        other = padded[:, 2 + right : 2 + right + board.shape[1]]
+        other = other >> up if up >= 0 else other << -up
+        masks.append(filled & ~bits.blocks(board ^ other))
+    cells = (bits.unpack(mask, height).astype(jnp.int32) for mask in computed_once(masks))
+    return computed_once(sum(is_same << plane for plane, is_same in enumerate(cells)))
 
 
 def _survey(

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt
 
 from .._batching import batch_last, computed_once
-from . import bits, features, groups, limits, outlook, rollout, shipped
+from . import bits, fates, features, groups, limits, outlook, rollout, shipped
 from .limits import MAX_COLORS, MAX_SIDE, Observation, Penalty
 
 CLEARING_BONUS = 1000
@@ -44,6 +44,7 @@ class SameGame:
             a plane for empty cells and one a colour. "outlook" is no planes but a short vector of
             counts that look some moves ahead, for dense networks that must be very fast. "moves"
             has a row for each move, with its outlook, in the form that `MoveNetwork` reads.
+            "planes" is "symmetric" with planes that compare each block with those around it.
     """
 
     width: int = 15
@@ -53,6 +54,7 @@ class SameGame:
     observation: Observation = "symmetric"
 
     rollout_policies: ClassVar[tuple[str, ...]] = ("uniform", "tabu")
+    preferred_observation: ClassVar[str] = "planes"
 
     def __post_init__(self) -> None:
         for name, most in (("width", MAX_SIDE), ("height", MAX_SIDE), ("colors", MAX_COLORS)):
@@ -113,7 +115,32 @@ class SameGame:
             return self._outlook_by_move(state)
         if self.observation == "one-hot":
             return features.one_hot(self._unpack(state), self.colors)
+        if self.observation == "planes":
+            return features.planes(state.board, self.height, self.colors)
         return features.symmetric(state.board, self.height, self.colors)
+
+    def random_symmetry(
+        self, state: SameGameState, key: PRNGKeyArray
+    ) -> tuple[SameGameState, Int[Array, " A"]]:
+        """The board, or else its mirror image."""
+        x, used = jnp.arange(self.width), (bits.blocks(state.board) != 0).sum()
+        source = jnp.where(jax.random.bernoulli(key) & (x < used), used - 1 - x, x)
+        actions = source[:, None] * self.height + jnp.arange(self.height)[None]
+        return SameGameState(state.board[:, source]), actions.ravel()
+
+    def auxiliary_targets(self, state: SameGameState) -> Float[Array, "A 2"]:
+        """For each block, its share of its group's score, and whether it is left over."""
+        return fates.at_the_end(self._unpack(state) >= 0).reshape(-1, 2)
+
+    def earlier_targets(
+        self, state: SameGameState, action: Int[Array, ""], later: Float[Array, "A 2"]
+    ) -> Float[Array, "A 2"]:
+        filled, first_cells = self._unpack(state) >= 0, self.canonical_actions(state)
+        group = (first_cells == first_cells[action]).reshape(filled.shape)
+        unit = self.num_actions / self.colors  # about the share in a group of a whole colour
+        return fates.before_move(filled, group, later.reshape(*filled.shape, 2), unit).reshape(
+            -1, 2
+        )
 
     def state_id(self, state: SameGameState) -> UInt[Array, "P W"]:
         return state.board

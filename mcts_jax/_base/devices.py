@@ -82,6 +82,11 @@ def place(arrays: Any, layout: jax.P = REPLICATED, mesh: Mesh | None = None) -> 
     )
 
 
+def place_key(key: jax.Array) -> jax.Array:
+    """Saves copying a key to the devices for each of many calls."""
+    return jax.random.wrap_key_data(place(jax.random.key_data(key)), impl=jax.random.key_impl(key))
+
+
 def device_key(key: jax.Array) -> jax.Array:
     return jax.random.fold_in(key, jax.lax.axis_index(AXIS))
 

@@ -1,10 +1,11 @@
 """One-player games from Jumanji: packing, routing and puzzles."""
 
+import copy
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +28,9 @@ _LONGEST_GAMES: dict[str, Callable[[Any], int]] = {  # for games without a `time
 }
 _OBSERVE_METHODS = ("_state_to_observation", "_observation_from_state")
 _OBSERVED_AS_STORED = ("Game2048", "GraphColoring", "Sudoku")
+_ROUTING = ("CVRP", "TSP")  # whose observations name nodes by number
+_FURTHER_FIELDS = {"Knapsack": ("remaining_budget",)}  # of the state, which Jumanji does not show
+_STRUCTURED = "structured"
 
 
 class JumanjiState(NamedTuple):
@@ -43,8 +47,7 @@ class JumanjiGame:
     """A Jumanji game that meets the `Environment` protocol, such as `JumanjiGame("TSP-v1")`.
 
     The game must have one agent and discrete actions. An action with several parts, such as
-    Sudoku's row, column and digit, is numbered in row-major order. `observe` flattens the fields of
-    Jumanji's observation into one vector, unscaled.
+    Sudoku's row, column and digit, is numbered in row-major order.
 
     Args:
         game: a Jumanji id, or a `jumanji.Environment`. Games made from equal ids and options are
@@ -52,15 +55,28 @@ class JumanjiGame:
             reset or batch it are taken off, since search does both itself.
         max_steps: the game ends after this many moves, with no further reward. The default is the
             longest game that the rules allow, or 1,000 where they set no limit.
+        observation: by default, `observe` flattens the fields of Jumanji's observation into one
+            vector, unscaled. With "structured" it gives them by name, and marks the nodes that a
+            routing problem names by number.
         **options: arguments for `jumanji.make`, such as a `generator`.
     """
 
     game: Any
     options: Hashable
     max_steps: int
+    observation: str | None
     _env: Any = field(compare=False, repr=False)
 
-    def __init__(self, game: Any, *, max_steps: int | None = None, **options: Any) -> None:
+    preferred_observation: ClassVar[str] = _STRUCTURED
+
+    def __init__(
+        self,
+        game: Any,
+        *,
+        max_steps: int | None = None,
+        observation: str | None = None,
+        **options: Any,
+    ) -> None:
         if max_steps is not None and max_steps < 1:
             raise ValueError(f"max_steps must be at least 1, not {max_steps}")
         env = _make(game, options)
@@ -71,6 +87,16 @@ class JumanjiGame:
             max_steps=max_steps or _longest_game(env),
             _env=env,
         )
+        self._set_observation(observation)
+
+    def _with_observation(self, observation: str) -> "JumanjiGame":
+        (game := copy.copy(self))._set_observation(observation)
+        return game
+
+    def _set_observation(self, observation: str | None) -> None:
+        if observation not in (None, _STRUCTURED):
+            raise ValueError(f"observation must be {_STRUCTURED!r} or None, not {observation!r}")
+        vars(self).update(observation=observation)
 
     @property
     def num_actions(self) -> int:
@@ -91,10 +117,20 @@ class JumanjiGame:
         game, timestep = self._env.step(state.game, parts.reshape(spec.shape).astype(spec.dtype))
         return self._state(game, timestep, state.steps + 1), timestep.reward.astype(jnp.float32)
 
-    def observe(self, state: JumanjiState) -> Float[Array, " features"]:
-        observer = self._observer
-        leaves = jax.tree.leaves(observer(state.game) if observer else state.observation)
-        return jnp.concatenate([jnp.asarray(leaf, jnp.float32).ravel() for leaf in leaves])
+    def observe(self, state: JumanjiState) -> Any:
+        seen = self._observer(state.game) if self._observer else state.observation
+        if self.observation == _STRUCTURED:
+            return self._by_name(seen, state)
+        return jnp.concatenate([jnp.asarray(x, jnp.float32).ravel() for x in jax.tree.leaves(seen)])
+
+    def _by_name(self, seen: Any, state: JumanjiState) -> dict[str, Array]:
+        leaves = jax.tree.leaves_with_path(seen)
+        fields = {jax.tree_util.keystr(x, simple=True, separator="."): y for x, y in leaves}
+        fields |= {x: getattr(state.game, x) for x in _FURTHER_FIELDS.get(_name(self._env), ())}
+        if _name(self._env) in _ROUTING:
+            fields["position"] = jax.nn.one_hot(fields["position"], self.num_actions)
+            fields["start"] = jax.nn.one_hot(fields.pop("trajectory")[0], self.num_actions)
+        return {name: jnp.asarray(array) for name, array in fields.items()}
 
     @property
     def reseed(self) -> Callable[[JumanjiState, PRNGKeyArray], JumanjiState]:

@@ -54,12 +54,20 @@ def run(options: argparse.Namespace) -> int:
         # The total and the seed are the run's own. With no preset named, every flag is compared.
         own = stored.config
         config = config.replace(
-            generations=own.generations, seed=own.seed, preset="", observation=""
+            generations=own.generations,
+            minutes=own.minutes,
+            seed=own.seed,
+            preset="",
+            observation="",
         )
-    if has_own_network and not METHODS[flags.get("method", config.method)]._has_tree:
+    if has_own_network and not METHODS[options.method or config.method]._has_tree:
         config = config.replace(network="value")
+    if "generations" in flags:
+        config = config.replace(minutes=0.0)
     config = config.replace(**flags)
     env = games.from_flags(options, game, is_stored=bool(stored or (first and not options.preset)))
+    if options.game not in (None, "samegame") and not (options.preset or stored or first):
+        config = _for_game(env, config, flags, has_own_network)
     if options.export:
         check_writable(options.export)
         if options.export.exists():
@@ -79,9 +87,29 @@ def run(options: argparse.Namespace) -> int:
     return 0
 
 
+def _for_game(
+    env: Any, general: TrainingConfig, flags: dict[str, Any], has_own_network: bool
+) -> TrainingConfig:
+    """The default for the kind of game, unless the flags ask for what only `general` has."""
+    if "network" not in flags and not has_own_network:
+        general = general.replace(network="automatic")
+    try:
+        own = training.preset_for(env, **flags)
+    except ValueError:
+        return general
+    if own.method != training.preset_for(env).method:
+        return general
+    unused, unused_otherwise = (
+        unused_options(x.recipe(), has_own_network=has_own_network).keys() & flags.keys()
+        for x in (own, general)
+    )
+    return general if unused_otherwise < unused else own
+
+
 def _inherited(model: TrainingConfig, flags: dict[str, Any]) -> dict[str, Any]:
     """The options that decide a model's networks, and its method unless another is named."""
     names = ["network", "channels", "blocks", "value_scale", "small_channels", "small_blocks"]
+    names += ["bounded_value", "auxiliary_weight"]
     if flags.get("method", model.method) == model.method:
         names += ["method", "two_networks"] + ["rollout"] * model.has_guide
     return {name: getattr(model, name) for name in names}

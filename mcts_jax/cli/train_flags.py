@@ -14,7 +14,7 @@ from mcts_jax.recipes.presets import PRESETS
 SUMMARY = "Train a network by self-play."
 USAGE = "mcts-jax train [--preset NAME] --out DIR [--generations N] [--seed N] [--resume] [...]"
 DEFAULT_PRESET = "look-ahead"
-GENERAL_PRESET = "quick"  # for any other game, method or network
+GENERAL_PRESET = "quick"  # for any other method or network
 
 
 def add_to(parser: argparse.ArgumentParser) -> None:
@@ -25,7 +25,8 @@ def add_to(parser: argparse.ArgumentParser) -> None:
         choices=PRESETS,
         metavar="NAME",
         help=f"game and options to start from: {', '.join(PRESETS)} (default: {DEFAULT_PRESET} "
-        f"of the nearest size, or {GENERAL_PRESET} for another game, method or network)",
+        f"of the nearest size; one-player or two-players for another game; "
+        f"{GENERAL_PRESET} for another method or network)",
     )
     meaning = "folder of the run, on a disk or under gs:// (required)"
     add("--out", type=path, required=True, metavar="DIR", help=meaning)

@@ -23,7 +23,13 @@ from mcts_jax.environment.protocol import Environment, States, optional
 from mcts_jax.environment.traced import TracedGame, cached_by_game
 
 _REQUIRED = ("num_actions", "max_steps", "init", "legal_actions", "step")
-_ARGUMENTS = {"init": "(key)", "step": "(state, action)", "reseed": "(state, key)"}
+_ARGUMENTS = {
+    "init": "(key)",
+    "step": "(state, action)",
+    "reseed": "(state, key)",
+    "random_symmetry": "(state, key)",
+    "earlier_targets": "(state, action, later)",
+}
 _PROBED_MOVES = 256
 
 
@@ -56,6 +62,8 @@ def check_environment(env: Environment, *, games: int = 16, seed: int = 0) -> No
             _check_rollouts(env, states, key)
         if optional(env).sample_actions:
             _check_samples(env, states, key)
+        if optional(env).random_symmetry:
+            _check_symmetries(env, states, key)
 
 
 def check_signatures(env: Environment) -> None:
@@ -279,12 +287,33 @@ def _check_types(env: Any) -> None:
         successors["reseed"] = _trace("reseed", env.reseed, state, key)
         if len({jax.tree.structure(x) for x in (successors["reseed"], state)}) == 1:
             successors["reseed"] = _trace("reseed", functools.partial(reseeded, env), state, key)
+    if methods["random_symmetry"]:
+        image = _trace("random_symmetry", env.random_symmetry, state, key)
+        is_pair = type(image) is tuple and len(image) == 2
+        _require(is_pair, "`random_symmetry` must return (state, actions)")
+        _require_array("the actions of `random_symmetry`", image[1], jnp.integer, actions)
+        successors["random_symmetry"] = image[0]
+    if methods["auxiliary_targets"]:
+        _check_auxiliary_types(env, state)
     for name, after in successors.items():
         _require(
             _describe(after) == _describe(state),
             f"`{name}` must keep the state's structure, shapes and types: "
             f"it turns {_describe(state)} into {_describe(after)}",
         )
+
+
+def _check_auxiliary_types(env: Any, state: Any) -> None:
+    targets = _trace("auxiliary_targets", env.auxiliary_targets, state)
+    shape = getattr(targets, "shape", ())
+    _require(
+        len(shape) == 1 or (len(shape) == 2 and shape[0] == env.num_actions),
+        f"`auxiliary_targets` must be one array, [F] or [num_actions, F], not {_describe(targets)}",
+    )
+    if optional(env).earlier_targets:
+        later = jax.ShapeDtypeStruct(shape, jnp.float32)
+        earlier = _trace("earlier_targets", env.earlier_targets, state, jnp.int32(0), later)
+        _require_array("`earlier_targets`", earlier, jnp.number, shape)
 
 
 def _check_play(env: Environment, states: States, key: jax.Array) -> None:
@@ -348,3 +377,26 @@ def _check_samples(env: Any, states: States, key: jax.Array) -> None:
             is_move[:, 1:] <= is_move[:, :-1]
         ).all()
         _require(in_order, "`sample_actions` must give moves first, and −1 only when none is left")
+
+
+def _check_symmetries(env: Any, states: States, key: jax.Array) -> None:
+    """Training would learn wrong moves from a wrong symmetry, and no error would tell."""
+
+    def playable(states: States) -> jax.Array:
+        canonical = batched.canonical_actions(env, states)
+        is_legal = batched.legal_masks(env, states)
+        return is_legal if canonical is None else canonical < env.num_actions
+
+    def move(states: States, key: jax.Array) -> tuple[States, jax.Array]:
+        move_key, image_key = jax.random.split(key)
+        after, legal, _ = _random_moves(env, states, move_key)
+        keys = jax.random.split(image_key, len(legal))
+        images, sources = jax.vmap(env.random_symmetry)(states, keys)
+        return after, playable(images) == jnp.take_along_axis(playable(states), sources, axis=1)
+
+    keys = jax.random.split(key, min(env.max_steps, _PROBED_MOVES))
+    _require(
+        jax.lax.scan(move, states, keys)[1].all(),
+        "`random_symmetry` must give, for each action of the image, the equivalent action of the "
+        "position, but one of such a pair is legal and the other is not",
+    )

@@ -98,6 +98,14 @@ class OptionalMembers:
             (or `size`), or fewer `colors`. Training's curriculum needs it.
         observation: as a field of a dataclass, it chooses among several kinds of `observe`. A model
             or a preset then sets it to the kind that its network reads.
+        preferred_observation: the kind of `observation` that the default training reads.
+        random_symmetry: `(state, key)` gives a position that is worth the same, such as a mirror
+            image, and for each of its actions [A] the equivalent action of `state`. Training then
+            learns from such images.
+        auxiliary_targets: further numbers, near 1 in size, that a network learns to foresee beside
+            the score. They are those of a finished game: [A F] for each action, or [F] in all.
+        earlier_targets: `(state, action, later)` gives the auxiliary targets of `state` from those
+            of the position after `action`. Without it, all positions of a game have the same.
         exploration: PUCT's C for this game's plain search, which `solve` and `named_algorithm` use.
         shipped_model: the name or path of the model that a method plays when it is given none.
         end_score: what `solve` reports for a game that is over before its first move; otherwise 0.
@@ -123,6 +131,10 @@ class OptionalMembers:
     move_codes: Callable[[State], Int[Array, " A"]] | None = None
     embed: Callable[[Any, State], State] | None = None
     observation: str | None = None
+    preferred_observation: str | None = None
+    random_symmetry: Callable[[State, PRNGKeyArray], tuple[State, Int[Array, " A"]]] | None = None
+    auxiliary_targets: Callable[[State], Float[Array, "..."]] | None = None
+    earlier_targets: Callable[[State, Int[Array, ""], Array], Float[Array, "..."]] | None = None
     exploration: float | None = None
     shipped_model: Callable[[str], str | None] | None = None
     end_score: Callable[[State], Float[Array, ""]] | None = None

@@ -33,8 +33,9 @@ class TracedGame(PyTree):
     @classmethod
     def of(cls, env: Environment) -> "TracedGame":
         if _has_hash(env):
+            game: Any = env
             contents = _contents(env, set())
-            compiled_in = (_as_it_is_now(type(env), env, contents), contents)
+            compiled_in = (_as_it_is_now(type(env), game, contents), contents)
             return cls(kind=type(env), compiled_in=compiled_in, fields=None)
         fields = Partitioned.of(_fields(env))
         if all(array is None for array in fields.arrays):
@@ -71,7 +72,7 @@ def cached_by_game(function: Callable[..., T]) -> Callable[..., T]:
 
 
 @functools.lru_cache(maxsize=64)
-def _as_it_is_now(kind: type, env: Environment, contents: Hashable) -> Environment:
+def _as_it_is_now(kind: type, env: Any, contents: Hashable) -> Environment:
     """A game that has changed is copied, since JAX remembers a NumPy array by its identity."""
     first_contents = _first_contents(kind, env)
     if not first_contents:

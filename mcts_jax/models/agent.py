@@ -14,6 +14,7 @@ from mcts_jax._base.arrays import from_stored, to_stored
 from mcts_jax._base.frameworks import is_module
 from mcts_jax.models.linen import LinenNetwork
 from mcts_jax.models.observations import batch_of_one, flat_shape
+from mcts_jax.networks.automatic import InputScale
 from mcts_jax.recipes.architectures import Architecture, Interface
 from mcts_jax.recipes.recipe import Recipe
 
@@ -82,12 +83,19 @@ def agent_maker(
     network: MakeNetwork | None,
     small_network: MakeNetwork | None,
     learns_scale: bool = False,
+    auxiliary_shape: tuple[int, ...] | None = None,
 ) -> Callable[[Array], Agent]:
     """A function from a key to new networks: the caller's own, or else the recipe's.
 
     `observation` has the shapes and types of one.
     """
-    interface = Interface(flat_shape(observation), num_actions, recipe.method.learns_value)
+    interface = Interface(
+        flat_shape(observation),
+        num_actions,
+        recipe.method.learns_value,
+        observation,
+        auxiliary_shape,
+    )
 
     def build(own: MakeNetwork | None, architecture: Architecture, rngs: nnx.Rngs) -> nnx.Module:
         if own is None:
@@ -129,6 +137,12 @@ def weights_of(agent: Agent, kind: Any = ...) -> Weights:
     """Of one kind of variable, or else of all."""
     arrays = nnx.to_flat_state(nnx.state(agent, kind))
     return {_name(path): to_stored(jax.tree.leaves(variable)[0]) for path, variable in arrays}
+
+
+def scale_names(agent: Agent) -> list[str]:
+    """The scales of values and of inputs, which follow from the game and not from gradients."""
+    of_inputs = [_name(path) for path, _ in nnx.to_flat_state(nnx.state(agent, InputScale))]
+    return of_inputs + [SCALE] * (agent.value_scale is not None)
 
 
 def trained_names(agent: Agent) -> list[str]:

@@ -60,12 +60,15 @@ def load_model(
         config = TrainingConfig(**about["training"])
         one_array = ((), about["observation_shape"], "float32")  # as format 1 has it
         parts = observations.from_json(about.get("observation_parts", [one_array]))
+        listed = about.get("auxiliary_shape")
+        auxiliary_shape = None if listed is None else tuple(listed)
         make = agents.agent_maker(
             config.recipe(),
             observations.rebuilt(parts),
             about["num_actions"],
             network,
             small_network,
+            auxiliary_shape=auxiliary_shape,
         )
         abstract_agent = nnx.eval_shape(lambda: make(jax.random.key(0)))
         weights = agents.with_keys_like(abstract_agent, weights)
@@ -82,6 +85,7 @@ def load_model(
             generation=about["generation"],
             _observation=parts,
             _num_actions=about["num_actions"],
+            _auxiliary_shape=auxiliary_shape,
             _is_custom=about["custom_network"],
             _stored_play=(config, json.dumps(about["play"])) if "play" in about else None,
         )

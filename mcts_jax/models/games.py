@@ -18,9 +18,12 @@ def describe_game(env: Any) -> dict[str, Any]:
 
 
 def default_observation(env: Any) -> Any:
-    """None unless the game has a choice of observations."""
-    field = _fields(env).get("observation")
-    return field and field.default
+    default = _fields(env)["observation"].default
+    return None if default is dataclasses.MISSING else default
+
+
+def has_choice_of_observations(env: Any) -> bool:
+    return "observation" in _fields(env)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +35,8 @@ class WithObservation:
     def __call__(self, env: Any) -> Environment:
         if not isinstance(self.observation, str) or "observation" not in _fields(env):
             return env
+        if hasattr(env, "_with_observation"):  # an adapter cannot be made again from its fields
+            return env._with_observation(self.observation)
         return dataclasses.replace(env, observation=self.observation)
 
 

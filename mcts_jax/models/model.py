@@ -52,6 +52,7 @@ class Model:
     _observation: tuple[Part, ...]
     _num_actions: int
     _is_custom: bool
+    _auxiliary_shape: tuple[int, ...] | None = None
     _learnt_scale: float = 1.0  # of its values; its networks have it already
     _stored_play: tuple[TrainingConfig, str] | None = None  # its file's options, and how it plays
 
@@ -102,6 +103,7 @@ class Model:
             "observation_shape": flat_shape(rebuilt(self._observation)),
             "observation_parts": self._observation,
             "num_actions": self._num_actions,
+            "auxiliary_shape": self._auxiliary_shape,
             "custom_network": self._is_custom,
             "learnt_scale": self._learnt_scale,
             "checksum": checksum(weights),

@@ -17,29 +17,71 @@ _PANELS = {
     "score": {"mean_score": "self-play", "evaluation_score": "evaluation"},
     "loss": {"loss": "training", "validation_loss": "validation"},
 }
+_BASELINES = {"untrained": ":", "plain_search": "-."}
+
+History = Sequence[Mapping[str, float]]
 
 
-def plot_learning_curve(run: str | Path | Sequence[Mapping[str, float]]) -> Figure:
-    """Draws a run's scores and losses by generation.
+def plot_learning_curve(run: str | Path | History | Mapping[str, str | Path | History]) -> Figure:
+    """Draws a run's scores and losses by generation, or those of several runs by the minute.
+
+    Evaluations have their 95% intervals, and the run's baselines are drawn as level lines.
 
     Args:
-        run: its folder, or the lines of its `metrics.jsonl`.
+        run: its folder, or the lines of its `metrics.jsonl`. Or for each name, such a run.
 
     Returns:
         The figure.
     """
-    if isinstance(run, str | Path):
-        lines = (Path(run) / "metrics.jsonl").read_text(encoding="utf-8").splitlines()
-        run = [json.loads(line) for line in lines]
-    figure = Picture(9, 3.5)
-    for axes, (quantity, series) in zip(figure.subplots(1, 2), _PANELS.items(), strict=True):
-        for (name, label), style in zip(series.items(), (".-", "s--"), strict=True):
-            if points := [(line["generation"], line[name]) for line in run if name in line]:
-                axes.plot(*zip(*points, strict=True), style, label=label, markersize=4)
-        axes.set(xlabel="generation", ylabel=quantity)
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        axes.legend()
+    runs = {
+        name: _history(x) for name, x in (run if isinstance(run, Mapping) else {"": run}).items()
+    }
+    figure, by_time = Picture(9, 3.5), len(runs) > 1
+    panels = dict(zip(_PANELS, figure.subplots(1, 2), strict=True))
+    for number, (name, history) in enumerate(runs.items()):
+        places = [line["generation"] for line in history]
+        if by_time:
+            places = list(itertools.accumulate(line["seconds"] / 60 for line in history))
+        for quantity, axes in panels.items():
+            for kind, (metric, label) in enumerate(_PANELS[quantity].items()):
+                style = {"color": f"C{number if by_time else kind}", "fmt": (".-", "s--")[kind]}
+                label = f"{literal(name)}: {label}" if name else label
+                _draw_metric(axes, places, history, metric, label=label, **style)
+        if history and history[0].get("jump_start"):
+            point = (places[0], history[0]["mean_score"])
+            panels["score"].plot(*point, "k*", markersize=10, label="jump start, by plain search")
+    _draw_baselines(panels["score"], next((x[0] for x in runs.values() if x), {}))
+    for quantity, axes in panels.items():
+        axes.set(xlabel="minutes" if by_time else "generation", ylabel=quantity)
+        axes.xaxis.set_major_locator(MaxNLocator(integer=not by_time))
+        axes.legend(fontsize="small")
     return figure
+
+
+def _history(run: str | Path | History) -> History:
+    if not isinstance(run, str | Path):
+        return run
+    lines = (Path(run) / "metrics.jsonl").read_text(encoding="utf-8").splitlines()
+    return [json.loads(line) for line in lines]
+
+
+def _draw_metric(
+    axes: Any, places: Sequence[float], history: History, metric: str, fmt: str, **style: Any
+) -> None:
+    margin = metric.removesuffix("_score") + "_margin"
+    lines = zip(places, history, strict=True)
+    if points := [(x, line[metric], line.get(margin, 0)) for x, line in lines if metric in line]:
+        across, values, margins = np.transpose(points)
+        axes.plot(across, values, fmt, markersize=4, **style)
+        axes.vlines(across, values - margins, values + margins, color=style["color"])
+
+
+def _draw_baselines(axes: Any, first: Mapping[str, float]) -> None:
+    for name, dashes in _BASELINES.items():
+        if (score := first.get(f"{name}_score")) is not None:
+            margin = first[f"{name}_margin"]
+            axes.axhline(score, color="grey", linestyle=dashes, label=name.replace("_", " "))
+            axes.axhspan(score - margin, score + margin, color="grey", alpha=0.15, linewidth=0)
 
 
 def plot_score_against_time(

@@ -1,3 +1,4 @@
+from .architectures import Automatic as Automatic
 from .architectures import Dense as Dense
 from .architectures import Moves as Moves
 from .architectures import Residual as Residual
@@ -12,6 +13,7 @@ from .methods import Gumbel as Gumbel
 from .methods import GumbelAlphaZero as GumbelAlphaZero
 from .methods import LookAhead as LookAhead
 from .methods import LookAheadValue as LookAheadValue
+from .methods import PolicyIteration as PolicyIteration
 from .methods import PolicyMCTS as PolicyMCTS
 from .recipe import Adam as Adam
 from .recipe import Fitting as Fitting

@@ -12,11 +12,14 @@ class Interface(NamedTuple):
     observation_shape: tuple[int, ...]
     num_actions: int
     needs_value: bool
+    observation: Any  # the shapes and types of one
+    auxiliary_shape: tuple[int, ...] | None
 
 
 class Architecture(Options):
     name: ClassVar[str]
     has_policy: ClassVar[bool] = True
+    _reads_any_observation: ClassVar[bool] = False
 
     value_scale: float = option(
         default=0.0, meaning="factor on the value head: the size of a large value; 0 learns it"
@@ -40,6 +43,28 @@ class Architecture(Options):
 
 _WIDTH = "filters per convolution, or units per dense layer"
 _DEPTH = "residual blocks, or dense layers"
+
+
+class Automatic(Architecture):
+    """`networks.AutomaticNetwork`, whose form follows from the observation."""
+
+    name: ClassVar = "automatic"
+    _reads_any_observation: ClassVar = True
+
+    channels: int = option(default=32, meaning=_WIDTH, low=1)
+    blocks: int = option(default=2, meaning=_DEPTH)
+    bounded_value: bool = option(
+        default=False, meaning="keep values within twice value_scale, as suits wins and losses"
+    )
+
+    def _build(self, interface: Interface, rngs: Any) -> Any:
+        keywords: Any = self._keywords(rngs) | {"auxiliary_shape": interface.auxiliary_shape}
+        return mj.networks.AutomaticNetwork(
+            interface.observation, interface.num_actions, **keywords
+        )
+
+    def _resized(self, width: int, depth: int) -> Architecture:
+        return self.replace(channels=width, blocks=depth)
 
 
 class Residual(Architecture):
@@ -102,4 +127,4 @@ class Moves(_DenseLayers):
         return mj.networks.MoveNetwork(*interface[:2], **self._keywords(rngs))
 
 
-ARCHITECTURES = {each.name: each for each in (Residual, Thesis, Dense, ValueOnly, Moves)}
+ARCHITECTURES = {each.name: each for each in (Automatic, Residual, Thesis, Dense, ValueOnly, Moves)}

@@ -26,12 +26,19 @@ def _exploration() -> Any:
     return option(default=2.0, meaning="exploration constant C of PUCT")
 
 
+def _is_quiet(noise: Any) -> bool:
+    """Whether the search is for a model to play. In a run, the noise is traced."""
+    return isinstance(noise, float) and noise == 0
+
+
 class Method(Options):
     name: ClassVar[str]
     plays_as: ClassVar[str]  # the method of `solve` that its models play by default
     learns_value: ClassVar[bool] = True
     _needs_policy: ClassVar[bool] = False
     _starts_plain: ClassVar[bool] = False  # whether its first generation is played by plain search
+    _taught_policy: ClassVar[str] = "best"  # where it has no option `policy_target`
+    _balances_losses: ClassVar[bool] = False  # see `PolicyAndValue.relative_errors`
     _has_tree: ClassVar[bool] = True  # whether a tree search plays its evaluations
 
     leaves: int = option(default=1, meaning="leaves in flight on each tree", low=1)
@@ -49,6 +56,10 @@ class Method(Options):
         """What chooses the moves of its training games, if no tree search does."""
         return None
 
+    def _own_expert(self, network: Any) -> Any:
+        """What plays its training games, if that is neither a tree search nor greedy play."""
+        return None
+
     def _unused_options(self, recipe: Any) -> Unused:
         raise NotImplementedError
 
@@ -58,6 +69,13 @@ def _rollout() -> Any:
         default="uniform",
         meaning="policy of rollouts or of candidates: one of the game's, or for policy-mcts "
         "'network' or 'small-network' to sample that network",
+    )
+
+
+def _candidates() -> Any:
+    return option(
+        default=0,
+        meaning="moves that are drawn and tried at a step; 0 for all, or with policy-iteration 4",
     )
 
 
@@ -107,7 +125,8 @@ class TreeMethod(Method):
         if not self._selects_by_gumbel(recipe.network.has_policy):
             yield ("max_considered",), "the search selects by PUCT"
         if recipe._has_expert:
-            yield (*NOISE_OPTIONS, "jump_start_simulations"), "the expert plays the training games"
+            of_own_games = (*NOISE_OPTIONS, "jump_start_simulations", "commit")
+            yield of_own_games, "the expert plays the training games"
         if recipe.start_from:
             yield ("jump_start_simulations",), "the run starts from a model"
         if not self._starts_plain and not recipe._starts_by_plain_search:
@@ -150,10 +169,9 @@ class _PUCTMethod(TreeMethod):
     def _selecting(self, search: "mj.Algorithm", noise: Any, has_policy: bool) -> "mj.Algorithm":
         if self._selects_by_gumbel(has_policy):
             return super()._selecting(search, noise, has_policy)
-        is_quiet = isinstance(noise, float) and noise == 0
         selection = mj.PUCT(
             c=self.exploration,
-            dirichlet_alpha=None if is_quiet else self.dirichlet_alpha,
+            dirichlet_alpha=None if _is_quiet(noise) else self.dirichlet_alpha,
             dirichlet_fraction=noise * self.dirichlet_fraction,
         )
         return search.replace(selection=selection)
@@ -184,6 +202,16 @@ class PolicyMCTS(_WithSmallNetwork):
     plays_as: ClassVar = "policy-mcts"
     learns_value: ClassVar = False
     _starts_plain: ClassVar = True
+
+    commit: Literal["solution", "value"] = option(
+        default="solution",
+        meaning="the move that policy-mcts plays in training: the next of the best game found, or "
+        "that of highest value",
+    )
+
+    def _selecting(self, search: "mj.Algorithm", noise: Any, has_policy: bool) -> "mj.Algorithm":
+        search = super()._selecting(search, noise, has_policy)
+        return search if _is_quiet(noise) else search.replace(commit=self.commit)
 
     @property
     def _small_size(self) -> tuple[int, int] | None:
@@ -278,7 +306,9 @@ class BeamValue(GreedyMethod):
         yield from super()._unused_options(recipe)
         yield ("exploration", "leaves"), "the method beam trains with no tree search"
         if not recipe._has_expert:
-            yield ("simulations", "parallel_games", "sampled_moves"), self._greedy
+            yield ("parallel_games", "sampled_moves"), self._greedy
+        if not recipe._has_expert and not recipe.evaluate_every:
+            yield ("simulations",), self._greedy
 
 
 class LookAheadValue(GreedyMethod):
@@ -291,9 +321,7 @@ class LookAheadValue(GreedyMethod):
     name: ClassVar = "look-ahead"
     plays_as: ClassVar = "policy-mcts"
 
-    candidates: int = option(
-        default=0, meaning="moves that greedy play and rollouts draw and try at a step; 0 for all"
-    )
+    candidates: int = _candidates()
     rollout: str = _rollout()
     two_networks: bool = option(default=False, meaning="also train a small network, for mpv-mcts")
     small_channels: int = _small_channels()
@@ -323,9 +351,48 @@ class LookAheadValue(GreedyMethod):
             yield ("simulations", "parallel_games"), f"{self._greedy}, and there are no evaluations"
 
 
+class PolicyIteration(GreedyMethod):
+    """Tries a few moves of the policy, plays the best by the value, and learns from both.
+
+    The value learns λ-returns, and the policy leans towards the moves that did better than it
+    expected. A move costs only a few calls of the network, which can therefore learn often. Its
+    model plays PV-MCTS, Gumbel search and Policy-MCTS.
+    """
+
+    name: ClassVar = "policy-iteration"
+    plays_as: ClassVar = "policy-mcts"
+    _taught_policy: ClassVar = "improved"
+    _balances_losses: ClassVar = True
+
+    candidates: int = _candidates()
+
+    def _greedy_player(self, network: Any) -> None:  # type: ignore[override]
+        return None
+
+    def _own_expert(self, network: Any) -> Any:
+        from mcts_jax.solvers.policy_improvement import PolicyImprovement
+
+        return PolicyImprovement(network, self.candidates or 4, self.leftover_cost)
+
+    def _searches(self, network: Any, small: Any, has_policy: bool) -> dict[str, "mj.Algorithm"]:
+        from mcts_jax.solvers.playing import policy_and_value_searches
+
+        return policy_and_value_searches(network, c=self.exploration, leaves=self.leaves)
+
+    def _unused_options(self, recipe: Any) -> Unused:
+        yield from super()._unused_options(recipe)
+        if not recipe._has_expert:
+            yield ("sampled_moves",), "every move is chosen among some that were drawn"
+        if not recipe._has_expert and not recipe.evaluate_every:
+            yield ("simulations",), f"{self._greedy}, and there are no evaluations"
+
+
 METHODS = {
     each.name: each
-    for each in (GumbelAlphaZero, PolicyMCTS, PVMCTS, AlphaZero, MPVMCTS, BeamValue, LookAheadValue)
+    for each in (
+        *(GumbelAlphaZero, PolicyMCTS, PVMCTS, AlphaZero, MPVMCTS),
+        *(BeamValue, LookAheadValue, PolicyIteration),
+    )
 }
 
 Gumbel, Beam, LookAhead = GumbelAlphaZero, BeamValue, LookAheadValue  # their released names

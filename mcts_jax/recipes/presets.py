@@ -157,10 +157,49 @@ _ALPHAZERO = TrainingConfig(
     evaluation_games=64,
 )
 
+_ONE_PLAYER = TrainingConfig(
+    method="policy-iteration",
+    network="automatic",
+    generations=20,
+    games=1024,
+    games_per_update=16,
+    trace_decay=0.8,
+    w_under=2.0,
+    auxiliary_weight=1.0,
+    replay_size=4096,
+    validation_share=0.0,
+    reuse=1.0,
+    symmetries=True,
+    batch_size=32,
+    learning_rate=3e-3,
+    decay_share=0.6,
+    evaluation_games=64,
+)
+_TWO_PLAYERS = TrainingConfig(
+    method="gumbel",
+    network="automatic",
+    bounded_value=True,
+    generations=20,
+    games=2048,
+    games_per_update=256,
+    value_target="return",
+    auxiliary_weight=1.0,
+    replay_size=40_000,
+    validation_share=0.0,
+    reuse=2.0,
+    symmetries=True,
+    batch_size=128,
+    learning_rate=3e-3,
+    decay_share=0.6,
+    evaluation_games=128,
+)
+_SAMEGAME_PLANES = _ONE_PLAYER.replace(observation="planes", value_scale=1000.0)
+
 # The thesis's early stopping has no limit on epochs. It does not give the share of root noise, nor
 # (outside Table 5.1) how many games run at once.
 _TABLE_5_1 = TrainingConfig(
     method="policy-mcts",
+    commit="value",
     generations=20,
     games=1000,
     parallel_games=50,
@@ -189,6 +228,7 @@ _TABLE_5_4 = {  # games, random and guided simulations, C, α
 }
 _TABLE_6_1 = _LARGE_RUN.replace(
     method="pv-mcts",
+    commit="solution",  # the default, since PV-MCTS has no such option
     games=5000,
     simulations=200,
     jump_start_simulations=5000,
@@ -215,6 +255,10 @@ PRESETS = {
         ),
         size="5x5",
     ),
+    "one-player": Preset(_ONE_PLAYER),
+    "two-players": Preset(_TWO_PLAYERS, game="gomoku", size="7"),
+    "planes-7x7": Preset(_SAMEGAME_PLANES),
+    "planes-15x15": Preset(_SAMEGAME_PLANES, size="15x15"),
     "look-ahead": Preset(_LOOK_AHEAD),
     "look-ahead-10x10": Preset(_LOOK_AHEAD_10, size="10x10"),
     "look-ahead-15x15": Preset(_LOOK_AHEAD_15, size="15x15"),

@@ -15,6 +15,9 @@ class SelfPlay(Options):
     """How the games that the network learns from are played."""
 
     games: int = option(default=1024, meaning="self-play games per generation", low=1)
+    games_per_update: int = option(
+        default=0, meaning="games after which the network learns again; 0 for a whole generation"
+    )
     parallel_games: int = option(
         default=256, meaning="games under way at once, over all devices", low=1
     )
@@ -51,6 +54,12 @@ class SelfPlay(Options):
         if self.expert not in ("", *_EXPERTS):
             raise ValueError(f"expert must be one of {', '.join(_EXPERTS)}: {self.expert!r}")
 
+    @property
+    def _updates(self) -> list[int]:
+        """The games before each update of a generation."""
+        most = self.games_per_update or self.games
+        return [min(most, self.games - played) for played in range(0, self.games, most)]
+
 
 class Loss(Options):
     """Cross-entropy of the policy + value_weight · w · (target − value)² + l2 · Σ weight²."""
@@ -60,6 +69,9 @@ class Loss(Options):
     )
     w_under: float = option(default=1.0, meaning="weight of a value that is below its target")
     w_over: float = option(default=1.0, meaning="weight of a value that is above its target")
+    auxiliary_weight: float = option(
+        default=0.0, meaning="weight of the loss of a game's auxiliary targets, if it has any"
+    )
     l2: float = option(default=0.0, meaning="weight of the sum of squared network weights")
 
 
@@ -69,6 +81,9 @@ class Adam(Options):
     learning_rate: float = option(default=2e-3, meaning="learning rate of Adam")
     half_life: float = option(
         default=0.0, meaning="generations over which the learning rate halves; 0 keeps it constant"
+    )
+    decay_share: float = option(
+        default=0.0, meaning="last share of the run, in which the learning rate falls to 0", high=1
     )
 
 
@@ -82,6 +97,13 @@ class Fitting(Options):
     batch_size: int = option(default=256, meaning="positions per step, over all devices", low=1)
     epochs: int = option(
         default=1, meaning="most passes over the replay buffer per generation", low=1
+    )
+    reuse: float = option(
+        default=0.0,
+        meaning="positions that an epoch learns from for each new one; 0 for the whole replay",
+    )
+    symmetries: bool = option(
+        default=False, meaning="learn from random images of positions, if the game has symmetries"
     )
     patience: int = option(
         default=0,
@@ -100,8 +122,8 @@ class Recipe(Options):
 
     Attributes:
         method: the search that the network is trained for: `GumbelAlphaZero`, `PolicyMCTS`,
-            `PVMCTS`, `AlphaZero`, `MPVMCTS`, `BeamValue` or `LookAheadValue`.
-        network: `Residual`, `Thesis`, `Dense`, `ValueOnly` or `Moves`.
+            `PVMCTS`, `AlphaZero`, `MPVMCTS`, `BeamValue`, `LookAheadValue` or `PolicyIteration`.
+        network: `Automatic`, `Residual`, `Thesis`, `Dense`, `ValueOnly` or `Moves`.
         self_play: how its games are played.
         loss: what its mistakes cost.
         optimizer: `Adam`, or any optax optimiser.
@@ -128,6 +150,9 @@ class Recipe(Options):
         default=0, meaning="seed of the boards, the noise and the first weights", high=2**31 - 1
     )
     generations: int = option(default=20, meaning="generations in the whole run", low=1)
+    minutes: float = option(
+        default=0.0, meaning="length of the whole run, in place of a number of generations"
+    )
     start_from: str = option(default="", meaning="a model whose weights the run starts with")
     observation: str = option(
         default="", meaning="which of the game's observations the network reads"
@@ -161,6 +186,11 @@ class Recipe(Options):
     @property
     def _has_expert(self) -> bool:
         return self.expert is not None or bool(self.self_play.expert)
+
+    @property
+    def _evaluates(self) -> bool:
+        is_long_enough = self.minutes > 0 or self.generations >= self.evaluate_every
+        return self.evaluate_every > 0 and is_long_enough
 
     @property
     def _starts_by_plain_search(self) -> bool:

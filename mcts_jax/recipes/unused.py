@@ -35,8 +35,9 @@ def _rules(recipe: Recipe, has_own_network: bool) -> Unused:
     if method._small_size is None:
         yield ("small_channels", "small_blocks"), "there is no small network"
     if recipe.objective is not None:
+        of_loss = ("value_weight", "w_under", "w_over", "auxiliary_weight", "symmetries")
         of_targets = ("value_target", "trace_decay", "leftover_cost")
-        yield (*of_targets, "value_weight", "w_under", "w_over"), "the objective is your own"
+        yield (*of_targets, *of_loss), "the objective is your own"
     expert = METHODS.get(recipe.self_play.expert)
     if expert is not None and expert.algorithm is None:
         names = ("sampled_moves", "value_target", "policy_target")
@@ -52,8 +53,10 @@ def _rules(recipe: Recipe, has_own_network: bool) -> Unused:
         yield ("policy_target", "prior_temperature"), f"the network {network.name} has no policy"
     if has_own_network:
         shared = () if method._small_size else ("value_scale", "bfloat16")
-        yield ("channels", "blocks", *shared), "the network is your own"
-    elif isinstance(network, Thesis):
+        yield ("channels", "blocks", "bounded_value", *shared), "the network is your own"
+    elif not network._reads_any_observation:
+        yield ("auxiliary_weight",), f"the network {network.name} has no head for such targets"
+    if isinstance(network, Thesis):
         yield ("channels", "blocks"), "the network thesis has a fixed size"
     if not isinstance(recipe.optimizer, Adam):
         yield tuple(options_of(Adam)), "the optimiser is your own"
@@ -61,8 +64,10 @@ def _rules(recipe: Recipe, has_own_network: bool) -> Unused:
         yield ("patience",), "there is only one epoch"
     if not recipe.evaluate_every:
         yield ("evaluation_games",), "there are no evaluations"
-    elif recipe.generations < recipe.evaluate_every:
+    elif not recipe._evaluates:
         reason = f"the run ends before generation {recipe.evaluate_every}, its first evaluation"
         yield ("evaluation_games", "evaluate_every"), reason
-    if recipe.generations == 1:
+    if recipe.minutes:
+        yield ("generations",), "the run ends after its minutes"
+    elif recipe.generations == 1:
         yield ("half_life",), "there is only one generation"

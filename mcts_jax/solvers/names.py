@@ -104,7 +104,8 @@ def default_name(env: Any, playing: "Playing | None", *, may_share_time: bool) -
     from mcts_jax.environment import has_solutions
 
     if playing is not None and playing.method is not None:
-        return playing.method
+        # Where no game can be kept and replayed, a rollout is only a costly and noisy value.
+        return playing.method if has_solutions(env) else next(iter(playing.searches))
     if not has_solutions(env):
         return "uct" if playing is None else "gumbel"
     shipped_model = _members(env).shipped_model

@@ -58,3 +58,15 @@ def look_ahead_searches(
         networks = (pruned.replace(network=small), pruned)
         searches["mpv-mcts"] = algorithms.mpv_mcts(*networks, keep_tree=True, **by_values)
     return searches
+
+
+def policy_and_value_searches(
+    network: Network, *, c: float = 2.0, leaves: int = 1
+) -> dict[str, Algorithm]:
+    """The tree searches of a network that has both heads. With one player, the best line counts."""
+    by_values: dict[str, Any] = {"leaves": leaves, "backup": MaxBackup()}
+    return {
+        "pv-mcts": algorithms.pv_mcts(network, c=c, **by_values),
+        "gumbel": algorithms.gumbel(network, noise_scale=0.0, **by_values),
+        "policy-mcts": algorithms.policy_mcts(network, guide=network, c=c, leaves=leaves),
+    }

@@ -4,6 +4,7 @@ from ._shared import ModelError as ModelError
 from ._shared import TrainingConfig as TrainingConfig
 from ._shared import load_model as load_model
 from ._shared import preset as preset
+from .games import preset_for as preset_for
 from .games import preset_game as preset_game
 from .objectives import LambdaReturns as LambdaReturns
 from .objectives import Objective as Objective

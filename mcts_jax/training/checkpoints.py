@@ -116,10 +116,9 @@ class Checkpoints:
         ):
             raise ValueError("its arrays have other shapes")
         stored = _filled("replay", layout, arrays)
-        stored = (
-            old_replay.migrated(stored, like.replay) if is_old else stored.numbered_over_devices()
-        )
-        return arrays, stored, record["history"]
+        if is_old:
+            return arrays, old_replay.migrated(stored, like.replay), record["history"]
+        return arrays, _with_whole_tables(stored).numbered_over_devices(), record["history"]
 
 
 def _by_name(prefix: str, part: Any) -> dict[str, Any]:
@@ -133,6 +132,21 @@ def _filled(prefix: str, part: T, arrays: dict[str, np.ndarray]) -> T:
         return arrays[_name(prefix, path)] if like.size else np.zeros(like.shape, like.dtype)
 
     return jax.tree.map_with_path(fill, part)
+
+
+def _with_whole_tables(replay: Replay) -> Replay:
+    """Empty arrays were not stored, so they get as many rows as the arrays beside them."""
+
+    def evened(table: T, rows_otherwise: int) -> T:
+        rows = next((len(x) for x in jax.tree.leaves(table) if x.size), rows_otherwise)
+        return jax.tree.map(lambda x: x.reshape(rows, *x.shape[1:]), table)
+
+    training, validation = (x._replace(samples=evened(x.samples, 0)) for x in replay.queues)
+    if replay.instances is None:
+        return Replay(training, validation, None)
+    last_row = max(int(queue.samples.game.max()) for queue in replay.queues)
+    instances = evened(replay.instances, (last_row + 1) * len(training.size))
+    return Replay(training, validation, instances)
 
 
 def _name(prefix: str, path: tuple[Any, ...]) -> str:

@@ -14,11 +14,18 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from mcts_jax._base import devices
 from mcts_jax._base.devices import AXIS, REPLICATED, SHARDED
 from mcts_jax._base.pytree import ceil_div, take
-from mcts_jax.environment import Environment
-from mcts_jax.models.agent import SCALE, Agent, Weights, trained_names, weights_of, with_weights
+from mcts_jax.environment import Environment, States
+from mcts_jax.models.agent import (
+    Agent,
+    Weights,
+    scale_names,
+    trained_names,
+    weights_of,
+    with_weights,
+)
 from mcts_jax.recipes.recipe import Adam, Recipe
 from mcts_jax.training.objectives import Objective
-from mcts_jax.training.replay import Queue, Replay, Samples
+from mcts_jax.training.replay import Queue, Replay
 from mcts_jax.training.run_folder import RunError
 
 _STEPS_PER_REPORT = 4
@@ -48,9 +55,10 @@ class Learner:
             optax.scale_by_adam() if is_adam else recipe.optimizer
         )
         self._trained = trained_names(self.abstract_agent)
+        self.scale_names = scale_names(self.abstract_agent)
         self.new_state = devices.sharded_jit(self._new_state, (REPLICATED,), REPLICATED)
         self.step = devices.sharded_jit(
-            self._step, (REPLICATED, SHARDED, SHARDED, *[REPLICATED] * 3), REPLICATED
+            self._step, (REPLICATED, SHARDED, SHARDED, *[REPLICATED] * 4), REPLICATED
         )
         self._validate_batch = devices.sharded_jit(
             self._validation_loss, (REPLICATED, SHARDED, REPLICATED, REPLICATED), REPLICATED
@@ -64,24 +72,29 @@ class Learner:
         key: PRNGKeyArray,
         generation: int,
         report: Callable[[str, int, int], None],
+        *,
+        new_positions: int = 0,
+        share_done: float = 0.0,
     ) -> tuple[TrainState, dict[str, float]]:
-        """One generation's epochs. With early stopping, the state is that of the best."""
+        """One update's epochs. With early stopping, the state is that of the best."""
         recipe = self._recipe
-        kept = {name: x for name, x in state.weights.items() if name == SCALE}
+        kept = {name: state.weights[name] for name in self.scale_names}
         if recipe.fitting.fresh_weights:
             state = self.new_state(jax.random.fold_in(key, 0))
         state = state._replace(weights=state.weights | kept)
-        largest, scale = largest_targets(replay), self._update_scale(generation)
-        steps = max(replay.training.total // recipe.fitting.batch_size, 1)
+        largest, scale = largest_targets(replay), self._update_scale(generation, share_done)
+        positions = round(recipe.fitting.reuse * new_positions) or replay.training.total
+        steps = max(positions // recipe.fitting.batch_size, 1)
 
         best, best_epoch, best_metrics = state, 0, dict[str, float]()
         for epoch in range(1, recipe.fitting.epochs + 1):
-            order = self._shuffle(replay.training, jax.random.fold_in(key, epoch))
+            epoch_key = devices.place_key(jax.random.fold_in(key, epoch))
+            order = self._shuffle(replay.training, epoch_key)
             step_losses: list[Losses] = []
             # The host calls each step: inside a compiled loop, XLA's CPU backend takes about ten
             # times as long over a convolution's gradient.
             for number in range(steps):
-                state, parts = self.step(state, replay, order, number, largest, scale)
+                state, parts = self.step(state, replay, order, number, largest, scale, epoch_key)
                 jax.block_until_ready(step_losses[-1:])  # a longer queue would delay Ctrl-C
                 step_losses.append(parts)
                 if number % _STEPS_PER_REPORT == 0:
@@ -102,10 +115,12 @@ class Learner:
                 break
         return best, best_metrics | {"epochs": epoch}
 
-    def _update_scale(self, generation: int) -> float:
+    def _update_scale(self, generation: int, share_done: float) -> float:
         if not isinstance(adam := self._recipe.optimizer, Adam):
             return 1.0
-        return -adam.learning_rate * 0.5 ** ((generation - 1) / (adam.half_life or math.inf))
+        halvings = (generation - 1) / (adam.half_life or math.inf)
+        decay = min((1 - share_done) / adam.decay_share, 1) if adam.decay_share else 1
+        return -adam.learning_rate * 0.5**halvings * max(decay, 0)
 
     def _new_state(self, key: PRNGKeyArray) -> TrainState:
         weights = weights_of(self._make_agent(key))
@@ -118,12 +133,11 @@ class Learner:
         return sum(map(float, totals)) / queue.total
 
     def _losses(
-        self, agent: Agent, replay: Replay, batch: Samples, largest: dict[str, Array]
+        self, agent: Agent, states: States, targets: dict[str, Array], largest: dict[str, Array]
     ) -> Losses:
         """[M] each part of each sample's loss, summed over the agent's networks."""
-        states = replay.states_of(batch)
         of_networks = [
-            self._objective.losses(self._env, network, states, batch.targets, largest)
+            self._objective.losses(self._env, network, states, targets, largest)
             for network in agent.scaled()
             if network is not None
         ]
@@ -142,10 +156,15 @@ class Learner:
         number: Int[Array, ""],
         largest: dict[str, Array],
         scale: Float[Array, ""],
+        key: PRNGKeyArray,
     ) -> tuple[TrainState, Losses]:
         recipe, queue = self._recipe, replay.training
         has_samples = queue.size[0] > 0  # devices may outnumber games
         batch = take(queue.samples, order[self._rows(number) % jnp.maximum(queue.size, 1)])
+        key = jax.random.fold_in(devices.device_key(key), number)
+        states, targets = self._objective.augmented(
+            self._env, replay.states_of(batch), batch.targets, key
+        )
 
         def total(part: Array) -> Array:
             return jax.lax.psum(jnp.where(has_samples, part, 0), AXIS)
@@ -159,7 +178,7 @@ class Learner:
 
         def loss(trained: Weights) -> tuple[Array, tuple[Losses, Weights]]:
             agent = with_weights(self.abstract_agent, state.weights | trained, training=True)
-            losses = self._losses(agent, replay, batch, largest)
+            losses = self._losses(agent, states, targets, largest)
             parts = {name: (x * share).sum(dtype=jnp.float32) for name, x in losses.items()}
             return jnp.asarray(sum(parts.values())), (parts, weights_of(agent, nnx.Not(nnx.Param)))
 
@@ -179,7 +198,8 @@ class Learner:
         """The sum over one minibatch."""
         rows, size = self._rows(number), replay.validation.size[0]
         batch = take(replay.validation.samples, rows % jnp.maximum(size, 1))
-        losses = self._losses(with_weights(self.abstract_agent, weights), replay, batch, largest)
+        agent = with_weights(self.abstract_agent, weights)
+        losses = self._losses(agent, replay.states_of(batch), batch.targets, largest)
         total = jnp.where(rows < size, sum(losses.values()), 0).sum(dtype=jnp.float32)
         return jax.lax.psum(total, AXIS)
 

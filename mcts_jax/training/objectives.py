@@ -5,13 +5,13 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from mcts_jax import environment
 from mcts_jax.environment import Environment, States
 from mcts_jax.recipes.recipe import Recipe
 from mcts_jax.solvers.expert import Decision
-from mcts_jax.training import losses
+from mcts_jax.training import auxiliary, losses
 
 
 class PlayedGames(NamedTuple):
@@ -23,6 +23,7 @@ class PlayedGames(NamedTuple):
         sign: [G T] −1 where the turn then passed, and otherwise 1.
         valid: [G T] whether the game had that move.
         last_states: [G ...] where the games ended.
+        positions: [G T ...] before each move, with None for the arrays that no move changes.
     """
 
     notes: dict[str, Array]
@@ -30,6 +31,7 @@ class PlayedGames(NamedTuple):
     sign: Float[Array, "G T"]
     valid: Bool[Array, "G T"]
     last_states: States
+    positions: States
 
 
 class Objective:
@@ -64,6 +66,22 @@ class Objective:
         """
         return games.notes
 
+    def augmented(
+        self, env: Environment, states: States, targets: dict[str, Array], key: PRNGKeyArray
+    ) -> tuple[States, dict[str, Array]]:
+        """Varies a minibatch before it is learnt from.
+
+        Args:
+            env: the game.
+            states: [M ...] the positions.
+            targets: [M ...] theirs, by name.
+            key: one key for all of them.
+
+        Returns:
+            Other states and their targets. By default they are the same.
+        """
+        return states, targets
+
     def losses(
         self,
         env: Environment,
@@ -96,9 +114,16 @@ class PolicyAndValue(Objective):
             no policy is learnt.
         value_target: the "return" of the rest of the game, or the expert's "best-q". With None, no
             value is learnt.
-        value_weight: of the value loss. By default it is 16 / (largest target)².
+        value_weight: of the value loss. By default it is 16 / (largest target)², and with two
+            players 0.5 / (largest target)².
         w_under: weight of a value that is below its target.
         w_over: weight of a value that is above its target.
+        auxiliary_weight: of the loss of the game's auxiliary targets, which a network gives as its
+            third output.
+        relative_errors: whether the value's errors count relative to those that it made in recent
+            play. Its loss then pulls as hard when they have become small, and has a weight of 1 by
+            default.
+        symmetries: whether to learn from the game's `random_symmetry` of each position.
     """
 
     policy_target: Literal["best", "visits", "improved"] | None = "improved"
@@ -106,40 +131,82 @@ class PolicyAndValue(Objective):
     value_weight: float | None = None
     w_under: float = 1.0
     w_over: float = 1.0
+    auxiliary_weight: float = 0.0
+    relative_errors: bool = False
+    symmetries: bool = False
 
     def note(self, env: Environment, states: States, decision: Decision) -> dict[str, Array]:
-        if self.policy_target is None:
-            return {"value": decision.value}
-        policies = {
-            "best": jax.nn.one_hot(decision.best_action, env.num_actions),
-            "visits": decision.visits,
-            "improved": decision.policy,
-        }
-        return {"policy": policies[self.policy_target].astype(jnp.float16), "value": decision.value}
+        notes = {"value": decision.value}
+        if self.policy_target is not None:
+            policies = {
+                "best": jax.nn.one_hot(decision.best_action, env.num_actions),
+                "visits": decision.visits,
+                "improved": decision.policy,
+            }
+            notes["policy"] = policies[self.policy_target].astype(jnp.float16)
+        if self.auxiliary_weight and environment.optional(env).auxiliary_targets:
+            notes["action"] = decision.action
+        return notes
 
     def targets(self, env: Environment, games: PlayedGames) -> dict[str, Array]:
+        targets = games.notes | {"value": self._value_targets(env, games)}
+        if self.relative_errors:
+            targets["usual_error"] = _usual_error(games, targets["value"])
+        if "action" in targets and self.auxiliary_weight:
+            moves = (games.positions, targets.pop("action"), games.valid)
+            targets["auxiliary"] = auxiliary.targets_of(env, *moves, games.last_states)
+        return targets
+
+    def _value_targets(self, env: Environment, games: PlayedGames) -> Float[Array, "G T"]:
         if self.value_target != "return":
-            return games.notes
+            return games.notes["value"]
         no_value = jnp.zeros(len(games.valid), jnp.float32)
-        returns = lambda_returns(games, jnp.zeros_like(games.reward), no_value, trace_decay=1.0)
-        return games.notes | {"value": returns}
+        return lambda_returns(games, jnp.zeros_like(games.reward), no_value, trace_decay=1.0)
+
+    def augmented(
+        self, env: Environment, states: States, targets: dict, key: PRNGKeyArray
+    ) -> tuple[States, dict[str, Array]]:
+        random_symmetry = environment.optional(env).random_symmetry
+        if not self.symmetries or random_symmetry is None:
+            return states, targets
+        images, sources = jax.vmap(random_symmetry)(
+            states, jax.random.split(key, len(targets["value"]))
+        )
+        by_action = {
+            name: jax.vmap(lambda x, source: x[source])(x, sources)
+            for name, x in targets.items()
+            if name == "policy" or (x.ndim > 2 and x.shape[1] == env.num_actions)
+        }
+        if "policy" in by_action:
+            by_action["policy"] = losses.on_legal_actions(env, images, by_action["policy"])
+        return images, targets | by_action
 
     def losses(
         self, env: Environment, network: Any, states: States, targets: dict, largest: dict
     ) -> dict[str, Array]:
-        observe = environment.member(env, "observe", "training")
-        logits, value, *_ = network(jax.vmap(observe)(states))
-        policy_loss = value_loss = jnp.zeros_like(targets["value"])
+        observations = jax.vmap(environment.member(env, "observe", "training"))(states)
+        logits, value, *others = getattr(network, "_with_auxiliary", network)(observations)
+        parts = dict.fromkeys(("policy", "value"), jnp.zeros_like(targets["value"]))
         if self.policy_target is not None and logits is not None:
             target, playable = losses.spread_policy(env, states, targets["policy"])
-            policy_loss = losses.policy_loss(target, playable, logits)
+            parts["policy"] = losses.policy_loss(target, playable, logits)
         if self.value_target is not None:
-            weight = self.value_weight or losses.value_weight(largest["value"])
-            errors = losses.value_loss(
-                targets["value"], value.reshape(-1), self.w_under, self.w_over
-            )
-            value_loss = weight * errors
-        return {"policy": policy_loss, "value": value_loss}
+            parts["value"] = self._value_loss(env, targets, value, largest["value"])
+        if "auxiliary" in targets and others and others[0] is not None:
+            errors = losses.auxiliary_loss(targets["auxiliary"], others[0])
+            parts["auxiliary"] = self.auxiliary_weight * errors
+        return parts
+
+    def _value_loss(
+        self, env: Environment, targets: dict, value: Array, largest: Array
+    ) -> Float[Array, " M"]:
+        errors = losses.value_loss(targets["value"], value.reshape(-1), self.w_under, self.w_over)
+        if self.relative_errors:
+            # A minibatch's own errors would not do: a rare prize would be discounted when it came.
+            usual = jnp.square(targets["usual_error"]).mean()
+            return (self.value_weight or 1.0) * losses.relative(errors, usual, largest)
+        default = losses.value_weight(largest, environment.has_two_players(env))
+        return (self.value_weight or default) * errors
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -154,13 +221,12 @@ class LambdaReturns(PolicyAndValue):
     trace_decay: float = 0.9
     leftover_cost: float = 0.0
 
-    def targets(self, env: Environment, games: PlayedGames) -> dict[str, Array]:
+    def _value_targets(self, env: Environment, games: PlayedGames) -> Float[Array, "G T"]:
         last_value = jnp.zeros(len(games.valid), jnp.float32)
         if self.leftover_cost:
             leftover = jax.vmap(environment.member(env, "leftover", "leftover_cost"))
             last_value = -self.leftover_cost * leftover(games.last_states).astype(jnp.float32)
-        returns = lambda_returns(games, games.notes["value"], last_value, self.trace_decay)
-        return games.notes | {"value": returns}
+        return lambda_returns(games, games.notes["value"], last_value, self.trace_decay)
 
 
 def lambda_returns(
@@ -182,6 +248,16 @@ def lambda_returns(
     return jax.lax.scan(step_back, end, steps, reverse=True)[1].T
 
 
+def _usual_error(games: PlayedGames, returns: Float[Array, "G T"]) -> Float[Array, "G T"]:
+    """The root mean square of what the expert's Q-values missed, the same for every position."""
+    outcomes = games.reward[:, :-1] + games.sign[:, :-1] * returns[:, 1:]
+    goes_on = games.valid[:, 1:]
+    squares = jnp.square(outcomes - games.notes["value"][:, :-1])
+    of_one_move = jnp.square(returns).max()  # in games so short, no value has been used
+    mean = jnp.where(goes_on.any(), squares.mean(where=goes_on), of_one_move)
+    return jnp.full_like(returns, jnp.sqrt(mean))
+
+
 def objective_of(recipe: Recipe) -> Objective:
     """The recipe's own, or the one that its options describe."""
     if recipe.objective is not None:
@@ -189,12 +265,16 @@ def objective_of(recipe: Recipe) -> Objective:
             raise TypeError(f"objective must be an Objective, not {recipe.objective!r}")
         return recipe.objective
     method, loss = vars(recipe.method), recipe.loss
+    policy_target = method.get("policy_target", recipe.method._taught_policy)
     options: dict[str, Any] = {
-        "policy_target": method.get("policy_target", "best") if recipe.network.has_policy else None,
+        "policy_target": policy_target if recipe.network.has_policy else None,
         "value_target": recipe.self_play.value_target if recipe.method.learns_value else None,
         "value_weight": loss.value_weight,
         "w_under": loss.w_under,
         "w_over": loss.w_over,
+        "auxiliary_weight": loss.auxiliary_weight,
+        "relative_errors": recipe.method._balances_losses,
+        "symmetries": recipe.fitting.symmetries,
     }
     if "trace_decay" not in method or recipe._has_expert:
         return PolicyAndValue(**options)

@@ -1,11 +1,12 @@
 """Which expert plays each kind of game in a run."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 from mcts_jax import algorithms
 from mcts_jax._base import devices
-from mcts_jax.environment import Environment, require_solutions
+from mcts_jax.environment import Environment, has_solutions, require_solutions
 from mcts_jax.recipes.methods import TreeMethod
 from mcts_jax.recipes.recipe import Recipe, playing_of
 from mcts_jax.search.algorithm import Algorithm
@@ -20,7 +21,7 @@ from mcts_jax.solvers.tree.solver import TreeSearch
 from mcts_jax.solving import memory
 from mcts_jax.solving.methods import Models
 from mcts_jax.training.objectives import Objective
-from mcts_jax.training.self_play import Request, SelfPlayLoop, games_per_device
+from mcts_jax.training.self_play import Request, SelfPlayLoop
 
 
 class Players:
@@ -35,34 +36,40 @@ class Players:
     ) -> None:
         self._env, self._recipe, self._networks = env, recipe, networks
         method, options = recipe.method, recipe.self_play
-        self._lanes = min(devices.share(options.parallel_games), games_per_device(recipe))
-        greedy_lanes = 2 * (
-            CPU_LANES if devices.are_cpus(devices.global_mesh()) else ACCELERATOR_LANES
-        )
         reads_model = options.expert and names.row_of(options.expert).reads_network
         self._expert_model = Models(env, (reads_model and options.expert_model) or None).given
-
-        def loop(
-            make_expert: Callable[[Request], Expert], lanes: int = self._lanes
-        ) -> SelfPlayLoop:
-            return SelfPlayLoop(env, recipe, objective, make_expert, lanes)
-
         if not method._has_tree:
             require_solutions(env, "beam search")
-        self.evaluation = (
-            loop(self._own_search) if method._has_tree else loop(self._greedy, greedy_lanes)
+
+        # Where the two are of a size, evaluations share the program of self-play.
+        sizes = (options._updates[0], recipe.evaluation_games)
+        games, evaluated = map(
+            devices.share, sizes if options.games_per_update else [max(sizes)] * 2
         )
+        lanes = devices.share(options.parallel_games)
+        is_cpu = devices.are_cpus(devices.global_mesh())
+        greedy_lanes = 2 * (CPU_LANES if is_cpu else ACCELERATOR_LANES)
+        self._lanes = min(lanes, games)
+
+        @functools.cache
+        def loop(make_expert: Callable[[Request], Expert], games: int) -> SelfPlayLoop:
+            own_lanes = greedy_lanes if make_expert == self._greedy else lanes
+            return SelfPlayLoop(env, recipe, objective, make_expert, games, own_lanes)
+
+        self.training = loop(self._teacher(), games)
+        self.first = (
+            loop(self._plain_search, games) if recipe._starts_by_plain_search else self.training
+        )
+        self.evaluation = loop(self._own_search if method._has_tree else self._greedy, evaluated)
+        self.baseline = loop(self._baseline, evaluated)
+
+    def _teacher(self) -> Callable[[Request], Expert]:
+        recipe = self._recipe
         if recipe._has_expert:
-            self.training = loop(self._given_expert)
-        elif isinstance(method, TreeMethod):
-            self.training = (
-                loop(self._sampling_search) if options.sampled_moves else self.evaluation
-            )
-        else:
-            self.training = (
-                loop(self._greedy, greedy_lanes) if method._has_tree else self.evaluation
-            )
-        self.first = loop(self._plain_search) if recipe._starts_by_plain_search else self.training
+            return self._given_expert
+        if isinstance(recipe.method, TreeMethod):
+            return self._sampling_search if recipe.self_play.sampled_moves else self._own_search
+        return self._greedy if recipe.method._own_expert(None) is None else self._methods_expert
 
     def search(self, request: Request) -> Algorithm:
         """The tree search that the networks are trained for, with the request's root noise."""
@@ -93,6 +100,13 @@ class Players:
         search = method._selecting(plain, 1.0, self._recipe.network.has_policy)
         simulations = self._recipe.self_play.jump_start_simulations
         return self._as_expert(search, self._sampled_moves(request), simulations)
+
+    def _baseline(self, request: Request) -> Expert:
+        name = "mcts" if has_solutions(self._env) else "uct"
+        return self._as_expert(names.algorithm_of(name, self._env, lambda _: None), None)
+
+    def _methods_expert(self, request: Request) -> Expert:
+        return self._recipe.method._own_expert(self._networks(request)[0])
 
     def _greedy(self, request: Request) -> Expert:
         method = self._recipe.method

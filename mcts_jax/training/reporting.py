@@ -13,27 +13,41 @@ from mcts_jax.recipes.flat import TrainingConfig
 from mcts_jax.training import run_folder
 
 _SHOWN = {"mean_score": ".6g", "evaluation_score": ".6g", "loss": ".3f", "seconds": ".1f"}
+_BASELINES = ("untrained_score", "plain_search_score")
 
 
 class Display:
     """Progress, and a line for each generation."""
 
-    def __init__(self, bar: Bar, generations: int, visible: bool) -> None:
-        self._bar, self._generations, self._visible = bar, generations, visible
+    def __init__(self, bar: Bar, visible: bool) -> None:
+        self._bar, self._visible = bar, visible
 
     def start(self, method: str) -> None:
         if self._visible:
             say(f"training on {devices.describe(devices.global_mesh())}", sys.stderr)
         self._bar.stage(f"compiling {method}")
 
-    def advance(self, generation: int, stage: str, done: int, total: int) -> None:
-        detail = f"{stage} {done:,}/{total:,} in generation {generation} of {self._generations}"
-        self._bar.advance((generation - 1) / self._generations, detail)
+    def advance(self, share_done: float, detail: str) -> None:
+        self._bar.advance(min(share_done, 1), detail)
 
     def generation(self, metrics: dict[str, float]) -> None:
-        shown = [f"{x} {metrics[x]:{form}}" for x, form in _SHOWN.items() if x in metrics]
-        if self._visible:
-            say(f"generation {metrics['generation']}: {', '.join(shown)}", sys.stdout)
+        if not self._visible:
+            return
+        shown = [_shown(metrics, x, form) for x, form in _SHOWN.items() if x in metrics]
+        kind = " (jump start)" if metrics.get("jump_start") else ""
+        say(f"generation {metrics['generation']}{kind}: {', '.join(shown)}", sys.stdout)
+        if baselines := [_shown(metrics, x, ".6g") for x in _BASELINES if x in metrics]:
+            say(f"baselines: {', '.join(baselines)}", sys.stdout)
+
+
+def _shown(metrics: dict[str, float], name: str, form: str) -> str:
+    """A score comes with its 95% interval, and a win rate also with its rating."""
+    text, kind = f"{name} {metrics[name]:{form}}", name.removesuffix("_score")
+    if margin := metrics.get(f"{kind}_margin"):
+        text += f" ± {margin:.3g}"
+    return text + (
+        f" ({metrics[rating]:+.0f} Elo)" if (rating := f"{kind}_rating") in metrics else ""
+    )
 
 
 def check_tensorboard(config: TrainingConfig) -> None:

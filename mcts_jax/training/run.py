@@ -14,7 +14,7 @@ from mcts_jax._base.files import as_path
 from mcts_jax._base.keys import default_generator
 from mcts_jax._base.progress import show_progress
 from mcts_jax._base.warnings import warn_unused
-from mcts_jax.environment import Environment
+from mcts_jax.environment import Environment, optional
 from mcts_jax.environment.conformance import explaining
 from mcts_jax.models.agent import MakeNetwork
 from mcts_jax.models.files import MODEL_FILE
@@ -26,6 +26,7 @@ from mcts_jax.recipes.unused import chosen_options, unused_options
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.solvers.protocol import Solver
 from mcts_jax.training import reporting, run_folder
+from mcts_jax.training.budget import Budget
 from mcts_jax.training.checkpoints import Checkpoints, RunState
 from mcts_jax.training.curriculum import is_followed
 from mcts_jax.training.games import observed_games
@@ -35,6 +36,9 @@ from mcts_jax.training.termination import Termination
 from mcts_jax.training.trainer import Trainer
 
 _LOCK_WAIT_SECONDS = 120  # a shared disk frees a dead node's lock only after a while
+BEST_MODEL_FILE = "best.safetensors"
+
+Callback = Callable[[dict[str, float], Model], bool | None]
 
 
 def train(
@@ -49,12 +53,13 @@ def train(
     objective: Objective | None = None,
     resume: bool | Literal["auto"] = False,
     progress: bool = True,
+    callback: Callback | None = None,
 ) -> Model:
     """Trains by expert iteration on all devices. An option without effect gets a warning.
 
     Args:
         env: any game that has `observe`.
-        config: a `preset`, a `TrainingConfig`, or a `recipes.Recipe`.
+        config: `preset_for(env)`, a `preset`, a `TrainingConfig`, or a `recipes.Recipe`.
         out: the folder that keeps the run, on a disk or under gs://. It must be empty, unless the
             run is resumed.
         network: makes your own Flax module from an `nnx.Rngs`, in place of the configuration's. It
@@ -66,9 +71,11 @@ def train(
             `expert` takes a name.
         optimizer: any optax optimiser, in place of Adam.
         objective: makes the targets and the loss, in place of those that the options describe.
-        resume: go on from the last whole generation in `out`, up to `generations`. "auto" starts
-            the run if there is none, so that a job can be requeued.
+        resume: go on from the last whole generation in `out`, up to `generations` or
+            `minutes`. "auto" starts the run if there is none, so that a job can be requeued.
         progress: whether to show progress, and a line for each generation.
+        callback: is given each generation's metrics and model, once they are saved. If it returns
+            True, the run ends there.
 
     Returns:
         The model of the last generation, which is also in `out`.
@@ -84,7 +91,7 @@ def train(
     stored = run_folder.read_settings(folder) if resume else None
     config, recipe = _resolve(config, expert=expert, objective=objective, optimizer=optimizer)
     _warn_of_unused(config, recipe, network, small_network)
-    _warn_of_curriculum(env, config, recipe)
+    _warn_of_missing_members(env, config, recipe)
     if stored:
         config, recipe = _resolve(stored.reconcile(config), **_own_parts(recipe))
     games = observed_games(env, recipe)
@@ -101,12 +108,13 @@ def train(
     # A run's keys, and those in its replay, are of the generator that it began with.
     generator = (stored and stored.generator) or default_generator()
     with show_progress(is_visible) as bar, jax.default_prng_impl(generator), explaining(env):
-        display = reporting.Display(bar, config.generations, is_visible)
+        display = reporting.Display(bar, is_visible)
         display.start(config.method)
         trainer, state = _first_that_fits(
             games, lambda env: Trainer(env, recipe, network, small_network), warm=not resume
         )
-        return _run(trainer, state, folder, settings_for(trainer.env), resume, display, lock_wait)
+        settings = settings_for(trainer.env)
+        return _run(trainer, state, folder, settings, resume, display, lock_wait, callback)
 
 
 def _resolve(config: TrainingConfig | Recipe, **given: Any) -> tuple[TrainingConfig, Recipe]:
@@ -133,9 +141,15 @@ def _warn_of_unused(config: TrainingConfig, recipe: Recipe, network: Any, small:
         warn_unused("small_network", "the method has only one network", stacklevel=4)
 
 
-def _warn_of_curriculum(env: Environment, config: TrainingConfig, recipe: Recipe) -> None:
+def _warn_of_missing_members(env: Environment, config: TrainingConfig, recipe: Recipe) -> None:
     if "curriculum" in chosen_options(config) and not is_followed(env, recipe.self_play):
         warn_unused("curriculum", f"{type(env).__name__} has no `embed`", stacklevel=4)
+    for name, member in (
+        ("symmetries", "random_symmetry"),
+        ("auxiliary_weight", "auxiliary_targets"),
+    ):
+        if name in chosen_options(config) and getattr(optional(env), member) is None:
+            warn_unused(name, f"{type(env).__name__} has no `{member}`", stacklevel=4)
 
 
 def _first_that_fits(
@@ -158,18 +172,23 @@ def _run(
     resume: bool,
     display: reporting.Display,
     lock_wait: float,
+    callback: Callback | None,
 ) -> Model:
     config, is_writer, termination = settings.config, devices.is_first_host(), Termination()
     multihost_utils.sync_global_devices("checked")  # before the first host fills the folder
 
     def publish(state: RunState, history: list[dict[str, float]]) -> None:
         if is_writer and history:
-            trainer.model(state, config, len(history)).save(folder / MODEL_FILE)
+            model = trainer.model(state, config, len(history))
+            model.save(folder / MODEL_FILE)
+            if _is_best_so_far(history):
+                model.save(folder / BEST_MODEL_FILE)
             reporting.write_reports(folder, config, history)
 
     def report(generation: int, stage: str, done: int, total: int) -> None:
         termination.check()
-        display.advance(generation, stage, done, total)
+        share = budget.share_done(generation - 1)
+        display.advance(share, f"{stage} {done:,}/{total:,} in generation {generation}")
 
     with termination.listening(), contextlib.ExitStack() as stack:
         if is_writer:
@@ -179,7 +198,7 @@ def _run(
             run_folder.write_settings(folder, settings)
         checkpoints = stack.enter_context(contextlib.closing(Checkpoints(folder)))
         state, history = checkpoints.restore(state)
-        if len(history) > config.generations:
+        if len(history) > config.generations and not config.minutes:
             raise RunError(f"the run has {len(history)} generations, over {config.generations}")
         if resume and not history:
             state = trainer.first_state(warm=True)
@@ -187,14 +206,26 @@ def _run(
             run_folder.write_settings(folder, settings)
         publish(state, history)
 
-        for generation in range(len(history) + 1, config.generations + 1):
+        budget = Budget(config.recipe(), history)
+        while not budget.is_spent(len(history)):
+            generation = len(history) + 1
             reporter = functools.partial(report, generation)
             with termination.at_once():
-                state, metrics = trainer.run_generation(state, generation, reporter)
+                state, metrics = trainer.run_generation(state, generation, reporter, budget)
             history.append(metrics)
             if is_writer:
                 check_owner()
             checkpoints.save(state, history)
             publish(state, history)
             display.generation(metrics)
+            if callback is not None:
+                wants_end = callback(dict(metrics), trainer.model(state, config, generation))
+                if devices.on_any_host(bool(wants_end)):
+                    break
     return trainer.model(state, config, len(history))
+
+
+def _is_best_so_far(history: list[dict[str, float]]) -> bool:
+    """Of equally good models the later is kept, since a win rate may have stopped at 1."""
+    scores = [line["evaluation_score"] for line in history if "evaluation_score" in line]
+    return "evaluation_score" in history[-1] and scores[-1] >= max(scores)

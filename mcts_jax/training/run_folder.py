@@ -22,7 +22,7 @@ _FORMAT_1_PRESETS = Path(__file__).with_name("presets-format-1.json")  # such a 
 OWN_PARTS = ("expert", "objective", "optimizer")
 _SETTINGS_FILE = "config.json"
 _LOCK_FILE = ".lock"
-_FREE_ON_RESUME = ("generations", "tensorboard")  # these change no result
+_FREE_ON_RESUME = ("generations", "minutes", "tensorboard")
 
 
 class RunError(ValueError):

@@ -42,6 +42,7 @@ class Request(NamedTuple):
 class Played(NamedTuple):
     new: NewSamples
     mean_score: Float[Array, ""]
+    deviation: Float[Array, ""]  # the standard deviation of the scores
     busy: Float[Array, ""]  # the share of lanes that held a live game
 
 
@@ -68,12 +69,11 @@ class _UnderWay(NamedTuple):
     is_stuck: Bool[Array, ""]  # whether the expert has had no move for a live game
 
 
-def games_per_device(recipe: Recipe) -> int:
-    return devices.share(max(recipe.self_play.games, recipe.evaluation_games))
-
-
 class SelfPlayLoop:
-    """`make_expert` is called under `jit`. Outside it, the state has a leading axis of devices."""
+    """Each device has room for `games`, and plays `lanes` of them at once.
+
+    `make_expert` is called under `jit`. Outside it, the state has a leading axis of devices.
+    """
 
     def __init__(
         self,
@@ -81,11 +81,12 @@ class SelfPlayLoop:
         recipe: Recipe,
         objective: Objective,
         make_expert: Callable[[Request], Expert],
+        games: int,
         lanes: int,
     ) -> None:
         self._env, self._objective, self._make_expert = env, objective, make_expert
         self._curriculum = Curriculum(env, recipe.self_play)
-        self._games, self._lanes = games_per_device(recipe), min(lanes, games_per_device(recipe))
+        self._games, self._lanes = games, min(lanes, games)
         self.start = devices.sharded_jit(self._start, (REPLICATED,), SHARDED)
         self.advance = devices.sharded_jit(
             self._advance,
@@ -93,19 +94,20 @@ class SelfPlayLoop:
             (SHARDED, REPLICATED),
             donate_argnums=0,
         )
-        layout = Played._make((SHARDED, REPLICATED, REPLICATED))
+        layout = Played._make((SHARDED, *[REPLICATED] * 3))
         self.collect = devices.sharded_jit(self._collect, (SHARDED, REPLICATED), layout)
 
-    def __call__(self, request: Request, report: Callable[[int], None]) -> Played:
+    def __call__(self, request: Request, report: Callable[[int, int], None]) -> Played:
+        """It reports how many games have ended, and how many moves have been made."""
         state, ended, work = self.start(request), 0, 1.0
         while ended < request.games:
             began = time.perf_counter()
             state, counts = self.advance(state, request, np.float32(work))
-            ended, stuck = jax.device_get(counts).tolist()
+            ended, moves, stuck = jax.device_get(counts).tolist()
             if stuck:
                 raise RunError("the expert found no move in a game that is not over")
             work = max(work * min(_SECONDS_PER_CALL / (time.perf_counter() - began), _GROWTH), 1)
-            report(ended)
+            report(ended, moves)
         return self.collect(state, request)
 
     def shapes(self, request: Request) -> Played:
@@ -153,8 +155,8 @@ class SelfPlayLoop:
 
     def _advance(
         self, states: _UnderWay, request: Request, work: Float[Array, ""]
-    ) -> tuple[_UnderWay, Int[Array, " 2"]]:
-        """Plays on for a while. It counts the ended games, and the devices that are stuck."""
+    ) -> tuple[_UnderWay, Int[Array, " 3"]]:
+        """Plays on for a while. It counts the ended games, the moves, and the stuck devices."""
         expert, wanted = self._make_expert(request), self._wanted(request)
 
         def ended(state: _UnderWay) -> Int[Array, ""]:
@@ -172,7 +174,9 @@ class SelfPlayLoop:
             return self._after(act, state), work_left - act.work
 
         state, _ = while_loop(goes_on, turn, (take(states, 0), work))
-        counts = jnp.stack([ended(state), state.is_stuck.astype(jnp.int32)])
+        under_way = jnp.where(state.games.finished, 0, state.games.played.length)
+        moves = state.lengths.sum(dtype=jnp.int32) + under_way.sum(dtype=jnp.int32)
+        counts = jnp.stack([ended(state), moves, state.is_stuck.astype(jnp.int32)])
         return take(state, None), jax.lax.psum(counts, AXIS)
 
     def _restart_finished(self, expert: Expert, state: _UnderWay, wanted: Array) -> _UnderWay:
@@ -227,7 +231,7 @@ class SelfPlayLoop:
         positions, notes, reward, sign = state.moves
         valid = jnp.arange(env.max_steps)[None] < state.lengths[:, None]
         targets = self._objective.targets(
-            env, PlayedGames(notes, reward, sign, valid, state.boards)
+            env, PlayedGames(notes, reward, sign, valid, state.boards, positions)
         )
         instances, game = instance_of(env, state.boards), None
         if instances is not None:
@@ -235,4 +239,8 @@ class SelfPlayLoop:
         samples, valid = ungrouped((Samples(positions, targets, game), valid))
         score, moves, turns = jax.lax.psum((state.scores.sum(), valid.sum(), state.turns), AXIS)
         busy = moves / jnp.maximum(turns * self._lanes, 1)
-        return Played(NewSamples(samples, valid, instances), score / request.games, busy)
+        mean = score / request.games
+        is_played = jnp.arange(self._games) < self._wanted(request)
+        squares = jax.lax.psum(jnp.where(is_played, jnp.square(state.scores - mean), 0).sum(), AXIS)
+        deviation = jnp.sqrt(squares / jnp.maximum(request.games - 1, 1))
+        return Played(NewSamples(samples, valid, instances), mean, deviation, busy)

@@ -2,43 +2,53 @@
 
 import functools
 import time
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from flax import nnx
+from jaxtyping import PRNGKeyArray
 
-from mcts_jax import algorithms, environment
+from mcts_jax import environment
 from mcts_jax._base import devices
-from mcts_jax._base.defaults import OPENING_MOVES
 from mcts_jax._base.devices import AXIS, REPLICATED, SHARDED
 from mcts_jax._base.pytree import take
 from mcts_jax.environment import Environment
 from mcts_jax.environment.instance import batch_size
-from mcts_jax.match import Player, play_match
 from mcts_jax.models import agent as agents
 from mcts_jax.models.agent import SCALE, MakeNetwork, Weights
 from mcts_jax.models.files import load_model
 from mcts_jax.models.games import describe_game
 from mcts_jax.models.model import Model
 from mcts_jax.models.observations import one_observation, parts_of
+from mcts_jax.networks.automatic import AutomaticNetwork
 from mcts_jax.recipes.flat import TrainingConfig
 from mcts_jax.recipes.recipe import Recipe
 from mcts_jax.search.moves.network import apply
-from mcts_jax.training import value_scale
+from mcts_jax.training import auxiliary, value_scale
+from mcts_jax.training.budget import Budget
 from mcts_jax.training.checkpoints import RunState
 from mcts_jax.training.curriculum import Curriculum
+from mcts_jax.training.evaluation import Evaluations, Metrics, Report
 from mcts_jax.training.learner import Learner, largest_targets
 from mcts_jax.training.objectives import objective_of
 from mcts_jax.training.players import Players
 from mcts_jax.training.replay import NewSamples, Replay
 from mcts_jax.training.run_folder import RunError
-from mcts_jax.training.self_play import Request, games_per_device
+from mcts_jax.training.self_play import Played, Request
 
-_EVALUATION_SEED = 2**31 - 2  # the same boards for every run, so that runs compare
+_LATER_UPDATES = 2**20  # keeps their keys apart from those that the first one splits off
+_CALIBRATED = 512  # positions by which a network scales its inputs
 _PROBED = 64  # positions on which a module of the user's shows the size of its values
 _SPARE_INSTANCES = 1.25  # since each growth of their table compiles the learner again
+
+
+class _Update(NamedTuple):
+    generation: int
+    number: int  # within its generation
+    games: int
+    share_done: float  # of the whole run
 
 
 class Trainer:
@@ -55,12 +65,20 @@ class Trainer:
         self._custom = {"network": network, "small_network": small_network}
         self._observation = one_observation(env)
         self._learns_scale = recipe.method.learns_value and not recipe.network.value_scale
+        self._auxiliary_shape = auxiliary.shape_of(env) if recipe.loss.auxiliary_weight else None
         make_agent = agents.agent_maker(
-            recipe, self._observation, env.num_actions, network, small_network, self._learns_scale
+            recipe,
+            self._observation,
+            env.num_actions,
+            network,
+            small_network,
+            self._learns_scale,
+            self._auxiliary_shape,
         )
         objective = objective_of(recipe)
         self.learner = Learner(env, recipe, objective, make_agent)
         self.players = Players(env, recipe, objective, lambda x: self._agent(x.weights).scaled())
+        self._evaluations = Evaluations(env, recipe, self.players)
         self._curriculum = Curriculum(env, recipe.self_play)
         add = functools.partial(Replay.add, validation_share=recipe.fitting.validation_share)
         self.add = devices.sharded_jit(
@@ -77,7 +95,7 @@ class Trainer:
             weights = devices.place(self._starting_weights(train_state.weights))
             train_state = train_state._replace(weights=weights)
         # Tracing now shows a game or network that does not fit before anything is written.
-        request = Request(train_state.weights, key, key, recipe.self_play.games, 1.0)
+        request = Request(train_state.weights, key, key, recipe.self_play._updates[0], 1.0)
         self.players.first.shapes(request)
         if recipe.evaluate_every:
             self.players.evaluation.shapes(request)
@@ -92,37 +110,84 @@ class Trainer:
         return RunState(train_state, replay, devices.place(jax.random.key_data(key)))
 
     def run_generation(
-        self, state: RunState, generation: int, report: Callable[[str, int, int], None]
-    ) -> tuple[RunState, dict[str, float]]:
+        self, state: RunState, generation: int, report: Report, budget: Budget | None = None
+    ) -> tuple[RunState, Metrics]:
+        """A run that is out of time ends its generation early, and evaluates."""
         recipe, began = self._recipe, time.perf_counter()
-        key = jax.random.fold_in(jax.random.wrap_key_data(jax.device_get(state.key)), generation)
-        board_key, search_key, replay_key, fit_key = jax.random.split(key, 4)
+        budget, updates = budget or Budget(recipe, []), recipe.self_play._updates
+        metrics: Metrics = {"generation": generation}
+        if generation == 1 and recipe._starts_by_plain_search:
+            metrics["jump_start"] = True
+        if generation == 1 and recipe._evaluates:
+            metrics |= self._evaluations.baselines(state.train_state.weights, report)
 
-        games = recipe.self_play.games
-        train_state, stage = state.train_state, self._curriculum.stage(generation)
-        request = Request(train_state.weights, board_key, search_key, games, 1.0, stage)
-        player = self.players.first if generation == 1 else self.players.training
-        played = player(request, lambda done: report("self-play", done, games))
+        key = jax.random.fold_in(jax.random.wrap_key_data(jax.device_get(state.key)), generation)
+        done: list[Metrics] = []
+        for number, games in enumerate(updates):
+            share_done = budget.share_done(generation - 1 + number / len(updates))
+            update = _Update(generation, number, games, share_done)
+            own_key = jax.random.fold_in(key, _LATER_UPDATES + number) if number else key
+            state, measured = self._update(state, update, own_key, report)
+            done.append(measured)
+            if is_last := budget.is_out_of_time():
+                break
+        metrics |= _summary(done, updates[: len(done)])
+        metrics["replay_size"] = state.replay.training.total
+
+        if recipe.evaluate_every and (is_last or generation % recipe.evaluate_every == 0):
+            metrics |= self._evaluations.of_agent(state.train_state.weights, report)
+        metrics["seconds"] = time.perf_counter() - began
+        return state, metrics
+
+    def _update(
+        self, state: RunState, update: _Update, key: PRNGKeyArray, report: Report
+    ) -> tuple[RunState, Metrics]:
+        """Plays some games, and learns."""
+        board_key, search_key, replay_key, fit_key = jax.random.split(key, 4)
+        train_state, began = state.train_state, time.perf_counter()
+        stage = self._curriculum.stage(update.generation)
+        request = Request(train_state.weights, board_key, search_key, update.games, 1.0, stage)
+        played = self._play(request, update, report)
         metrics = {
-            "generation": generation,
             "mean_score": float(played.mean_score),
             "busy": float(played.busy),
             "self_play_seconds": time.perf_counter() - began,
         }
-        replay = self.add(self._with_room(state.replay, played.new), played.new, replay_key)
+        new_positions = int(played.new.valid.sum())
+        replay = self._with_room(state.replay, played.new, new_positions / update.games)
+        replay = self.add(replay, played.new, replay_key)
         if not replay.training.total:
             raise RunError(
                 "every game was over before its first move, so there is nothing to learn"
             )
+        weights = train_state.weights
+        if update.generation == 1 and update.number == 0 and not self._recipe.start_from:
+            weights = self._with_input_scales(weights, replay)
         if self._learns_scale:
-            weights = self._with_learnt_scale(train_state.weights, replay)
-            train_state = train_state._replace(weights=weights)
-        trained, losses = self.learner.fit(train_state, replay, fit_key, generation, report)
-        metrics |= losses | {"replay_size": replay.training.total}
-        if recipe.evaluate_every and generation % recipe.evaluate_every == 0:
-            metrics["evaluation_score"] = self._evaluate(trained.weights, report)
-        metrics["seconds"] = time.perf_counter() - began
-        return RunState(trained, replay, state.key), metrics
+            weights = self._with_learnt_scale(weights, replay)
+        trained, losses = self.learner.fit(
+            train_state._replace(weights=weights),
+            replay,
+            fit_key,
+            update.generation,
+            report if len(self._recipe.self_play._updates) == 1 else lambda *_: None,
+            new_positions=new_positions,
+            share_done=update.share_done,
+        )
+        return RunState(trained, replay, state.key), metrics | losses
+
+    def _play(self, request: Request, update: _Update, report: Report) -> Played:
+        options = self._recipe.self_play
+        player = self.players.first if update.generation == 1 else self.players.training
+        earlier = update.number * options.games_per_update
+
+        def report_games(ended: int, moves: int) -> None:
+            # A jump start searches so long that its first game may take many minutes.
+            is_jump = player is not self.players.training
+            stage = f"jump start, {moves:,} moves made, games" if is_jump else "self-play"
+            report(stage, earlier + ended, options.games)
+
+        return player(request, report_games)
 
     def model(self, state: RunState, config: TrainingConfig, generation: int) -> Model:
         weights = _on_this_host(state.train_state.weights)
@@ -139,6 +204,7 @@ class Trainer:
             generation=generation,
             _observation=parts_of(self._observation),
             _num_actions=self.env.num_actions,
+            _auxiliary_shape=self._auxiliary_shape,
             _is_custom=any(self._custom.values()),
             _learnt_scale=scale,
         )
@@ -146,18 +212,32 @@ class Trainer:
     def _agent(self, weights: Weights) -> agents.Agent:
         return agents.with_weights(self.learner.abstract_agent, weights)
 
-    def _with_room(self, replay: Replay, new: NewSamples) -> Replay:
+    def _with_room(self, replay: Replay, new: NewSamples, mean_length: float) -> Replay:
         """How many games the replay spans depends on their length, so it grows to hold them."""
         if replay.instances is None:
             return replay
-        games = games_per_device(self._recipe)
+        games = batch_size(new.instances) // jax.device_count()
         needed = int(self._count_instances(replay)) + games
         if needed <= batch_size(replay.instances) // jax.device_count():
             return replay
         capacity = sum(queue.capacity for queue in replay.queues)
-        mean_length = max(int(new.valid.sum()) / self._recipe.self_play.games, 1)
-        rows = int(_SPARE_INSTANCES * max(needed, capacity / mean_length + 2 * games))
+        rows = int(_SPARE_INSTANCES * max(needed, capacity / max(mean_length, 1) + 2 * games))
         return devices.sharded_jit(lambda x: x.with_rows(rows), (SHARDED,), SHARDED)(replay)
+
+    def _with_input_scales(self, weights: Weights, replay: Replay) -> Weights:
+        def calibrated(weights: Weights, replay: Replay) -> Weights:
+            queue, agent = replay.training, self._agent(weights)
+            rows = jnp.arange(min(_CALIBRATED, queue.capacity)) % jnp.maximum(queue.size[0], 1)
+            observe = environment.member(self.env, "observe", "training")
+            observations = jax.vmap(observe)(replay.states_of(take(queue.samples, rows)))
+            for _, module in nnx.iter_graph(agent):
+                if isinstance(module, AutomaticNetwork):
+                    module._calibrate(observations, AXIS)
+            return agents.weights_of(agent)
+
+        if not set(self.learner.scale_names) - {SCALE}:
+            return weights
+        return devices.sharded_jit(calibrated, (REPLICATED, SHARDED), REPLICATED)(weights, replay)
 
     def _with_learnt_scale(self, weights: Weights, replay: Replay) -> Weights:
         scale, largest = float(weights[SCALE]), float(largest_targets(replay).get("value", np.nan))
@@ -177,23 +257,6 @@ class Trainer:
         in_use = jnp.arange(len(values)) < replay.training.size
         return jax.lax.pmax(jnp.where(in_use, abs(values), 0).max(), AXIS)
 
-    def _evaluate(self, weights: Weights, report: Callable[[str, int, int], None]) -> float:
-        """The mean score on fixed boards, or with two players the win rate against UCT."""
-        recipe, games = self._recipe, self._recipe.evaluation_games
-        board_key, search_key = jax.random.split(jax.random.key(_EVALUATION_SEED))
-        report("evaluation", 0, games)
-        request = Request(weights, board_key, search_key, games, 0.0)
-        if environment.has_two_players(self.env):
-            own = self.players.search(request._replace(weights=_on_this_host(weights)))
-            searches = (own.replace(keep_tree=False), algorithms.uct())
-            sides = (Player(x, recipe.self_play.simulations) for x in searches)
-            match = play_match(
-                self.env, search_key, *sides, games=games, opening_moves=OPENING_MOVES
-            )
-            return match.win_rate
-        played = self.players.evaluation(request, lambda done: report("evaluation", done, games))
-        return float(played.mean_score)
-
     def _starting_weights(self, fresh: Weights) -> Weights:
         model = load_model(self._recipe.start_from, **self._custom)
         model.check_plays(self.env)
@@ -211,6 +274,14 @@ class Trainer:
                 f"value_scale {old.value_scale}"
             )
         return weights
+
+
+def _summary(updates: list[Metrics], games: list[int]) -> Metrics:
+    """The means over a generation's updates, and the sum of their times."""
+    if len(updates) == 1:
+        return updates[0]
+    means = {x: float(np.average([y[x] for y in updates], weights=games)) for x in updates[0]}
+    return means | {"self_play_seconds": sum(x["self_play_seconds"] for x in updates)}
 
 
 def _most_instances(replay: Replay) -> jax.Array:

@@ -12,8 +12,9 @@ from mcts_jax._base import noise
 from mcts_jax.environment import Environment, States, batched
 from mcts_jax.search.moves import look_ahead as looks
 from mcts_jax.search.moves.look_ahead import LookAhead
-from mcts_jax.search.moves.network import Network, apply, legal_priors
+from mcts_jax.search.moves.network import Network, legal_priors
 from mcts_jax.search.moves.rollout import Moment, Playout, draw_legal, play_out, step_through
+from mcts_jax.search.moves.sparse_calls import apply_where
 from mcts_jax.search.moves.successors import Successors, list_actions
 
 
@@ -64,7 +65,7 @@ class Guide:
         """An `Evaluation`, or `JudgedMoves`."""
         logits, value = None, jnp.zeros(len(legal), jnp.float32)
         if self.network is not None:
-            logits, value = apply(self.network, env, states)
+            logits, value = apply_where(self.network, env, states, legal.any(-1))
         return Evaluation(legal_priors(env, states, logits, legal, self.network), value)
 
     def moves_kept(self, env: Environment) -> int:

@@ -1,0 +1,83 @@
+"""What `train.py --game GAME --minutes 10` reaches, with no other flag."""
+
+import argparse
+import subprocess
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import mcts_jax as mj
+from benchmarks import observed_problems as own
+from benchmarks.common import hardware, mean_and_margin, table, win_rate
+from benchmarks.problems import PROBLEMS
+
+KEY = jax.random.key(30_000)  # no run's instances
+ONE_PLAYER: dict[str, tuple[str, Callable[[], Any], Callable[[Any], float]]] = {
+    "tsp": ("jumanji:TSP-v1", *PROBLEMS["tsp"]),
+    "knapsack": ("jumanji:Knapsack-v1", *PROBLEMS["knapsack"]),
+    "courier": (f"{own.__name__}:Courier", own.Courier, own.best_route),
+    "knights": (f"{own.__name__}:Knights", own.Knights, own.best_knights),
+}
+METHODS = ("policy-mcts", "pv-mcts", "gumbel")
+SIMULATIONS = 16
+
+
+def trained(game: str, folder: Path, minutes: float) -> mj.Model:
+    flags = ["--game", game, "--minutes", str(minutes), "--out", str(folder), "--start-or-resume"]
+    subprocess.run([sys.executable, "train.py", *flags], check=True, stdout=sys.stderr)
+    return mj.load_model(folder)
+
+
+def gaps(name: str, model: mj.Model, count: int) -> list[str]:
+    """The % below the optimum, by the model's searches and then by plain MCTS."""
+    _, make_game, exact = ONE_PLAYER[name]
+    env = make_game()
+    states = jax.device_get(mj.initial_states(env, KEY, count))
+    optimum = np.array([exact(jax.tree.map(lambda x, n=n: x[n], states)) for n in range(count)])
+
+    def gap(**search: Any) -> tuple[str, float]:
+        result = mj.solve(env, states, progress=False, **search)
+        below = np.maximum(optimum - result.solution.score, 0)  # 32 bits may round past it
+        return mean_and_margin(100 * below / np.abs(optimum), digits=2), result.seconds / count
+
+    cells, seconds = zip(
+        *(gap(method=x, model=model, simulations=SIMULATIONS) for x in METHODS), strict=True
+    )
+    plain, _ = gap(method="mcts", simulations=SIMULATIONS)
+    untrained, _ = gap(seconds=seconds[0])
+    return [name, *cells, plain, f"{untrained} in {seconds[0]:.2f} s"]
+
+
+def against_uct(model: mj.Model) -> str:
+    sides = mj.Player(model.algorithm(), 32), mj.Player(mj.algorithms.uct(), 400)
+    env = mj.adapters.PgxGame("connect_four")
+    return win_rate(mj.play_match(env, KEY, *sides, games=200, opening_moves=2))
+
+
+def main() -> None:
+    names = [*ONE_PLAYER, "connect-four"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--games", nargs="+", choices=names, default=names)
+    parser.add_argument("--minutes", type=float, default=10.0)
+    parser.add_argument("--instances", type=int, default=200)
+    parser.add_argument("--out", type=Path, default=Path("runs/default"), help="runs resume here")
+    options = parser.parse_args()
+
+    def row(name: str) -> list[str]:
+        model = trained(ONE_PLAYER[name][0], options.out / name, options.minutes)
+        return gaps(name, model, options.instances)
+
+    title = f"% below the optimum at {SIMULATIONS} simulations a move, on {hardware()}"
+    header = ["problem", *METHODS, "mcts", f"no model, in the time of {METHODS[0]}"]
+    table(title, header, (row(name) for name in options.games if name in ONE_PLAYER))
+    if "connect-four" in options.games:
+        model = trained("pgx:connect_four", options.out / "connect-four", options.minutes)
+        print(f"\nConnect Four, 32 simulations against UCT with 400: {against_uct(model)}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,119 @@
+"""Two problems with observations, written as a user would, and their exact optima."""
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import optimize
+
+_KNIGHT_MOVES = [(x, y) for x in (-2, -1, 1, 2) for y in (-2, -1, 1, 2) if abs(x) != abs(y)]
+
+
+class Route(NamedTuple):
+    stops: Array  # [2 · parcels, 2] the pickups, and then their deliveries
+    is_done: Array
+    place: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Courier:
+    """Picks up and delivers every parcel by the shortest way, from the middle of a square."""
+
+    parcels: int = 9
+
+    @property
+    def num_actions(self) -> int:
+        return 2 * self.parcels
+
+    max_steps = num_actions
+
+    def init(self, key: Array) -> Route:
+        stops = jax.random.uniform(key, (self.num_actions, 2))
+        return Route(stops, jnp.zeros(self.num_actions, bool), jnp.full(2, 0.5))
+
+    def legal_actions(self, route: Route) -> Array:
+        is_ready = jnp.concatenate([jnp.ones(self.parcels, bool), route.is_done[: self.parcels]])
+        return is_ready & ~route.is_done
+
+    def step(self, route: Route, action: Array) -> tuple[Route, Array]:
+        place = route.stops[action]
+        after = route._replace(is_done=route.is_done.at[action].set(True), place=place)
+        return after, -jnp.linalg.norm(place - route.place)
+
+    def observe(self, route: Route) -> Array:
+        partners = jnp.roll(route.stops, self.parcels, axis=0)
+        is_pickup = jnp.arange(self.num_actions) < self.parcels
+        flags = [route.is_done, self.legal_actions(route), is_pickup]
+        return jnp.column_stack([route.stops - route.place, partners - route.place, *flags])
+
+
+def best_route(route: Route) -> float:
+    stops = [tuple(x) for x in route.stops.tolist()]
+    parcels = len(stops) // 2
+
+    @functools.cache
+    def shortest(done: int, place: tuple[float, float]) -> float:
+        ways = (
+            math.dist(place, stop) + shortest(done | 1 << number, stop)
+            for number, stop in enumerate(stops)
+            if not done >> number & 1 and (number < parcels or done >> (number - parcels) & 1)
+        )
+        return min(ways, default=0)
+
+    return -shortest(0, tuple(route.place.tolist()))
+
+
+class Field(NamedTuple):
+    is_hole: Array
+    has_knight: Array
+
+
+def _attacked(has_knight: Array) -> Array:
+    side, padded = len(has_knight), jnp.pad(has_knight, 2)
+    return jnp.stack([padded[2 + x :, 2 + y :][:side, :side] for x, y in _KNIGHT_MOVES]).any(0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Knights:
+    """Places knights on a board with holes. Only the last is paid: 1 for each attacked square."""
+
+    side: int = 8
+    max_steps: int = 9
+
+    @property
+    def num_actions(self) -> int:
+        return self.side**2
+
+    def init(self, key: Array) -> Field:
+        is_hole = jax.random.bernoulli(key, 0.15, (self.side, self.side))
+        return Field(is_hole, jnp.zeros_like(is_hole))
+
+    def legal_actions(self, field: Field) -> Array:
+        is_free = ~field.is_hole & ~field.has_knight
+        return is_free.ravel() & (field.has_knight.sum() < self.max_steps)
+
+    def step(self, field: Field, action: Array) -> tuple[Field, Array]:
+        has_knight = field.has_knight.at[jnp.divmod(action, self.side)].set(True)
+        score = (_attacked(has_knight) & ~field.is_hole).sum(dtype=jnp.float32)
+        return field._replace(has_knight=has_knight), score * (has_knight.sum() == self.max_steps)
+
+    def observe(self, field: Field) -> Array:
+        planes = [field.is_hole, field.has_knight, _attacked(field.has_knight)]
+        return jnp.stack(planes, axis=-1).astype(jnp.float32)
+
+
+def best_knights(field: Field) -> float:
+    """Over a variable for each square's knight, and one for whether it is attacked."""
+    squares = np.argwhere(~field.is_hole)
+    attacks, count = abs(squares[:, None] - squares[None]).prod(-1) == 2, len(squares)
+    is_knight = np.repeat([1.0, 0.0], count)
+    constraints = [
+        optimize.LinearConstraint(np.hstack([attacks, -np.eye(count)]), lb=0),
+        optimize.LinearConstraint(is_knight, ub=Knights.max_steps),
+    ]
+    return -optimize.milp(is_knight - 1, constraints=constraints, integrality=1, bounds=(0, 1)).fun

@@ -1,0 +1,248 @@
+"""A network whose form follows from the observation."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+from jaxtyping import Array, Float
+
+from mcts_jax._base.compat import module_list
+from mcts_jax.networks.contexts import KINDS, BoardContext, RowContext, RowPools, by_kind
+from mcts_jax.networks.dense import SMALL
+from mcts_jax.networks.layout import Layout
+
+_WINDOW_INPUTS = 300  # the most that the first layer reads around a cell
+_VECTOR_WIDENING = 4  # a vector is one place, so it can afford more channels
+_HEAD_UNITS, _POLICY_FEATURES = 64, 4
+
+
+class InputScale(nnx.Variable):
+    """[2 F] the offset and the factor that bring each feature near 1. Gradients leave it alone."""
+
+
+def _unscaled(features: int) -> InputScale:
+    return InputScale(jnp.stack([jnp.zeros(features), jnp.ones(features)]).astype(jnp.float32))
+
+
+def _scaled(features: Float[Array, "... F"], scale: InputScale) -> Float[Array, "... F"]:
+    offset, factor = (jnp.broadcast_to(x, features.shape) for x in scale[...])
+    return (features - offset) * factor
+
+
+class _Block(nnx.Module):
+    """Starts as the identity, so that any depth trains without normalisation layers."""
+
+    def __init__(self, channels: int, context: Any, dtype: Any, rngs: nnx.Rngs) -> None:
+        self.context = context
+        self.first = nnx.Linear(channels, channels, dtype=dtype, rngs=rngs)
+        self.second = nnx.Linear(
+            channels, channels, kernel_init=nnx.initializers.zeros, dtype=dtype, rngs=rngs
+        )
+
+    def __call__(self, hidden: Float[Array, "M *places C"], kinds: Any) -> Array:
+        inner = self.first(hidden)
+        if self.context is not None:
+            inner += self.context(hidden, kinds)
+        return hidden + self.second(nnx.relu(inner))
+
+
+class _Window(nnx.Module):
+    """Reads the cells around each. Many planes are taken to describe those already."""
+
+    def __init__(self, planes: int, channels: int, dtype: Any, rngs: nnx.Rngs) -> None:
+        side = next((x for x in (5, 3) if x * x * (planes + 1) <= _WINDOW_INPUTS), 1)
+        self.is_wide = side > 1
+        self.layer: Any = (
+            nnx.Conv(planes + 1, channels, (side, side), dtype=dtype, rngs=rngs)
+            if self.is_wide
+            else nnx.Linear(planes, channels, dtype=dtype, rngs=rngs)
+        )
+
+    def __call__(self, planes: Float[Array, "M W H F"]) -> Float[Array, "M W H C"]:
+        if not self.is_wide:
+            return self.layer(planes)
+        # A plane of ones tells an empty cell from what lies beyond the edge.
+        return self.layer(jnp.concatenate([planes, jnp.ones_like(planes[..., :1])], axis=-1))
+
+
+class _PolicyHead(nnx.Module):
+    """An action that belongs to a place is judged there, and any other from all places."""
+
+    def __init__(
+        self, channels: int, places: int, num_actions: int, dtype: Any, rngs: nnx.Rngs
+    ) -> None:
+        def linear(inputs: int, outputs: int, **options: Any) -> nnx.Linear:
+            return nnx.Linear(inputs, outputs, dtype=dtype, rngs=rngs, **options)
+
+        # With several actions a place, they may be numbered place by place or kind by kind.
+        self.kinds = num_actions // places
+        outputs = self.kinds * (2 if self.kinds > 1 and places > 1 else 1)
+        self.local = linear(channels, outputs, kernel_init=SMALL) if outputs else None
+        has_others = num_actions % places > 0
+        self.features = linear(channels, _POLICY_FEATURES) if has_others else None
+        inputs = places * _POLICY_FEATURES
+        self.overall = linear(inputs, num_actions, kernel_init=SMALL) if has_others else None
+
+    def __call__(self, hidden: Float[Array, "M P C"]) -> Float[Array, "M A"]:
+        count, logits = len(hidden), jnp.zeros((len(hidden), 0), hidden.dtype)
+        if self.local is not None:
+            by_place, other_order = jnp.split(self.local(hidden), [self.kinds], axis=-1)
+            logits = by_place.reshape(count, -1)
+            if other_order.size:
+                logits += other_order.swapaxes(1, 2).reshape(count, -1)
+        if self.features is None or self.overall is None:
+            return logits
+        overall = self.overall(nnx.relu(self.features(hidden)).reshape(count, -1))
+        return overall.at[:, : logits.shape[1]].add(logits)
+
+
+class AutomaticNetwork(nnx.Module):
+    """A two-headed residual network for a board, for a row per action, or for a vector.
+
+    An array of [width, height, planes] is a board, and one of [actions, features] has a row for
+    each action. The arrays of a pytree are joined by cell or by row, and any others are shown to
+    every cell or row. Anything else is read as a vector.
+
+    Args:
+        observation: one observation, or its shapes and types.
+        num_actions: A.
+        channels: numbers for each cell or row. A vector gets four times as many.
+        blocks: residual blocks.
+        auxiliary_shape: of a game's auxiliary targets, if it is to learn them.
+        bounded_value: whether values are squashed to within twice `value_scale`.
+        value_scale: the size of a large value. The value head's output is multiplied by it.
+        dtype: of the arithmetic. Weights and values stay in 32 bits.
+        rngs: for the first weights.
+    """
+
+    def __init__(
+        self,
+        observation: Any,
+        num_actions: int,
+        *,
+        channels: int = 32,
+        blocks: int = 2,
+        auxiliary_shape: tuple[int, ...] | None = None,
+        bounded_value: bool = False,
+        value_scale: float = 1.0,
+        dtype: Any = jnp.float32,
+        rngs: nnx.Rngs,
+    ) -> None:
+        def linear(inputs: int, outputs: int, **options: Any) -> nnx.Linear:
+            return nnx.Linear(inputs, outputs, rngs=rngs, **{"dtype": dtype} | options)
+
+        def context() -> Any:
+            if axes == 2:
+                return BoardContext(channels, dtype, rngs)
+            return RowContext(channels, dtype, rngs) if axes else None
+
+        layout = Layout.of(observation, num_actions)
+        self.layout, axes = nnx.static(layout), layout.axes
+        local, overall = jax.eval_shape(lambda x: layout.split(_as_batch(x)), observation)
+        features, places = local.shape[-1], math.prod(local.shape[1:-1])
+        channels *= 1 if axes else _VECTOR_WIDENING
+        self.value_scale, self.bounded_value = value_scale, bounded_value
+
+        self.local_scale = _unscaled(features)
+        self.stem = (
+            _Window(features, channels, dtype, rngs) if axes == 2 else linear(features, channels)
+        )
+        self.overall_scale = _unscaled(overall.size) if overall.size else None
+        self.overall = linear(overall.size, channels, use_bias=False) if overall.size else None
+        # Rows may have an order that their features do not tell, and cells have their coordinates.
+        self.place = nnx.Param(jnp.zeros((places if axes == 1 else axes or 1, channels), "float32"))
+        self.blocks = module_list(_Block(channels, context(), dtype, rngs) for _ in range(blocks))
+
+        self.summary = RowPools(channels, dtype, rngs) if axes == 1 else linear(channels, channels)
+        self.value_hidden = linear(2 * channels, _HEAD_UNITS)
+        self.value = linear(_HEAD_UNITS + channels, 1, kernel_init=SMALL, dtype=jnp.float32)
+
+        self.policy = _PolicyHead(channels, places, num_actions, dtype, rngs)
+
+        self.auxiliary_shape = auxiliary_shape
+        is_by_action = len(auxiliary_shape or ()) > 1
+        self.is_auxiliary_local = is_by_action and places == num_actions
+        inputs = channels if self.is_auxiliary_local else _HEAD_UNITS + channels
+        outputs = math.prod((auxiliary_shape or ())[self.is_auxiliary_local :])
+        has_head = auxiliary_shape is not None
+        self.auxiliary = linear(inputs, outputs, kernel_init=SMALL) if has_head else None
+        self.auxiliary_value: Any = (
+            linear(outputs, 1, kernel_init=SMALL, dtype=jnp.float32) if has_head else None
+        )
+
+    def __call__(self, observations: Any) -> tuple[Float[Array, "M A"], Float[Array, " M"]]:
+        """Evaluates a batch.
+
+        Args:
+            observations: [M ...] arrays, in a pytree like the game's.
+
+        Returns:
+            Logits [M A], and values [M].
+        """
+        return self._with_auxiliary(observations)[:2]
+
+    def _with_auxiliary(self, observations: Any) -> tuple[Array, Array, Array | None]:
+        hidden, kinds = self._embedded(observations)
+        for block in self.blocks:
+            hidden = block(hidden, kinds)
+        count = len(hidden)
+        logits = self.policy(hidden.reshape(count, -1, hidden.shape[-1]))
+
+        mean = hidden.mean(tuple(range(1, hidden.ndim - 1)))
+        judged = self.value_hidden(jnp.concatenate([mean, self._summary(hidden, kinds)], -1))
+        whole = jnp.concatenate([mean, nnx.relu(judged)], -1)
+        value, auxiliary = self.value(whole)[:, 0], None
+        if self.auxiliary is not None and self.auxiliary_shape is not None:
+            auxiliary = self.auxiliary(hidden if self.is_auxiliary_local else whole)
+            # Where a score is a sum over places, the value need only learn their weights.
+            by_place = auxiliary.reshape(count, -1, auxiliary.shape[-1])
+            value += self.auxiliary_value(by_place.sum(1) / math.sqrt(by_place.shape[1]))[:, 0]
+            auxiliary = auxiliary.reshape(count, *self.auxiliary_shape)
+        value = 2 * jnp.tanh(value) if self.bounded_value else value
+        return logits, self.value_scale * value, auxiliary
+
+    def _embedded(self, observations: Any) -> tuple[Float[Array, "M *places C"], Any]:
+        """The first features of each place, and on a board the kinds [M W H K] of its cells."""
+        local, overall = self.layout.split(observations)
+        local = _scaled(local, self.local_scale)
+        hidden, place, kinds = self.stem(local), self.place[...], None
+        if self.layout.axes == 2:
+            across, along = (jnp.linspace(-1, 1, side)[:, None] for side in local.shape[1:3])
+            place = (across * place[:1])[:, None] + (along * place[1:])[None]
+            kinds = jnp.abs(local[..., :KINDS]).astype(hidden.dtype)
+        hidden += jnp.broadcast_to(place, hidden.shape).astype(hidden.dtype)
+        if self.overall is not None and self.overall_scale is not None:
+            shared = self.overall(_scaled(overall, self.overall_scale))
+            hidden += jnp.expand_dims(shared, tuple(range(1, hidden.ndim - 1)))
+        return nnx.relu(hidden), kinds
+
+    def _summary(self, hidden: Float[Array, "M *places C"], kinds: Any) -> Float[Array, "M C"]:
+        if kinds is None:
+            return self.summary(hidden)
+        return nnx.relu(self.summary(by_kind(hidden, kinds))).mean(1)
+
+    def _calibrate(self, observations: Any, axis: str) -> None:
+        """Scales each feature by its range in `observations`, on all the devices of `axis`."""
+        local, overall = self.layout.split(observations)
+        self.local_scale[...] = _fitted_scale(local, axis, keeps_zero=self.layout.axes == 2)
+        if self.overall_scale is not None:
+            self.overall_scale[...] = _fitted_scale(overall, axis, keeps_zero=False)
+
+
+def _as_batch(observation: Any) -> Any:
+    return jax.tree.map(lambda x: x[None], observation)
+
+
+def _fitted_scale(
+    features: Float[Array, "... F"], axis: str, *, keeps_zero: bool
+) -> Float[Array, "2 F"]:
+    """On a board 0 stays 0, which is also what lies beyond the edge."""
+    features = features.reshape(-1, features.shape[-1])
+    low, high = jax.lax.pmin(features.min(0), axis), jax.lax.pmax(features.max(0), axis)
+    offset = jnp.zeros_like(low) if keeps_zero else jax.lax.pmean(features.mean(0), axis)
+    largest = jnp.maximum(jnp.abs(low), jnp.abs(high))
+    spread = largest if keeps_zero else (high - low) / 3
+    spread = jnp.where(spread > 0, spread, jnp.maximum(largest, 1))
+    return jnp.stack([offset, 1 / spread])

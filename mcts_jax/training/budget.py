@@ -1,0 +1,37 @@
+"""When a run ends: after its generations, or after its minutes."""
+
+from time import perf_counter
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from mcts_jax.recipes.recipe import Recipe
+
+
+class Budget:
+    """Every host must make the same calls, since all go by the clock of the first."""
+
+    def __init__(self, recipe: Recipe, history: list[dict[str, float]]) -> None:
+        self._recipe = recipe
+        self._began = perf_counter() - sum(line["seconds"] for line in history)
+        self._is_out_of_time = bool(history) and self.is_out_of_time()
+
+    def share_done(self, generations: float) -> float:
+        """Of the whole run, once so many generations are done. It is 1 or more at the end."""
+        if not self._recipe.minutes:
+            return generations / self._recipe.generations
+        share = (perf_counter() - self._began) / (60 * self._recipe.minutes)
+        if jax.process_count() > 1:
+            return float(multihost_utils.broadcast_one_to_all(np.float32(share)))
+        return share
+
+    def is_out_of_time(self) -> bool:
+        """Once it has said no, the run has another generation, which will then evaluate."""
+        self._is_out_of_time = bool(self._recipe.minutes) and self.share_done(0) >= 1
+        return self._is_out_of_time
+
+    def is_spent(self, generations: int) -> bool:
+        if self._recipe.minutes:
+            return self._is_out_of_time
+        return generations >= self._recipe.generations

@@ -1,0 +1,145 @@
+"""The default recipes, and what a run shows and keeps."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import mcts_jax as mj
+from envs import Gomoku
+from mcts_jax import play
+from mcts_jax.plotting import plot_learning_curve
+from mcts_jax.solvers.policy_improvement import PolicyImprovement
+from mcts_jax.training import budget, losses, preset_for, train
+from mcts_jax.training.run import _is_best_so_far
+from tests import commands
+from tests import toy_games as toy
+
+KEY = jax.random.key(0)
+SMALL = {"games": 32, "channels": 4, "blocks": 0}
+
+
+def test_policy_improvement_is_optimal_with_a_perfect_value_and_leans_to_the_best_move():
+    env, codes = toy.Maze(max_steps=2), np.arange(1, 25) * 37
+    table = np.array([[env.optimum(code, 1) for code in range(toy.PRIME)]], np.float32)
+
+    def network(observations):
+        return None, jnp.asarray(table)[0, jnp.round(observations[:, 0] * toy.PRIME).astype(int)]
+
+    expert = PolicyImprovement(network, candidates=4, leftover_cost=0.0)
+    games = play.start_games(env, toy.places(codes))
+    act = jax.jit(lambda carry: expert.act(env, carry, games, KEY, 1.0))
+    first = act(expert.init(env, games))
+    second = act(first.carry)
+    assert not first.is_decided and second.is_decided
+
+    action, _, policy, _, value = jax.device_get(second.decision)
+    for lane, code in enumerate(codes.tolist()):
+        child = toy.child_code(code, int(action[lane]))
+        assert value[lane] == env.optimum(code) == toy.reward_of(child) + env.optimum(child, 1)
+        assert policy[lane, action[lane]] == policy[lane].max()
+        assert policy[lane, env.moves(code, 0)].sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ("--game jumanji:Knapsack-v1", ("one-player", "automatic", "structured")),
+        ("--game tests.toy_games:Errands --minutes 3", ("one-player", "automatic", None)),
+        ("--game gomoku", ("two-players", "automatic", None)),
+        ("--game shortest-walk --method pv-mcts", ("quick", "automatic", None)),
+        ("--game jumanji:TSP-v1 --network dense", ("one-player", "dense", None)),
+    ],
+)
+def test_the_recipe_follows_from_the_game(flags, expected, command, trained, tmp_path):
+    code, _, errors = command("train", *flags.split(), "--out", tmp_path)
+    assert code == 0 and "warning" not in errors, errors
+    game, config = trained[0]
+    assert (config.preset, config.network, game.get("observation")) == expected
+
+
+@pytest.mark.slow
+def test_a_run_of_minutes_keeps_its_best_model_and_goes_on_from_its_own_clock(
+    tmp_path, monkeypatch
+):
+    now, seen = [0.0], {}
+
+    def after_generation(metrics, model):
+        now[0] += 25
+        seen[model.generation] = metrics
+        return model.generation == 5
+
+    monkeypatch.setattr(budget, "perf_counter", lambda: now[0])
+    env = toy.Maze()
+    config = preset_for(env, minutes=1.0, evaluate_every=2, simulations=4, **SMALL)
+    assert train(env, config, tmp_path, callback=after_generation, progress=False).generation == 4
+    assert [x for x in seen if "evaluation_score" in seen[x]] == [2, 4]
+    best = max((4, 2), key=lambda x: seen[x]["evaluation_score"])
+    assert mj.load_model(tmp_path / "best.safetensors").generation == best
+    assert seen[1]["untrained_margin"] > 0 and seen[1]["plain_search_margin"] > 0
+
+    longer = config.replace(minutes=60.0)
+    assert train(env, longer, tmp_path, resume=True, callback=after_generation).generation == 5
+
+
+def test_the_time_of_earlier_generations_counts(monkeypatch):
+    monkeypatch.setattr(budget, "perf_counter", lambda: 1000.0)
+    recipe = preset_for(toy.Maze(), minutes=2.0).recipe()
+    assert budget.Budget(recipe, [{"seconds": 30}, {"seconds": 60}]).share_done(2) == 0.75
+    assert budget.Budget(recipe, [{"seconds": 121}]).is_spent(1)
+
+
+def test_a_worse_evaluation_does_not_replace_the_best():
+    history = [{"evaluation_score": 3}, {}, {"evaluation_score": 2}, {"evaluation_score": 3}]
+    assert [_is_best_so_far(history[: n + 1]) for n in range(4)] == [True, False, False, True]
+
+
+def test_several_runs_share_a_plot_by_the_minute():
+    def history(seconds):
+        first = {"jump_start": True, "untrained_score": 1.0, "untrained_margin": 0.5}
+        lines = [{"generation": n, "mean_score": n, "loss": 1, "seconds": seconds} for n in (1, 2)]
+        return [lines[0] | first, lines[1]]
+
+    axes = plot_learning_curve({"slow": history(120), "fast": history(30)}).axes[0]
+    drawn = {line.get_label(): list(line.get_xdata()) for line in axes.lines}
+    assert drawn["slow: self-play"] == [2, 4] and drawn["fast: self-play"] == [0.5, 1]
+    assert {"untrained", "jump start, by plain search"} <= drawn.keys()
+
+
+class RowsOfErrands(toy.Errands):
+    def observe(self, state):
+        return jnp.stack([state.distance[state.place], state.is_visited], axis=1)
+
+
+@pytest.mark.slow
+def test_the_default_learns_to_go_to_near_places(tmp_path):
+    env = RowsOfErrands()
+    model = train(env, preset_for(env, generations=2, evaluate_every=0), tmp_path, progress=False)
+    states = mj.initial_states(env, KEY, 200)
+    logits, _ = model(jax.vmap(env.observe)(states))
+    chosen = np.asarray(states.distance)[np.arange(200), 0, 1 + np.argmax(logits[:, 1:], axis=1)]
+    assert chosen.mean() < 30  # a random place lies 50 away, and the nearest 20
+
+    solved = mj.solve(env, states, model=model, simulations=8, progress=False).solution.score
+    optima = [env.optimum(x) for x in np.asarray(states.distance)]
+    assert solved.mean() > 1.03 * np.mean(optima)
+
+
+@pytest.mark.slow
+def test_a_run_of_two_players_is_rated_against_uct(tmp_path):
+    env = Gomoku(3, 3)
+    config = preset_for(env, generations=2, games=1024, evaluate_every=2, channels=16, blocks=1)
+    train(env, config, tmp_path, progress=False)
+    first, last = commands.results(tmp_path)
+    assert last["evaluation_rating"] > first["untrained_rating"]
+
+
+def test_a_rare_prize_pulls_the_value_as_hard_as_its_size():
+    def pull(prize):
+        def loss(value):
+            errors = losses.value_loss(jnp.array([0, 0, 0, prize]), jnp.full(4, value), 1.0, 1.0)
+            return losses.relative(errors, usual=jnp.float32(4), largest=1.0).mean()
+
+        return -float(jax.grad(loss)(0.0))
+
+    assert [pull(8.0), pull(800.0)] == pytest.approx([1, 100], rel=1e-4)

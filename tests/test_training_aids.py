@@ -1,0 +1,145 @@
+"""What a game may give to training: planes, symmetries and auxiliary targets."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import mcts_jax as mj
+from envs import Gomoku, NoGo, SameGame
+from envs.samegame.features import _OFFSETS
+from mcts_jax.training import PolicyAndValue, auxiliary
+from tests import plain_samegame as plain
+
+KEY = jax.random.key(0)
+
+
+def random_games(env, count):
+    """[G T] positions, actions and whether they were played, and the last states."""
+
+    def move(state, key):
+        legal = env.legal_actions(state)
+        action = jax.random.categorical(key, jnp.where(legal, 0.0, -1e9))
+        after = jax.lax.cond(legal.any(), lambda: env.step(state, action)[0], lambda: state)
+        return after, (state, action, legal.any())
+
+    def game(key):
+        last, moves = jax.lax.scan(move, env.init(key), jax.random.split(key, env.max_steps))
+        return *moves, last
+
+    return jax.jit(jax.vmap(game))(jax.random.split(KEY, count))
+
+
+def at_move(positions, number):
+    return jax.tree.map(lambda x: x[:, number], positions)
+
+
+def plain_fates(board, cells):
+    """For each block, (n − 2)² / n if it leaves in a group of n, and whether it is left over."""
+    names = [[(x, y) for y in range(len(column))] for x, column in enumerate(board)]
+    fates = {name: (0, 1) for column in names for name in column}
+    for cell in cells:
+        group = plain.groups(board)[cell]
+        leaving = {names[x][y] for x, y in group}
+        fates |= dict.fromkeys(leaving, ((len(group) - 2) ** 2 / len(group), 0))
+        names = [kept for column in names if (kept := [x for x in column if x not in leaving])]
+        board, _ = plain.step(board, cell)
+    return fates
+
+
+def test_each_block_is_followed_to_its_fate():
+    env = SameGame(5, 4, 3)
+    positions, actions, valid, _ = games = random_games(env, 12)
+    targets = np.asarray(jax.jit(lambda: auxiliary.targets_of(env, *games))(), float)
+    for move in (0, 2):
+        for game, board in enumerate(plain.boards_of(env, at_move(positions, move))):
+            cells = plain.cells_of(env, actions[game], int(valid[game].sum()))[move:]
+            expected = np.zeros((5, 4, 2))
+            for cell, fate in plain_fates(board, cells).items():
+                expected[cell] = np.multiply(fate, (3 / 20, 1))
+            np.testing.assert_allclose(targets[game, move].reshape(5, 4, 2), expected, atol=2e-3)
+
+
+def test_planes_compare_each_block_with_those_around_it():
+    env = SameGame(6, 5, 3, observation="planes")
+    states = at_move(random_games(SameGame(6, 5, 3), 4)[0], 2)
+    observed = np.asarray(jax.jit(jax.vmap(env.observe))(states))
+    for board, planes in zip(plain.boards_of(env, states), observed, strict=True):
+        color = {(x, y): c for x, column in enumerate(board) for y, c in enumerate(column)}
+        expected = np.zeros_like(planes)
+        for (x, y), first_planes in plain.symmetric_planes(board):
+            matches = [color.get((x + dx, y + dy)) == color[x, y] for dx, dy in _OFFSETS]
+            expected[x, y] = first_planes + matches
+        np.testing.assert_allclose(planes, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("env", [SameGame(5, 4, 3), Gomoku(4, 3), NoGo(4)], ids=str)
+def test_an_image_of_a_game_goes_as_the_game_did(env):
+    positions, actions, valid, _ = random_games(env, 16)
+
+    def both_moves(state, action, key):
+        """The image of the position after a move, and the image's own move."""
+        image, source = env.random_symmetry(state, key)
+        after, reward = env.step(state, action)
+        image_after, image_reward = env.step(image, jnp.argmax(source == action))
+        expected = env.random_symmetry(after, key)[0]
+        seen = [(env.observe(x), env.legal_actions(x)) for x in (expected, image_after)]
+        return (reward, seen[0]), (image_reward, seen[1]), source
+
+    def of_game(states, actions, key):
+        return jax.vmap(both_moves, (0, 0, None))(states, actions, key)
+
+    keys = jax.random.split(KEY, 16)
+    expected, ours, sources = jax.jit(jax.vmap(of_game))(positions, actions, keys)
+    jax.tree.map(lambda x, y: np.testing.assert_array_equal(x[valid], y[valid]), ours, expected)
+    assert len(np.unique(sources[:, 0], axis=0)) > 1
+
+
+def test_targets_follow_a_position_into_its_mirror_image():
+    env = SameGame(5, 1, 2)
+    states = env.from_grids([np.array([[0, 0, 1, 1, 1]])] * 8)
+    targets = {
+        "value": jnp.ones(8),
+        "policy": jnp.tile(jnp.array([0.25, 0, 0.75, 0, 0]), (8, 1)),
+        "auxiliary": jnp.tile(jnp.arange(5.0)[:, None], (8, 1, 2)),
+    }
+    objective = PolicyAndValue(symmetries=True)
+    images, turned = jax.jit(lambda: objective.augmented(env, states, targets, KEY))()
+    found = zip(plain.boards_of(env, images), turned["policy"], turned["auxiliary"], strict=True)
+    assert {(board[0], tuple(x.tolist()), y[0, 0].item()) for board, x, y in found} == {
+        ((0,), (0.25, 0, 0.75, 0, 0), 0),
+        ((1,), (0.75, 0, 0, 0.25, 0), 4),
+    }
+
+
+def test_a_structured_tour_marks_where_it_began_and_where_it_is():
+    env = mj.adapters.JumanjiGame("TSP-v1", observation="structured")
+
+    def after_two_moves():
+        state = env.step(env.step(env.init(KEY), 7)[0], 3)[0]
+        return state.game.coordinates, env.observe(state)
+
+    coordinates, seen = jax.jit(after_two_moves)()
+    np.testing.assert_array_equal(seen["coordinates"], coordinates)
+    assert [np.flatnonzero(seen[x]).tolist() for x in ("start", "position")] == [[7], [3]]
+    assert np.flatnonzero(~seen["action_mask"]).tolist() == [3, 7]
+
+
+class WrongWayRound(Gomoku):
+    def random_symmetry(self, state, key):
+        image, source = super().random_symmetry(state, key)
+        return image, jnp.argsort(source)
+
+
+class TargetsOfNoShape(Gomoku):
+    def auxiliary_targets(self, state):
+        return state.stones.sum()
+
+
+@pytest.mark.parametrize(
+    ("game", "problem"),
+    [(WrongWayRound, "the equivalent action"), (TargetsOfNoShape, r"\[F\] or \[num_actions, F\]")],
+)
+def test_a_faulty_aid_is_named(game, problem):
+    with pytest.raises(mj.EnvironmentProblem, match=problem):
+        mj.check_environment(game(3, 3))
