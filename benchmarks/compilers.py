@@ -1,6 +1,7 @@
 """XLA's real TPU and CUDA compilers, with no device, and what their programs hold.
 
-`python -m benchmarks.compilers` installs both (600 MB each) into the user's cache folder.
+`python -m benchmarks.compilers` installs both (600 MB each) into the user's cache folder. With
+`tpu` or `cuda`, it installs only that one.
 """
 
 import math
@@ -143,5 +144,5 @@ def _sized(shapes: str) -> tuple[int, str]:
 
 
 if __name__ == "__main__":
-    for name in NAMES:
+    for name in sys.argv[1:] or NAMES:
         install(name)

@@ -305,7 +305,7 @@ def _check_types(env: Any) -> None:
 
 def _check_auxiliary_types(env: Any, state: Any) -> None:
     targets = _trace("auxiliary_targets", env.auxiliary_targets, state)
-    shape = getattr(targets, "shape", ())
+    shape: Any = getattr(targets, "shape", ())
     _require(
         len(shape) == 1 or (len(shape) == 2 and shape[0] == env.num_actions),
         f"`auxiliary_targets` must be one array, [F] or [num_actions, F], not {_describe(targets)}",

@@ -9,7 +9,7 @@ from flax import nnx
 from jaxtyping import Array, Float
 
 from mcts_jax._base.compat import module_list
-from mcts_jax.networks.contexts import KINDS, BoardContext, RowContext, RowPools, by_kind
+from mcts_jax.networks.contexts import KINDS, BoardContext, RowContext, RowPools, by_kind, shifted
 from mcts_jax.networks.dense import SMALL
 from mcts_jax.networks.layout import Layout
 
@@ -48,23 +48,20 @@ class _Block(nnx.Module):
         return hidden + self.second(nnx.relu(inner))
 
 
-class _Window(nnx.Module):
-    """Reads the cells around each. Many planes are taken to describe those already."""
+def _windows(planes: Float[Array, "M W H F"]) -> Float[Array, "M W H G"]:
+    """The planes of the cells around each. Many planes are taken to describe those already.
 
-    def __init__(self, planes: int, channels: int, dtype: Any, rngs: nnx.Rngs) -> None:
-        side = next((x for x in (5, 3) if x * x * (planes + 1) <= _WINDOW_INPUTS), 1)
-        self.is_wide = side > 1
-        self.layer: Any = (
-            nnx.Conv(planes + 1, channels, (side, side), dtype=dtype, rngs=rngs)
-            if self.is_wide
-            else nnx.Linear(planes, channels, dtype=dtype, rngs=rngs)
-        )
-
-    def __call__(self, planes: Float[Array, "M W H F"]) -> Float[Array, "M W H C"]:
-        if not self.is_wide:
-            return self.layer(planes)
-        # A plane of ones tells an empty cell from what lies beyond the edge.
-        return self.layer(jnp.concatenate([planes, jnp.ones_like(planes[..., :1])], axis=-1))
+    A layer on these stands for a convolution, which a CPU is slow at with so few planes.
+    """
+    sides = (x for x in (5, 3) if x * x * (planes.shape[-1] + 1) <= _WINDOW_INPUTS)
+    if not (reach := next(sides, 1) // 2):
+        return planes
+    # A plane of ones tells an empty cell from what lies beyond the edge.
+    planes = jnp.concatenate([planes, jnp.ones_like(planes[..., :1])], axis=-1)
+    for axis in (2, 1):
+        near = [shifted(planes, by, axis) for by in range(-reach, reach + 1)]
+        planes = jnp.concatenate(near, axis=-1)
+    return planes
 
 
 class _PolicyHead(nnx.Module):
@@ -146,9 +143,8 @@ class AutomaticNetwork(nnx.Module):
         self.value_scale, self.bounded_value = value_scale, bounded_value
 
         self.local_scale = _unscaled(features)
-        self.stem = (
-            _Window(features, channels, dtype, rngs) if axes == 2 else linear(features, channels)
-        )
+        inputs = (jax.eval_shape(_windows, local) if axes == 2 else local).shape[-1]
+        self.stem = linear(inputs, channels)
         self.overall_scale = _unscaled(overall.size) if overall.size else None
         self.overall = linear(overall.size, channels, use_bias=False) if overall.size else None
         # Rows may have an order that their features do not tell, and cells have their coordinates.
@@ -207,7 +203,8 @@ class AutomaticNetwork(nnx.Module):
         """The first features of each place, and on a board the kinds [M W H K] of its cells."""
         local, overall = self.layout.split(observations)
         local = _scaled(local, self.local_scale)
-        hidden, place, kinds = self.stem(local), self.place[...], None
+        hidden = self.stem(_windows(local) if self.layout.axes == 2 else local)
+        place, kinds = self.place[...], None
         if self.layout.axes == 2:
             across, along = (jnp.linspace(-1, 1, side)[:, None] for side in local.shape[1:3])
             place = (across * place[:1])[:, None] + (along * place[1:])[None]

@@ -12,7 +12,7 @@ _FEW_CELLS = 4  # are added to a kind's count, so that its pool also tells how r
 _HEADS = 4
 
 
-def _shifted(array: Array, by: int, axis: int) -> Array:
+def shifted(array: Array, by: int, axis: int) -> Array:
     """Zeros come in at the edge."""
     margins = [(by, -by, 0) if each == axis else (0, 0, 0) for each in range(array.ndim)]
     return jax.lax.pad(array, jnp.zeros((), array.dtype), margins)
@@ -41,7 +41,7 @@ class BoardContext(nnx.Module):
     ) -> Float[Array, "M W H C"]:
         near = self.near(_from_neighbours(hidden))
         line = hidden.mean(2)
-        lines = self.lines(jnp.concatenate([line, _shifted(line, 1, 1), _shifted(line, -1, 1)], -1))
+        lines = self.lines(jnp.concatenate([line, shifted(line, 1, 1), shifted(line, -1, 1)], -1))
         lines += self.board(line.mean(1, keepdims=True))
         kind = jnp.einsum("mwhk,mkc->mwhc", kinds, self.kind(by_kind(hidden, kinds)))
         return near + lines[:, :, None] + kind
@@ -51,9 +51,7 @@ def _from_neighbours(hidden: Float[Array, "M W H C"]) -> Float[Array, "M W H C"]
     """A quarter of the channels comes from each neighbour, at a ninth of a convolution's cost."""
     moves = ((1, 1), (-1, 1), (1, 2), (-1, 2))
     quarters = jnp.array_split(hidden, 4, axis=-1)
-    return jnp.concatenate(
-        [_shifted(x, *move) for x, move in zip(quarters, moves, strict=True)], -1
-    )
+    return jnp.concatenate([shifted(x, *move) for x, move in zip(quarters, moves, strict=True)], -1)
 
 
 class RowPools(nnx.Module):

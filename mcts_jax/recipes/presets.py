@@ -180,20 +180,25 @@ _TWO_PLAYERS = TrainingConfig(
     network="automatic",
     bounded_value=True,
     generations=20,
-    games=2048,
-    games_per_update=256,
+    games=1024,
+    games_per_update=64,
+    simulations=12,
     value_target="return",
     auxiliary_weight=1.0,
-    replay_size=40_000,
+    replay_size=20_000,
     validation_share=0.0,
-    reuse=2.0,
+    reuse=3.0,
     symmetries=True,
-    batch_size=128,
+    batch_size=64,
     learning_rate=3e-3,
     decay_share=0.6,
     evaluation_games=128,
 )
 _SAMEGAME_PLANES = _ONE_PLAYER.replace(observation="planes", value_scale=1000.0)
+# Clearing the board is most of a small board's score, and early play seldom finds that bonus.
+_SMALL_PLANES = _SAMEGAME_PLANES.replace(
+    games=2048, games_per_update=64, leftover_cost=40.0, w_under=8.0
+)
 
 # The thesis's early stopping has no limit on epochs. It does not give the share of root noise, nor
 # (outside Table 5.1) how many games run at once.
@@ -257,7 +262,7 @@ PRESETS = {
     ),
     "one-player": Preset(_ONE_PLAYER),
     "two-players": Preset(_TWO_PLAYERS, game="gomoku", size="7"),
-    "planes-7x7": Preset(_SAMEGAME_PLANES),
+    "planes-7x7": Preset(_SMALL_PLANES),
     "planes-15x15": Preset(_SAMEGAME_PLANES, size="15x15"),
     "look-ahead": Preset(_LOOK_AHEAD),
     "look-ahead-10x10": Preset(_LOOK_AHEAD_10, size="10x10"),
