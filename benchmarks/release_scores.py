@@ -42,31 +42,31 @@ CELLS = {
 }
 
 
-def play(name: str) -> dict[str, Any]:
+def play(name: str, seed: int) -> dict[str, Any]:
     """Solves a cell's states with whichever `mcts_jax` is imported."""
     cell = CELLS[name]
     env = cell.make_game()
-    states = mj.initial_states(env, jax.random.key(22), cell.states)
-    scores, reported, began = [], 0.0, time.perf_counter()
+    states = mj.initial_states(env, jax.random.key(seed), cell.states)
+    scores, simulations, began = [], 0, time.perf_counter()
     for first in range(0, cell.states, cell.states_per_call):
         some = jax.tree.map(lambda x, first=first: x[first:][: cell.states_per_call], states)
         result = mj.solve(env, some, method=cell.method, seconds=cell.seconds, progress=False)
         scores += result.solution.score.tolist()
-        reported += result.seconds
-    return {"scores": scores, "reported": reported, "wall": time.perf_counter() - began}
+        simulations += int(result.simulations.sum())
+    return {"scores": scores, "simulations": simulations, "wall": time.perf_counter() - began}
 
 
-def play_in(checkout: Path, name: str) -> dict[str, Any]:
-    code = "from benchmarks.release_scores import *; print(json.dumps(play(sys.argv[1])))"
+def play_in(checkout: Path, name: str, seed: int) -> dict[str, Any]:
+    code = f"from benchmarks.release_scores import *; print(json.dumps(play({name!r}, {seed})))"
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "benchmarks").symlink_to(Path(__file__).parent)  # it comes first on the path
         environment = os.environ | {"PYTHONPATH": str(checkout)}
-        command = [sys.executable, "-c", code, name]
+        command = [sys.executable, "-c", code]
         return json.loads(subprocess.check_output(command, cwd=folder, env=environment))
 
 
-def compare(name: str, checkout: Path) -> list[str]:
-    ours, theirs = play_in(Path(__file__).parents[1], name), play_in(checkout, name)
+def compare(name: str, checkout: Path, seed: int) -> list[str]:
+    ours, theirs = (play_in(x, name, seed) for x in (Path(__file__).parents[1], checkout))
     lead = np.subtract(ours["scores"], theirs["scores"])
     digits = 0 if abs(np.mean(ours["scores"])) > 100 else 3
     return [
@@ -74,6 +74,7 @@ def compare(name: str, checkout: Path) -> list[str]:
         f"{CELLS[name].seconds:g}",
         f"{np.mean(ours['scores']):,.{digits}f}",
         mean_and_margin(lead, digits=digits),
+        f"{ours['simulations'] / theirs['simulations']:.2f}",
         f"{ours['wall']:.0f} / {theirs['wall']:.0f}",
     ]
 
@@ -82,9 +83,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkout", type=Path, help="of the other version")
     parser.add_argument("--cells", nargs="+", choices=CELLS, default=list(CELLS))
+    parser.add_argument("--seed", type=int, default=22)
     options = parser.parse_args()
-    header = ["search", "seconds", "our mean", "our lead", "wall seconds, ours / theirs"]
-    rows = (compare(name, options.checkout.resolve()) for name in options.cells)
+    header = ["search", "seconds", "our mean", "our lead"]
+    header += ["our simulations over theirs", "wall seconds, ours / theirs"]
+    rows = (compare(name, options.checkout.resolve(), options.seed) for name in options.cells)
     table(hardware(), header, rows)
 
 
