@@ -141,7 +141,7 @@ def test_a_move_changes_only_the_ids_of_the_parts_that_it_touches():
     assert changed.tolist() == [False, False, True] + [False] * 5 + [True, True]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_diversity_raises_the_score():
     env = SameGame()
     states, model = mj.initial_states(env, KEY, 16), load_model("samegame-look-ahead-15x15")
