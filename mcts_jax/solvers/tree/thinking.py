@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from mcts_jax import play
-from mcts_jax._base.pytree import update_if
+from mcts_jax._base.pytree import select, update_if
 from mcts_jax.environment import Environment
 from mcts_jax.search import run
 from mcts_jax.search.algorithm import Algorithm
@@ -49,7 +49,10 @@ class Thinking(NamedTuple):
 
         def begin(last: GameSearch) -> GameSearch:
             tree, count = last.search.tree, jnp.int32(simulations)
-            return _begin(env, algorithm, games, tree, self.last_action, key, count)
+            # Unless the roots depend on `last`, XLA evaluates them again after every pause.
+            always = last.search.rounds >= 0
+            roots = select(always[None], games, jax.tree.map(jnp.zeros_like, games))
+            return _begin(env, algorithm, roots, tree, self.last_action, key, count)
 
         search = update_if(~self.is_under_way, begin, self.search)
         return self._replace(search=search, is_under_way=jnp.bool(True))
