@@ -99,11 +99,18 @@ def _for_game(
         return general
     if own.method != training.preset_for(env).method:
         return general
-    unused, unused_otherwise = (
+    return general if _uses_more_flags(general, own, flags, has_own_network) else own
+
+
+def _uses_more_flags(
+    config: TrainingConfig, other: TrainingConfig, flags: dict[str, Any], has_own_network: bool
+) -> bool:
+    """Whether `config` has a use for all the flags that `other` uses, and for some more."""
+    unused, unused_by_other = (
         unused_options(x.recipe(), has_own_network=has_own_network).keys() & flags.keys()
-        for x in (own, general)
+        for x in (config, other)
     )
-    return general if unused_otherwise < unused else own
+    return unused < unused_by_other
 
 
 def _inherited(model: TrainingConfig, flags: dict[str, Any]) -> dict[str, Any]:
@@ -124,11 +131,7 @@ def _default_preset(options: argparse.Namespace, flags: dict[str, Any], first: M
         return GENERAL_PRESET
     if first and (first.config.method, first.game["name"]) != (default.method, "SameGame"):
         return GENERAL_PRESET
-    unused, unused_otherwise = (
-        unused_options(training.preset(name).recipe(), has_own_network=False).keys() & flags.keys()
-        for name in (DEFAULT_PRESET, GENERAL_PRESET)
-    )
-    if unused_otherwise < unused:
+    if _uses_more_flags(training.preset(GENERAL_PRESET), default, flags, has_own_network=False):
         return GENERAL_PRESET
     own_size = first and f"{first.game['width']}x{first.game['height']}"
     asked = _cells(options.size or own_size or PRESETS[DEFAULT_PRESET].size)

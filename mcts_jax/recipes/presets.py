@@ -157,41 +157,35 @@ _ALPHAZERO = TrainingConfig(
     evaluation_games=64,
 )
 
-_ONE_PLAYER = TrainingConfig(
-    method="policy-iteration",
+_ANY_GAME = TrainingConfig(
     network="automatic",
     generations=20,
     games=1024,
+    auxiliary_weight=1.0,
+    validation_share=0.0,
+    symmetries=True,
+    learning_rate=3e-3,
+    decay_share=0.6,
+)
+_ONE_PLAYER = _ANY_GAME.replace(
+    method="policy-iteration",
     games_per_update=16,
     trace_decay=0.8,
     w_under=2.0,
-    auxiliary_weight=1.0,
     replay_size=4096,
-    validation_share=0.0,
     reuse=1.0,
-    symmetries=True,
     batch_size=32,
-    learning_rate=3e-3,
-    decay_share=0.6,
     evaluation_games=64,
 )
-_TWO_PLAYERS = TrainingConfig(
+_TWO_PLAYERS = _ANY_GAME.replace(
     method="gumbel",
-    network="automatic",
     bounded_value=True,
-    generations=20,
-    games=1024,
     games_per_update=64,
     simulations=12,
     value_target="return",
-    auxiliary_weight=1.0,
     replay_size=20_000,
-    validation_share=0.0,
     reuse=3.0,
-    symmetries=True,
     batch_size=64,
-    learning_rate=3e-3,
-    decay_share=0.6,
     evaluation_games=128,
 )
 _SAMEGAME_PLANES = _ONE_PLAYER.replace(observation="planes", value_scale=1000.0)
