@@ -164,8 +164,9 @@ _ANY_GAME = TrainingConfig(
     auxiliary_weight=1.0,
     validation_share=0.0,
     symmetries=True,
-    learning_rate=3e-3,
+    learning_rate=4e-3,
     decay_share=0.6,
+    muon=True,
 )
 _ONE_PLAYER = _ANY_GAME.replace(
     method="policy-iteration",

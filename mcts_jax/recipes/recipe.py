@@ -85,6 +85,9 @@ class Adam(Options):
     decay_share: float = option(
         default=0.0, meaning="last share of the run, in which the learning rate falls to 0", high=1
     )
+    muon: bool = option(
+        default=False, meaning="train the hidden layers by Muon, which needs fewer games than Adam"
+    )
 
 
 class Fitting(Options):

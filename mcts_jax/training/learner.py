@@ -23,8 +23,9 @@ from mcts_jax.models.agent import (
     weights_of,
     with_weights,
 )
-from mcts_jax.recipes.recipe import Adam, Recipe
+from mcts_jax.recipes.recipe import Recipe
 from mcts_jax.training.objectives import Objective
+from mcts_jax.training.optimizers import optimizer_of, update_scale
 from mcts_jax.training.replay import Queue, Replay
 from mcts_jax.training.run_folder import RunError
 
@@ -49,11 +50,7 @@ class Learner:
         self._env, self._recipe, self._make_agent = env, recipe, make_agent
         self._objective = objective
         self.abstract_agent = nnx.eval_shape(lambda: make_agent(jax.random.key(0)))
-        # Adam's rate changes by generation, so it multiplies the updates from outside.
-        is_adam = isinstance(recipe.optimizer, Adam)
-        self._optimizer = optax.with_extra_args_support(
-            optax.scale_by_adam() if is_adam else recipe.optimizer
-        )
+        self._optimizer = optimizer_of(recipe)
         self._trained = trained_names(self.abstract_agent)
         self.scale_names = scale_names(self.abstract_agent)
         self.new_state = devices.sharded_jit(self._new_state, (REPLICATED,), REPLICATED)
@@ -82,7 +79,7 @@ class Learner:
         if recipe.fitting.fresh_weights:
             state = self.new_state(jax.random.fold_in(key, 0))
         state = state._replace(weights=state.weights | kept)
-        largest, scale = largest_targets(replay), self._update_scale(generation, share_done)
+        largest, scale = largest_targets(replay), update_scale(recipe, generation, share_done)
         positions = round(recipe.fitting.reuse * new_positions) or replay.training.total
         steps = max(positions // recipe.fitting.batch_size, 1)
 
@@ -114,13 +111,6 @@ class Learner:
             elif epoch - best_epoch >= recipe.fitting.patience:
                 break
         return best, best_metrics | {"epochs": epoch}
-
-    def _update_scale(self, generation: int, share_done: float) -> float:
-        if not isinstance(adam := self._recipe.optimizer, Adam):
-            return 1.0
-        halvings = (generation - 1) / (adam.half_life or math.inf)
-        decay = min((1 - share_done) / adam.decay_share, 1) if adam.decay_share else 1
-        return -adam.learning_rate * 0.5**halvings * max(decay, 0)
 
     def _new_state(self, key: PRNGKeyArray) -> TrainState:
         weights = weights_of(self._make_agent(key))
