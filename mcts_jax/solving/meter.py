@@ -6,7 +6,7 @@ import numpy as np
 
 from mcts_jax.solvers.protocol import UNLIMITED, Effort
 
-_LONGEST_CALL, _SHORTEST_CALL = 0.2, 0.004  # seconds; between calls the host hears Ctrl-C
+_LONGEST_CALL, _SHORTEST_CALL = 0.5, 0.004  # seconds; between calls the host hears Ctrl-C
 _CALLS_TO_THE_END = 8  # a call takes at most this share of the time that is left
 _GROWTH = 4  # of a call's work, since the first rates are rough
 _OPENING = 0.1  # of a batch's time

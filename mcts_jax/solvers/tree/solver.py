@@ -97,7 +97,10 @@ class TreeSearch(Solver):
             thinking.search.rounds_left(algorithm),
             jnp.ceil(_OVERRUN * affordable) - thinking.search.search.rounds,
         )
-        rounds = jnp.clip(still_due, 0, jnp.ceil(effort.now / work_per_round))
+        # Devices wait for each other after a call, so none may do the roots on top of its share.
+        evaluated_roots = ~state.thinking.is_under_way  # which takes about as long as a round
+        most_rounds = jnp.ceil(effort.now / work_per_round) - evaluated_roots
+        rounds = jnp.clip(still_due, 0, jnp.maximum(most_rounds, 0))
         thinking = thinking.after_rounds(env, algorithm, rounds.astype(jnp.int32))
 
         is_decided = rounds >= still_due
@@ -106,7 +109,6 @@ class TreeSearch(Solver):
         )
         is_out_of_time = effort.remaining <= (rounds + 2) * work_per_round
         is_cut_short = is_decided & is_out_of_time & _is_answered(env, after.games)
-        evaluated_roots = ~state.thinking.is_under_way  # which takes about as long as a round
         return after, Progress(
             simulations=after.games.simulations - games.simulations,
             work=(rounds + evaluated_roots) * work_per_round,
