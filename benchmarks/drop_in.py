@@ -10,7 +10,7 @@ import mctx
 
 import mcts_jax
 from benchmarks.common import Timed, hardware, table, timed, timer
-from benchmarks.models import Model, network_model, table_model
+from benchmarks.models import Model, network_model, residual_model, stochastic_model, table_model
 from mcts_jax.plotting.canvas import Picture
 
 KEY = jax.random.key(0)
@@ -68,17 +68,7 @@ def headline(roots: int = 256, actions: int = 225, simulations: int = 128) -> st
 
 def stochastic(outcomes: int = 32, simulations: int = 128) -> str:
     def row(roots: int, actions: int) -> list[str]:
-        decisions, chances = table_model(roots, outcomes, 1.0), table_model(roots, actions, 1.0)
-
-        def decide(params: Any, key: jax.Array, action: jax.Array, state: jax.Array) -> Any:
-            step, after = decisions.recurrent_fn(params[0], key, action, state)
-            fields = {"chance_logits": step.prior_logits, "afterstate_value": step.value}
-            return mctx.DecisionRecurrentFnOutput(**fields), after
-
-        def draw(params: Any, key: jax.Array, outcome: jax.Array, after: jax.Array) -> Any:
-            step, state = chances.recurrent_fn(params[1], key, outcome, after)
-            fields = {name: step[name] for name in ("value", "reward", "discount")}
-            return mctx.ChanceRecurrentFnOutput(action_logits=step.prior_logits, **fields), state
+        params, root, decide, draw = stochastic_model(roots, actions, outcomes)
 
         def run(library: Any) -> Timed:
             def search(params: Any, root: Any) -> Any:
@@ -87,7 +77,7 @@ def stochastic(outcomes: int = 32, simulations: int = 128) -> str:
                 )
                 return output.action, output.action_weights
 
-            return timed(search, (decisions.params, chances.params), chances.root)
+            return timed(search, params, root)
 
         runs = [run(mcts_jax), run(mctx)]
         return [
@@ -101,6 +91,37 @@ def stochastic(outcomes: int = 32, simulations: int = 128) -> str:
     header = ["roots", "actions", "simulations/s, ours / mctx", "ratio", "compile s"]
     rows = itertools.starmap(row, ((1, 4), (256, 4), (64, 225)))
     return table(f"Stochastic: {outcomes} outcomes, {simulations} simulations", header, rows)
+
+
+def real_network(simulations: int = 32) -> str:
+    """mctx's time over ours, with a residual network of 6 blocks of 64 channels."""
+    ways: dict[str, tuple[str, dict[str, Any]]] = {
+        "PUCT": ("muzero_policy", {}),
+        "PUCT, `leaves=8`": ("muzero_policy", {"leaves": 8}),
+        "Gumbel": ("gumbel_muzero_policy", {}),
+        "Gumbel, `whole_rounds=True`": ("gumbel_muzero_policy", {"whole_rounds": True}),
+    }
+
+    def seconds(policy: Callable[..., Any], model: Model, **options: Any) -> float:
+        def search(params: Any, root: Any) -> Any:
+            output = policy(params, KEY, root, model.recurrent_fn, simulations, **options)
+            return output.action, output.action_weights
+
+        return timed(search, model.params, model.root).seconds
+
+    def row(roots: int) -> list[str]:
+        model = residual_model(roots)
+        theirs = {name: seconds(getattr(mctx, name), model) for name in POLICIES.values()}
+        ratios = (
+            theirs[name] / seconds(getattr(mcts_jax, name), model, **options)
+            for name, options in ways.values()
+        )
+        milliseconds = " / ".join(f"{1e3 * x:,.0f}" for x in theirs.values())
+        return [str(roots), milliseconds, *(f"{ratio:.2f}" for ratio in ratios)]
+
+    title = f"mctx's time over ours: a residual network, {simulations} simulations"
+    header = ["roots", "mctx's ms, PUCT / Gumbel", *ways]
+    return table(title, header, map(row, (1, 2, 4, 8, 64)))
 
 
 def grid(picture: Path) -> str:

@@ -43,6 +43,61 @@ def table_model(roots: int, actions: int, sharpness: float) -> Model:
     return Model(params, root, step)
 
 
+def stochastic_model(roots: int, actions: int, outcomes: int = 32) -> tuple[Any, ...]:
+    """Of two table models: the parameters, the root, and the functions of decisions and chance."""
+    decisions, chances = table_model(roots, outcomes, 1.0), table_model(roots, actions, 1.0)
+
+    def decide(params: Any, key: Array, action: Array, state: Array) -> Any:
+        step, after = decisions.recurrent_fn(params[0], key, action, state)
+        fields = {"chance_logits": step.prior_logits, "afterstate_value": step.value}
+        return mctx.DecisionRecurrentFnOutput(**fields), after
+
+    def draw(params: Any, key: Array, outcome: Array, after: Array) -> Any:
+        step, state = chances.recurrent_fn(params[1], key, outcome, after)
+        fields = {name: step[name] for name in ("value", "reward", "discount")}
+        return mctx.ChanceRecurrentFnOutput(action_logits=step.prior_logits, **fields), state
+
+    return (decisions.params, chances.params), chances.root, decide, draw
+
+
+def residual_model(roots: int, side: int = 9, blocks: int = 6, channels: int = 64) -> Model:
+    """The network of pgx's AlphaZero example, on a board where an action only marks its cell."""
+    actions = side * side
+    shapes = {
+        "stem": (3, 3, 2, channels),
+        "layers": (2 * blocks, 3, 3, channels, channels),
+        "heads": (channels, 2),
+    }
+    keys = dict(zip(shapes, jax.random.split(jax.random.key(0), len(shapes)), strict=True))
+    params = {x: jax.random.normal(keys[x], y) / (9 * channels) ** 0.5 for x, y in shapes.items()}
+    params["layers"] = list(params["layers"])
+
+    def convolved(planes: Array, kernel: Array) -> Array:
+        axes = ("NHWC", "HWIO", "NHWC")
+        return jax.lax.conv_general_dilated(planes, kernel, (1, 1), "SAME", dimension_numbers=axes)
+
+    def step(params: Any, key: Array, action: Array, board: Array) -> tuple[Any, Array]:
+        mark = jax.nn.one_hot(action, actions).reshape(-1, side, side)
+        board = jnp.stack([board[..., 1], board[..., 0] + mark], axis=-1)
+        hidden = convolved(board, 20 * params["stem"])
+        for first, second in zip(params["layers"][::2], params["layers"][1::2], strict=True):
+            inner = convolved(jax.nn.relu(hidden), first)
+            hidden += convolved(jax.nn.relu(inner), second)
+        heads = (jax.nn.relu(hidden) @ params["heads"]).reshape(-1, actions, 2)
+        output = mctx.RecurrentFnOutput(
+            reward=jnp.zeros(action.shape),
+            discount=jnp.full(action.shape, -1.0),
+            prior_logits=heads[..., 0],
+            value=jnp.tanh(heads[..., 1].mean(1)),
+        )
+        return output, board
+
+    empty = jnp.zeros((roots, side, side, 2))
+    first, board = step(params, keys["stem"], jnp.arange(roots) % actions, empty)
+    root = mctx.RootFnOutput(prior_logits=first.prior_logits, value=first.value, embedding=board)
+    return Model(params, root, step)
+
+
 def network_model(roots: int, actions: int, width: int = 256) -> Model:
     """A small MuZero: two dense layers of dynamics, and heads for policy, value and reward."""
     shapes = {

@@ -16,6 +16,7 @@ def main() -> None:
         "self-play": self_play.self_play,
         "drop-in": drop_in.headline,
         "stochastic": drop_in.stochastic,
+        "network": drop_in.real_network,
         "grid": lambda: drop_in.grid(options.out / "speed.png"),
     }
     parser = argparse.ArgumentParser(description=__doc__)

@@ -22,11 +22,12 @@ def batch_last(function: Callable[..., Any], **constants: Any) -> Callable[..., 
     a board's short rows waste the vector units, and give each board a loop condition of its own.
     """
     # The inner `jit` traces each shape once, however many programs and loops call it.
-    wrapped = custom_vmap(jax.jit(functools.partial(function, **constants), inline=True))
+    traced_once = jax.jit(functools.partial(function, **constants), inline=True)
+    wrapped, of_batch = custom_vmap(traced_once), joining_batches(traced_once)
 
     @wrapped.def_vmap
     def whole_batch(size: int, batched: list[bool], *arrays: jax.Array) -> tuple[Any, Any]:
-        outputs = wrapped(
+        outputs = of_batch(
             *(
                 computed_once(jnp.moveaxis(array, 0, -1))
                 if has_batch
@@ -36,6 +37,25 @@ def batch_last(function: Callable[..., Any], **constants: Any) -> Callable[..., 
         )
         batch_first = jax.tree.map(lambda output: jnp.moveaxis(output, -1, 0), outputs)
         return batch_first, jax.tree.map(lambda _: True, outputs)
+
+    return wrapped
+
+
+def joining_batches(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Wraps a function whose arrays all end in one batch axis, which `vmap` then makes longer."""
+    wrapped = custom_vmap(function)
+
+    @wrapped.def_vmap
+    def as_one_batch(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+        def joined(array: jax.Array, is_mapped: bool) -> jax.Array:
+            array = array if is_mapped else jnp.broadcast_to(array, (size, *array.shape))
+            return jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], -1)
+
+        def parted(array: jax.Array) -> jax.Array:
+            return jnp.moveaxis(array.reshape(*array.shape[:-1], size, -1), -2, 0)
+
+        outputs = wrapped(*computed_once(jax.tree.map(joined, list(arguments), list(batched))))
+        return jax.tree.map(parted, outputs), jax.tree.map(lambda _: True, outputs)
 
     return wrapped
 

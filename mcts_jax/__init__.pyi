@@ -10,9 +10,11 @@ from . import training as training
 from .adapters.mctx_policies import gumbel_muzero_policy as gumbel_muzero_policy
 from .adapters.mctx_policies import muzero_policy as muzero_policy
 from .adapters.mctx_policies import stochastic_muzero_policy as stochastic_muzero_policy
+from .comparison import Comparison as Comparison
+from .comparison import compare as compare
 from .environment.batched import initial_states as initial_states
-from .environment.conformance import EnvironmentProblem as EnvironmentProblem
 from .environment.conformance import check_environment as check_environment
+from .environment.faults import EnvironmentProblem as EnvironmentProblem
 from .environment.protocol import Environment as Environment
 from .environment.protocol import OptionalMembers as OptionalMembers
 from .match import Match as Match
@@ -23,6 +25,7 @@ from .models.model import Model as Model
 from .models.model import ModelError as ModelError
 from .play import Games as Games
 from .play import play_games as play_games
+from .play import start_games as start_games
 from .search.algorithm import Algorithm as Algorithm
 from .search.choices.backup import Backup as Backup
 from .search.choices.backup import MaxBackup as MaxBackup
@@ -44,6 +47,7 @@ from .search.choices.normalization import Normalization as Normalization
 from .search.choices.normalization import ParentAndSiblings as ParentAndSiblings
 from .search.choices.normalization import ReturnsSeen as ReturnsSeen
 from .search.choices.normalization import SpaceLocal as SpaceLocal
+from .search.choices.parallel import HalvingRounds as HalvingRounds
 from .search.choices.parallel import LeafParallel as LeafParallel
 from .search.choices.parallel import Parallelism as Parallelism
 from .search.choices.parallel import RelativeVirtualLoss as RelativeVirtualLoss
@@ -60,11 +64,15 @@ from .search.moves.guides import Evaluation as Evaluation
 from .search.moves.look_ahead import LookAhead as LookAhead
 from .search.moves.solution import Solution as Solution
 from .search.result import SearchResult as SearchResult
+from .search.run import empty_tree as empty_tree
 from .search.run import run_search as run_search
+from .search.summaries import RootMoves as RootMoves
 from .search.trees.edges import Edges as Edges
 from .search.trees.subtree import subtree as subtree
 from .search.trees.tree import NO_ACTION as NO_ACTION
 from .search.trees.tree import Tree as Tree
+from .self_play import Trajectory as Trajectory
+from .self_play import play_moves as play_moves
 from .solvers.beam.solver import BeamSearch as BeamSearch
 from .solvers.calls import anneal as anneal
 from .solvers.calls import beam_search as beam_search

@@ -1,21 +1,25 @@
 """Whole games: search, commit to a move, keep or reset the tree, remember the best solution."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mcts_jax import environment
+from mcts_jax._base.mapped import any_lane, most_of_any_lane
+from mcts_jax._base.meshes import on_any_mesh
 from mcts_jax._base.pytree import PyTree, ceil_div, count_loop, select, vary_together, while_loop
 from mcts_jax.environment import Environment, States, batched
 from mcts_jax.environment.conformance import check_batched, explaining
+from mcts_jax.environment.instance import batch_size
 from mcts_jax.environment.traced import TracedGame
 from mcts_jax.search import allocation, run
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.combinations import checked
 from mcts_jax.search.moves.solution import Solution, after_moves
+from mcts_jax.search.per_root import for_each_tree
 from mcts_jax.search.result import SearchResult
 from mcts_jax.search.trees.subtree import subtree
 from mcts_jax.search.trees.tree import NO_ACTION, Tree
@@ -53,7 +57,7 @@ def play_games(
     key: PRNGKeyArray,
     algorithm: Algorithm,
     *,
-    num_simulations: int | Int[Array, ""],
+    num_simulations: int | Int[Array, "*B"],
     max_nodes: int | None = None,
 ) -> Games:
     """Plays each of B states to its end with a search at every move, as one XLA program.
@@ -63,47 +67,57 @@ def play_games(
         states: [B ...] its positions.
         key: one key for the whole batch.
         algorithm: see `mcts_jax.algorithms`.
-        num_simulations: for each move. It may be traced if `max_nodes` is given.
+        num_simulations: for each move, of every game or [B] of each. It may be traced if
+            `max_nodes` is given.
         max_nodes: the size of each tree; by default, enough.
 
     Returns:
         The finished games. Their `best` is never worse than any game that a simulation finished.
     """
-    algorithm = checked(env, algorithm, is_kept=getattr(algorithm, "keep_tree", False))
-    check_batched(env, states)
-    capacity = allocation.game_capacity(env, algorithm, num_simulations, max_nodes)
+    algorithm, num_simulations, capacity = checked_search(
+        env, states, algorithm, num_simulations, max_nodes
+    )
     with explaining(env):
         return _play_games(TracedGame.of(env), states, key, algorithm, num_simulations, capacity)
 
 
+def checked_search(
+    env: Environment,
+    states: States,
+    algorithm: Algorithm,
+    num_simulations: Any,
+    max_nodes: int | None,
+) -> tuple[Algorithm, Any, int]:
+    """The algorithm and the simulations as the engine takes them, and the capacity of a tree."""
+    check_batched(env, states)
+    roots, is_kept = batch_size(states), getattr(algorithm, "keep_tree", False)
+    algorithm = checked(env, algorithm, is_kept=is_kept, roots=roots)
+    num_simulations = for_each_tree(
+        "num_simulations", num_simulations, roots, algorithm.parallelism.trees
+    )
+    capacity = allocation.game_capacity(env, algorithm, num_simulations, max_nodes)
+    return algorithm, num_simulations, capacity
+
+
+@on_any_mesh("states")
 @functools.partial(jax.jit, static_argnames="capacity")
 def _play_games(
     game: TracedGame,
     states: States,
     key: PRNGKeyArray,
     algorithm: Algorithm,
-    num_simulations: Int[Array, ""],
+    num_simulations: Int[Array, "*trees"],
     capacity: int,
 ) -> Games:
     env = game.env
     states, key = vary_together((states, key), (game, algorithm))
 
     def unfinished(turn: _Turn) -> Array:
-        return (turn.number < env.max_steps) & ~turn.games.finished.all()
+        return (turn.number < env.max_steps) & any_lane(~turn.games.finished)
 
     def move(key: PRNGKeyArray, turn: _Turn) -> _Turn:
-        search = run.begin(
-            env,
-            turn.games.states,
-            jax.random.fold_in(key, turn.number),
-            algorithm,
-            num_simulations,
-            capacity,
-            kept=turn.tree,
-            known=solution_to_add(algorithm, turn.games),
-            steps_left=steps_left(env, turn.games),
-        )
-        result = search.finish(env, algorithm)
+        move_key = jax.random.fold_in(key, turn.number)
+        result = search(env, turn.games, move_key, algorithm, num_simulations, capacity, turn.tree)
         games, action = commit(algorithm, turn.games, result)
         kept = keep(env, algorithm, result.tree, action, num_simulations)
         return _Turn(turn.number + 1, make_moves(env, games, action), kept)
@@ -129,7 +143,17 @@ def _better_games(first: Games, second: Games) -> Games:
     return better.replace(simulations=first.simulations + second.simulations)
 
 
+@on_any_mesh("states")
 def start_games(env: Environment, states: States) -> Games:
+    """Games in which no move has been made yet, for `play_moves`.
+
+    Args:
+        env: the game.
+        states: [B ...] its starting positions.
+
+    Returns:
+        The B games.
+    """
     finished = batched.are_over(env, states)
     none = Solution.none(len(finished), env.max_steps)
     played = none._replace(score=jnp.zeros_like(none.score))
@@ -141,6 +165,40 @@ def start_games(env: Environment, states: States) -> Games:
         simulations=jnp.zeros_like(played.length),
         sign=jnp.ones_like(played.score),
     )
+
+
+def search(
+    env: Environment,
+    games: Games,
+    key: PRNGKeyArray,
+    algorithm: Algorithm,
+    num_simulations: Int[Array, "*trees"],
+    capacity: int,
+    kept: Tree | None,
+) -> SearchResult:
+    """For the next move of each game."""
+    known, horizon = solution_to_add(algorithm, games), steps_left(env, games)
+    under_way = run.begin(
+        env, games.states, key, algorithm, num_simulations, capacity, kept, known, horizon
+    )
+    return under_way.finish(env, algorithm)
+
+
+def sample_openings(
+    games: Games,
+    actions: Int[Array, " B"],
+    policy: Float[Array, "B A"],
+    key: PRNGKeyArray,
+    sampled_moves: Int[Array, ""] | int,
+) -> Int[Array, " B"]:
+    """`actions`, but moves drawn from `policy` in the games that have had fewer than so many."""
+    drawn = jax.random.categorical(key, jnp.log(policy)).astype(jnp.int32)
+    return jnp.where((games.played.length < sampled_moves) & ~games.finished, drawn, actions)
+
+
+def outcome_of_moves(before: Games, after: Games) -> tuple[Float[Array, " B"], Float[Array, " B"]]:
+    """The reward of the player who moved, and −1 where the turn passed or else 1."""
+    return before.sign * (after.played.score - before.played.score), before.sign * after.sign
 
 
 def commit(algorithm: Algorithm, games: Games, result: SearchResult) -> tuple[Games, Array]:
@@ -177,7 +235,7 @@ def keep(
     algorithm: Algorithm,
     tree: Tree,
     actions: Int[Array, " B"],
-    num_simulations: Int[Array, ""] | int,
+    num_simulations: Int[Array, "*trees"] | int,
 ) -> Tree | None:
     """The subtrees below `actions`, with room for the next search, if the algorithm keeps any."""
     if not algorithm.keep_tree:
@@ -196,7 +254,7 @@ def follow(env: Environment, games: Games, solution: Solution) -> Games:
         actions = jnp.where(step < solution.length, solution.actions[:, step], NO_ACTION)
         return make_moves(env, games, actions)
 
-    return count_loop(solution.length.max(), move, games, like=solution)
+    return count_loop(most_of_any_lane(solution.length), move, games, like=solution)
 
 
 def make_moves(env: Environment, games: Games, actions: Int[Array, " B"]) -> Games:

@@ -16,7 +16,7 @@ from mcts_jax.solvers.beam.selection import Ids, priorities
 from mcts_jax.solvers.beam.step import start_beam
 from mcts_jax.solvers.running import task_of
 from mcts_jax.training import load_model
-from mcts_jax.training.objectives import PlayedGames, lambda_returns
+from mcts_jax.training.objectives import PlayedGames, returns_of
 from tests import plain_samegame as plain
 from tests import toy_games as toy
 
@@ -226,7 +226,7 @@ def test_lambda_returns_by_hand():
     rewards = jnp.array([[1.0, 7], [2, 0], [4, 0], [0, 0]])
     q_values = jnp.where(valid, 100.0, -jnp.inf)
     games = PlayedGames({}, rewards.T, jnp.ones((2, 4)), valid.T, None, None)
-    targets = lambda_returns(games, q_values.T, jnp.array([-8.0, -1]), 0.75).T
+    targets = returns_of(games, q_values.T, jnp.array([-8.0, -1]), 0.75).T
     assert targets.tolist() == [[25 + 0.75 * (1 + 23.5), 6], [23.5, 0], [-4, 0], [0, 0]]
 
 

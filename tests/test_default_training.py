@@ -144,7 +144,7 @@ def test_a_run_of_two_players_is_rated_against_uct(tmp_path):
 def test_a_rare_prize_pulls_the_value_as_hard_as_its_size():
     def pull(prize):
         def loss(value):
-            errors = losses.value_loss(jnp.array([0, 0, 0, prize]), jnp.full(4, value), 1.0, 1.0)
+            errors = losses.value_loss(jnp.full(4, value), jnp.array([0, 0, 0, prize]))
             return losses.relative(errors, usual=jnp.float32(4), largest=1.0).mean()
 
         return -float(jax.grad(loss)(0.0))

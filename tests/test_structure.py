@@ -21,7 +21,7 @@ LAYERS = [
     ("search",),
     ("algorithms", "networks", "adapters"),
     ("play", "mctx"),
-    ("match", "solvers"),
+    ("match", "solvers", "self_play", "comparison"),
     ("recipes",),
     ("models",),
     ("solving",),

@@ -73,16 +73,16 @@ def test_the_accelerator_preset_traces():
 
 
 def test_losses_follow_the_equations():
-    loss = losses.value_loss(jnp.array([5.0, 1.0]), jnp.array([2.0, 3.0]), w_under=2.0, w_over=0.5)
+    loss = losses.value_loss(jnp.array([2.0, 3.0]), jnp.array([5.0, 1.0]), w_under=2.0, w_over=0.5)
     assert loss.tolist() == [18, 2]
     assert losses.value_weight(jnp.float32(8)) == 0.25
 
     env = SameGame(3, 2, 3)
     states = env.from_grids([[[0, 1, 1], [0, 0, 2]]])
     policy = jnp.array([[0.75, 0, 0, 0.25, 0, 0]])
-    target, playable = losses.spread_policy(env, states, policy)
+    target, _ = losses.spread_policy(env, states, policy)
     assert target.tolist() == [[0.25, 0.25, 0.25, 0.125, 0, 0.125]]
-    assert losses.policy_loss(target, playable, jnp.zeros((1, 6))) == pytest.approx(np.log(5))
+    assert losses.policy_loss(env, states, jnp.zeros((1, 6)), policy) == pytest.approx(np.log(5))
 
 
 def test_queues_keep_the_newest_and_share_no_position():

@@ -6,6 +6,7 @@ moves in a later round. So does one that drew a corner other than its group's fi
 again then is what makes the choice exactly uniform over groups.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, UInt
 
-from .._batching import by_platform, computed_once, iterate
+from .._batching import by_platform, computed_once, iterate, joining_batches
 from . import bits
 
 _SPREADS_PER_ROUND = 4  # the last only confirms; enough for nine groups in ten
@@ -99,6 +100,14 @@ def draw_groups(
     Corners are drawn without replacement, so a group that has several may come more than once.
     Those of `spared_color` come last.
     """
+    randoms = jax.random.bits(key, (count, board.shape[-1]), jnp.uint32)
+    return joining_batches(_draw_groups)(board, randoms, spared_color)
+
+
+def _draw_groups(
+    board: UInt[Array, "P W B"], randoms: UInt[Array, "count B"], spared_color: Array | None
+) -> tuple[Int[Array, "count B"], Int[Array, "count B"]]:
+    count = len(randoms)
     links = computed_once(bits.find_links(board))
     corners = bits.corners(links)
     allowed = corners
@@ -112,7 +121,6 @@ def draw_groups(
         seed = bits.single_cell(*_coordinates(computed_once(_random_cell(choices, random))), left)
         return left & ~seed, seed
 
-    randoms = jax.random.bits(key, (count, board.shape[-1]), jnp.uint32)
     seeds = jnp.concatenate(list(lax.scan(draw, corners, randoms)[1]), axis=-1)
     links = computed_once(bits.Links(*(jnp.tile(mask, count) for mask in links)))
     groups = bits.flood(seeds, links)
@@ -138,6 +146,21 @@ def play_out(
     negative. Groups of `spared_color` are taken only when there is no other.
     """
     streams = jax.random.bits(key, first_x.shape, jnp.uint32)
+    play = joining_batches(functools.partial(_play_out, max_steps=max_steps))
+    moves, lengths, board = play(board, streams, first_x, first_y, spared_color)
+    x, y = _coordinates(moves.T & (1 << _CELL_BITS) - 1)
+    return Playouts(x, y, moves.T >> _CELL_BITS, lengths, board)
+
+
+def _play_out(
+    board: UInt[Array, "P W B"],
+    streams: UInt[Array, " B"],
+    first_x: Int[Array, " B"],
+    first_y: Int[Array, " B"],
+    spared_color: Int[Array, " B"] | None,
+    max_steps: int,
+) -> tuple[Int[Array, "T B"], Int[Array, " B"], UInt[Array, "P W B"]]:
+    """The packed moves, their number, and the last boards."""
 
     def play_round(now: _Round) -> _Round:
         links = bits.find_links(now.board)
@@ -188,7 +211,10 @@ def play_out(
         unfinished=jnp.array(True),
     )
     end = iterate(
-        play_round, start, lambda _, now: now.unfinished, gpu_steps=_GPU_ROUNDS, like=(board, key)
+        play_round,
+        start,
+        lambda _, now: now.unfinished,
+        gpu_steps=_GPU_ROUNDS,
+        like=(board, streams),
     )
-    x, y = _coordinates(end.moves & (1 << _CELL_BITS) - 1)
-    return Playouts(x, y, end.moves >> _CELL_BITS, end.lengths, end.board)
+    return end.moves.T, end.lengths, end.board

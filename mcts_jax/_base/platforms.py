@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 
+from mcts_jax._base.mapped import any_lane
 from mcts_jax._base.pytree import vary_together, while_loop
 
 S = TypeVar("S")
@@ -73,6 +74,6 @@ def iterate(
             return (after := step(before)), goes_on(before, after)
 
         first = (start, True) if steps == 1 else stride((start, True))
-        return while_loop(lambda carry: carry[1], stride, first)[0]
+        return while_loop(lambda carry: any_lane(carry[1]), stride, first)[0]
 
     return by_platform(run, cpu=1, gpu=gpu_steps, tpu=1)

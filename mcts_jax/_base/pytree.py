@@ -29,7 +29,7 @@ class PyTree:
     _aliases: ClassVar[dict[str, str]] = {}  # released names of fields, and their present ones
 
     def __init_subclass__(cls) -> None:
-        jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, kw_only=True)(cls))
+        _register(dataclasses.dataclass(frozen=True, kw_only=True)(cls))
         if cls._aliases:
             _accept_aliases(cls, cls._aliases)
 
@@ -43,6 +43,28 @@ class PyTree:
             The copy.
         """
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+
+def _register(cls: Any) -> None:
+    """JAX rebuilds a pytree with any leaves, such as axes, which our range checks would refuse."""
+    checks = getattr(cls, "__post_init__", None)
+    if checks is None or not checks.__module__.startswith("mcts_jax."):
+        jax.tree_util.register_dataclass(cls)
+        return
+    fields = dataclasses.fields(cls)
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    traced = [field.name for field in fields if field.name not in fixed]
+
+    def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        leaves = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in traced]
+        return leaves, tuple(getattr(node, name) for name in fixed)
+
+    def unflatten(constants: tuple[Any, ...], leaves: Any) -> Any:
+        node = object.__new__(cls)
+        vars(node).update(zip(fixed + traced, (*constants, *leaves), strict=True))
+        return node
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
 
 def _accept_aliases(cls: Any, aliases: dict[str, str]) -> None:

@@ -10,20 +10,22 @@ import jax.numpy as jnp
 import mctx
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from mcts_jax._base.meshes import on_any_mesh
 from mcts_jax.adapters.mctx_chance import AmongActions, PUCTOrChance, StochasticSimulator
 from mcts_jax.adapters.mctx_qtransforms import as_normalization
 from mcts_jax.adapters.mctx_simulator import LearnedSimulator, Limits
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.choices.gumbel import Gumbel
-from mcts_jax.search.choices.parallel import UnobservedCounts
+from mcts_jax.search.choices.parallel import HalvingRounds, UnobservedCounts
 from mcts_jax.search.choices.selection import PUCT
 from mcts_jax.search.engine import loop
 from mcts_jax.search.result import conclude
 from mcts_jax.search.trees.edges import root_edges_by_action
 
-_OUR_DEFAULTS = {"leaves": 1, "max_nodes": None, "previous": None}
+_OUR_DEFAULTS = {"leaves": 1, "max_nodes": None, "previous": None, "whole_rounds": False}
 
 
+@on_any_mesh("root")
 def muzero_policy(
     params: Any,
     rng_key: PRNGKeyArray,
@@ -87,6 +89,7 @@ def muzero_policy(
     return model.output(search, _draw(action_key, weights, temperature), weights, None)
 
 
+@on_any_mesh("root")
 def stochastic_muzero_policy(
     params: Any,
     rng_key: PRNGKeyArray,
@@ -151,6 +154,7 @@ def stochastic_muzero_policy(
     return output.replace(search_tree=model.without_outcomes(output.search_tree))
 
 
+@on_any_mesh("root")
 def gumbel_muzero_policy(
     params: Any,
     rng_key: PRNGKeyArray,
@@ -167,8 +171,9 @@ def gumbel_muzero_policy(
     leaves: int = 1,
     max_nodes: int | None = None,
     previous: mctx.PolicyOutput | None = None,
+    whole_rounds: bool = False,
 ) -> mctx.PolicyOutput:
-    """As `mctx.gumbel_muzero_policy`, with the three more keywords of `muzero_policy`.
+    """As `mctx.gumbel_muzero_policy`, with the keywords of `muzero_policy`, and `whole_rounds`.
 
     Args:
         params: passed to `recurrent_fn`.
@@ -188,6 +193,9 @@ def gumbel_muzero_policy(
             more, such as twice that.
         previous: the last search's output. This one starts from the subtree below its `action`,
             or afresh where that is −1.
+        whole_rounds: whether the simulations of one round of halving share a call of
+            `recurrent_fn`, which then gets several rows a root: at most `leaves`, if that is given.
+            See `HalvingRounds`.
 
     Returns:
         `action` [B], `action_weights` [B A] and the `search_tree`.
@@ -198,10 +206,14 @@ def gumbel_muzero_policy(
     logits = _masked(root.prior_logits, invalid_actions)
     gumbel = gumbel_scale * jax.random.gumbel(gumbel_key, logits.shape, logits.dtype)
 
+    parallelism = UnobservedCounts(leaves=leaves)
+    if whole_rounds:
+        widest = min(max_num_considered_actions, logits.shape[1])
+        parallelism = HalvingRounds(leaves=leaves if leaves > 1 else widest)
     algorithm = Algorithm(
         selection=Gumbel(max_considered=max_num_considered_actions, value_scale=None),
         normalization=normalization,
-        parallelism=UnobservedCounts(leaves=leaves),
+        parallelism=parallelism,
         ties="first",  # as in mctx, whose only randomness here is the Gumbel draw
     )
     model = LearnedSimulator(

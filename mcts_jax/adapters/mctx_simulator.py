@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import mctx
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from mcts_jax._base.mapped import most_of_any_lane
 from mcts_jax._base.pytree import require_range
 from mcts_jax.adapters.mctx_tree import Latent, from_mctx, to_mctx
 from mcts_jax.search.algorithm import Algorithm
@@ -17,10 +18,11 @@ from mcts_jax.search.allocation import tree_capacity, with_optional_fields
 from mcts_jax.search.engine import loop
 from mcts_jax.search.engine.simulator import Leaves, Simulator
 from mcts_jax.search.moves.guides import Evaluation
+from mcts_jax.search.per_root import for_each_tree, with_checked_numbers
 from mcts_jax.search.trees.path import Path
 from mcts_jax.search.trees.storage import as_arrays, read
 from mcts_jax.search.trees.subtree import subtree
-from mcts_jax.search.trees.tree import ROOT, Tree, empty_tree
+from mcts_jax.search.trees.tree import ROOT, Tree, blank_tree
 
 
 class Limits(NamedTuple):
@@ -68,6 +70,8 @@ class LearnedSimulator(Simulator):
         require_range("max_depth", max_depth, 0)
         batch, num_actions = self.root.prior_logits.shape
         chex.assert_shape(self.root.value, (batch,))
+        algorithm = with_checked_numbers(algorithm, batch, 1, num_actions)
+        num_simulations = for_each_tree("num_simulations", num_simulations, batch)
         root = self._leaves(self.root.embedding, self.root.prior_logits, self.root.value)
         if self.invalid_actions is not None:
             legal = jnp.asarray(self.invalid_actions) == 0
@@ -75,7 +79,7 @@ class LearnedSimulator(Simulator):
             root = root._replace(legal=legal.at[:, 0].set(legal[:, 0] | ~legal.any(-1)))
         if previous is None:
             capacity = tree_capacity(algorithm, num_simulations, max_nodes)
-            tree = empty_tree(
+            tree = blank_tree(
                 root.states, capacity=capacity, num_actions=num_actions, max_children=num_actions
             )
         else:
@@ -95,6 +99,7 @@ class LearnedSimulator(Simulator):
             is_kept=previous is not None,
         )
         rounds = loop.rounds_for(algorithm, num_simulations)
+        rounds = rounds if isinstance(rounds, int) else most_of_any_lane(rounds)
         own_loop = None if loop_fn is jax.lax.fori_loop else loop_fn
         return loop.run_rounds(self, algorithm, search, rounds, max_depth=depth, loop_fn=own_loop)
 

@@ -106,18 +106,16 @@ def _solve(problem: Problem, options: argparse.Namespace, console: Console) -> i
     model = _model_for(name, problem)
     # `--pictures` draws a record if the search keeps one.
     warnings.filterwarnings("ignore", "record has no effect", UnusedOptionWarning)
-    result = mj.solve(
-        env,
-        states,
-        seconds=options.seconds,
-        simulations=options.simulations,
-        key=jax.random.key(options.seed or 0),
-        leaves=options.leaves,
-        record=options.pictures is not None,
-        start=starting_games(problem, options.start) if options.start else None,
-        target=options.target,
-        **_method(name, env, model, options),
-    )
+    conditions: dict[str, Any] = {
+        "seconds": options.seconds,
+        "simulations": options.simulations,
+        "key": jax.random.key(options.seed or 0),
+        "start": starting_games(problem, options.start) if options.start else None,
+        "target": options.target,
+    }
+    agent = _method(name, env, model, options) | {"leaves": options.leaves}
+    opponent = _opponent(agent, options)
+    result = mj.solve(env, states, record=options.pictures is not None, **conditions, **agent)
 
     describe = environment.optional(env).describe_action
     boards: list[dict[str, Any]] = [
@@ -133,7 +131,8 @@ def _solve(problem: Problem, options: argparse.Namespace, console: Console) -> i
         "search_seconds": result.seconds,
         "interrupted": result.interrupted,
     }
-    _write(model._view(env) if model else env, options, summary | {"boards": boards})
+    seen = model._view(env) if model else env
+    _write(seen, options, summary | {"boards": boards})
     report.show_scores(console, boards)
     console.print(f"{name}: {simulations:,} simulations in {result.seconds:.1f} s")
     if result.interrupted:
@@ -142,7 +141,31 @@ def _solve(problem: Problem, options: argparse.Namespace, console: Console) -> i
     pictures.show(
         problem, options, console, boards, actions, dataclasses.replace(result, method=name)
     )
-    return INTERRUPTED if result.interrupted else 0
+    if opponent is None or result.interrupted:
+        return INTERRUPTED if result.interrupted else 0
+
+    theirs = mj.solve(env, states, **conditions | opponent)
+    if theirs.interrupted:
+        console.print("interrupted: the opponent has not had its budget, so nothing is compared")
+        return INTERRUPTED
+    comparison = mj.compare(result, theirs)
+    compared = report.of_comparison(comparison, theirs.method, theirs.solution.score.tolist())
+    _write(seen, options, summary | compared | {"boards": boards})
+    spent = f"{theirs.simulations.sum():,} simulations in {theirs.seconds:.1f} s"
+    console.print(f"the opponent, {theirs.method}: {spent}")
+    console.print(f"{name} {comparison}")
+    return 0
+
+
+def _opponent(agent: dict[str, Any], options: argparse.Namespace) -> dict[str, Any] | None:
+    """The arguments of `solve` for a second agent on the same boards, if the flags ask for one."""
+    if all(getattr(options, name) is None for name in unused.OPPONENT_FLAGS):
+        return None
+    if options.opponent or options.opponent_model:
+        agent = {"method": options.opponent, "model": load_model(options.opponent_model, options)}
+    if options.opponent_simulations is None:
+        return agent
+    return agent | {"seconds": None, "simulations": options.opponent_simulations}
 
 
 def _replay(problem: Problem, options: argparse.Namespace, console: Console) -> int:

@@ -160,15 +160,17 @@ def add_to(parser: argparse.ArgumentParser) -> None:
     )
     add("--pictures", **flag(meaning, "none", type=local_path, metavar="DIR"))
 
-    add = parser.add_argument_group("two players").add_argument
+    add = parser.add_argument_group(
+        "an opponent in a match, or a second agent on the same boards"
+    ).add_argument
     meaning = "the opponent's search"
-    add("--opponent", **flag(meaning, "its model's, or else uct", choices=METHODS))
+    add("--opponent", **flag(meaning, "its model's, or else uct or the same", choices=METHODS))
     add("--opponent-model", **flag("the opponent's model", "none", metavar="PATH"))
     meaning = "the opponent's simulations per move"
     add("--opponent-simulations", **count_flag(meaning, "--simulations", low=0))
     add(
         "--opening-moves",
-        **count_flag("random moves that open a game", defaults.OPENING_MOVES, low=0),
+        **count_flag("random moves that open a game of a match", defaults.OPENING_MOVES, low=0),
     )
 
     add = parser.add_argument_group("changes to a tree search").add_argument

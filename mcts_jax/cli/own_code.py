@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from mcts_jax.catalog import ADAPTERS
-from mcts_jax.environment.conformance import check_signatures
+from mcts_jax.environment.signatures import check_signatures
 from mcts_jax.models.games import describe_game
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.solvers.protocol import Solver

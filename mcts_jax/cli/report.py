@@ -12,6 +12,7 @@ from rich.console import Console
 from rich.table import Table
 
 from mcts_jax._base.files import write_whole
+from mcts_jax.comparison import Comparison
 from mcts_jax.match import Match, elo_difference
 
 _FORMAT = 1
@@ -75,6 +76,15 @@ def show_match(console: Console, match: Match) -> None:
     console.print(
         f"Elo {match.elo:+.0f} (95%: {elo_difference(low):+.0f} to {elo_difference(high):+.0f})"
     )
+
+
+def of_comparison(comparison: Comparison, opponent: str, scores: list[float]) -> dict[str, Any]:
+    return {
+        "opponent": opponent,
+        "opponent_scores": list(map(whole, scores)),
+        "lead": whole(comparison.lead),
+        "interval": list(map(whole, comparison.interval())),
+    }
 
 
 def write_json(path: Path, result: dict[str, Any]) -> None:

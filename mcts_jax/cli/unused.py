@@ -10,20 +10,19 @@ from mcts_jax.cli.evaluate_flags import CHANGES
 from mcts_jax.cli.flag_types import warn_of_flag as warn
 from mcts_jax.cli.problem import Problem
 
-_MATCH_FLAGS = ("opponent", "opponent_model", "opponent_simulations", "opening_moves")
+OPPONENT_FLAGS = ("opponent", "opponent_model", "opponent_simulations")
 
 
 def warn_for_problem(options: argparse.Namespace, problem: Problem) -> None:
     if not environment.has_two_players(problem.env):
-        _warn_if_given(options, _MATCH_FLAGS, "the game has one player")
+        _warn_if_given(options, ["opening_moves"], "the game has one player")
     else:
         _warn_if_given(options, ("start", "target"), "the game has two players")
     if options.moves:
         # With --random, the seed and a model's game still decide the boards.
         deciding = () if options.random else ("seed", "model")
-        _warn_if_given(
-            options, ("method", "start", "target", *CHANGES, *deciding), "--moves runs no search"
-        )
+        searching = ("method", "start", "target", *OPPONENT_FLAGS, *CHANGES)
+        _warn_if_given(options, (*searching, *deciding), "--moves runs no search")
     if not options.boards:
         _warn_if_given(options, ["zero_is_empty"], "there is no file of boards")
     if not options.opponent_model and not (problem.model and problem.model._is_custom):

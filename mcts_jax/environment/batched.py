@@ -15,7 +15,7 @@ from mcts_jax._base.platforms import may_be_sharded
 from mcts_jax._base.pytree import grouped, select, ungrouped, vary_together
 from mcts_jax.environment.dice import dice_of, reseeded
 from mcts_jax.environment.instance import batch_size, num_instances, with_instance, without_instance
-from mcts_jax.environment.protocol import Environment, States, is_stochastic, optional
+from mcts_jax.environment.protocol import Environment, States, is_stochastic, member, optional
 
 
 def initial_states(env: Environment, key: PRNGKeyArray, count: int) -> States:
@@ -57,10 +57,20 @@ def canonical_actions(env: Environment, states: States) -> Int[Array, "B A"] | N
     return each(canonical, states) if canonical else None
 
 
+def playable_masks(env: Environment, states: States) -> Bool[Array, "B A"]:
+    """The legal actions, and those that stand for one."""
+    canonical = canonical_actions(env, states)
+    return legal_masks(env, states) if canonical is None else canonical < env.num_actions
+
+
 def are_over(env: Environment, states: States) -> Bool[Array, " B"]:
     if is_over := optional(env).is_over:
         return each(is_over, states)
     return ~legal_masks(env, states).any(-1)
+
+
+def leftovers(env: Environment, states: States) -> Float[Array, " B"]:
+    return each(member(env, "leftover", "a leftover cost"), states).astype(jnp.float32)
 
 
 def step_each(
@@ -71,6 +81,8 @@ def step_each(
     signs = jnp.ones(actions.shape, jnp.float32)
     if player := optional(env).player:
         signs = jnp.where(each(player, states) == each(player, next_states), signs, -signs)
+    if last_discount := optional(env)._last_discount:
+        signs *= each(last_discount, next_states)
     return next_states, as_searched(rewards), signs
 
 

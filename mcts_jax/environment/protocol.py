@@ -141,6 +141,7 @@ class OptionalMembers:
     describe_action: Callable[[int], Any] = int
     draw: Callable[..., Any] | None = None
     to_grid: Callable[[State], Int[Array, "H W"]] | None = None
+    _last_discount: Callable[[State], Float[Array, ""]] | None = None  # of a learned model's move
 
 
 def optional(env: Environment) -> OptionalMembers:

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import jax
+import mctx
 import numpy as np
 from jaxtyping import Float, Int
 from matplotlib.collections import LineCollection
@@ -11,8 +12,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from mcts_jax._base.pytree import take
+from mcts_jax.adapters.mctx_tree import from_mctx
 from mcts_jax.plotting.boards import action_label
 from mcts_jax.plotting.canvas import Picture
+from mcts_jax.search.result import SearchResult
 from mcts_jax.search.trees.tree import ROOT, Tree
 from mcts_jax.solvers.record import SearchRecord, TreeOutline
 
@@ -22,7 +25,7 @@ _SOLUTION_COLOR = "#D55E00"
 
 
 def plot_tree(
-    tree: Tree | SearchRecord,
+    tree: SearchResult | Tree | SearchRecord | mctx.PolicyOutput | mctx.Tree,
     index: int = 0,
     *,
     most_nodes: int = 300,
@@ -33,16 +36,27 @@ def plot_tree(
     """Draws the most visited nodes of a search: size shows visits, and shade the expected score.
 
     Args:
-        tree: a search's B trees, or the `record` of `solve`.
-        index: which of the B trees.
+        tree: the result of `run_search` or of an mctx policy, its B trees, or the `record` of
+            `solve`.
+        index: which of the B roots.
         most_nodes: how many nodes to draw.
         env: the game, whose `describe_action` then labels the moves.
-        solution: [T] actions, whose path is marked and labelled.
+        solution: [T] actions, whose path is marked and labelled. For the result of `run_search` it
+            is by default the principal variation.
         title: stands above the picture; by default, a record's own.
 
     Returns:
         The figure.
     """
+    label = "the solution"
+    if isinstance(tree, SearchResult):
+        if not (solution := list(solution)):
+            label, solution = "the principal variation", tree.principal_variation()[index].tolist()
+        tree, index = tree.tree, index * tree._trees_a_root
+    if isinstance(tree, mctx.PolicyOutput):
+        tree = tree.search_tree
+    if isinstance(tree, mctx.Tree):
+        tree = from_mctx(tree)
     if isinstance(tree, SearchRecord):
         title, (parent, action, visits, value) = title or tree.title, tree[1:5]
     else:
@@ -62,7 +76,7 @@ def plot_tree(
     axes.add_collection(LineCollection(list(lines), colors="0.7", linewidths=0.4 + 4 * share[1:]))
     on_path = np.searchsorted(shown, path)
     if len(path) > 1:
-        axes.plot(*points[on_path].T, color=_SOLUTION_COLOR, label="the solution", zorder=2)
+        axes.plot(*points[on_path].T, color=_SOLUTION_COLOR, label=label, zorder=2)
         axes.legend(loc="lower right")
     sizes = 10 + share * min(250, 2500 / max(depth, 1))
     dots = axes.scatter(points[:, 0], points[:, 1], s=sizes, c=value[shown], zorder=3)
@@ -71,8 +85,8 @@ def plot_tree(
     first_moves = np.flatnonzero(parent[shown] == ROOT)
     first_moves = first_moves[np.argsort(-share[first_moves], kind="stable")[:_LABELLED_MOVES]]
     for node in np.union1d(first_moves, on_path[1:]):
-        label = action_label(env, int(action[shown[node]]))
-        axes.annotate(label, points[node], (6, 2), textcoords="offset points", size=7, zorder=4)
+        move = action_label(env, int(action[shown[node]]))
+        axes.annotate(move, points[node], (6, 2), textcoords="offset points", size=7, zorder=4)
     axes.set(xticks=[], ylabel="moves played", ylim=(depth + 0.5, -0.5))
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))
     return figure

@@ -377,7 +377,9 @@ class PolicyIteration(GreedyMethod):
     def _searches(self, network: Any, small: Any, has_policy: bool) -> dict[str, "mj.Algorithm"]:
         from mcts_jax.solvers.playing import policy_and_value_searches
 
-        return policy_and_value_searches(network, c=self.exploration, leaves=self.leaves)
+        return policy_and_value_searches(
+            network, c=self.exploration, leaves=self.leaves, leftover_cost=self.leftover_cost
+        )
 
     def _unused_options(self, recipe: Any) -> Unused:
         yield from super()._unused_options(recipe)

@@ -14,6 +14,7 @@ from mcts_jax.search.choices.evaluation import Evaluator, Rollouts
 from mcts_jax.search.choices.normalization import MaxMin, Normalization
 from mcts_jax.search.choices.parallel import Parallelism
 from mcts_jax.search.choices.selection import PUCT, Selection
+from mcts_jax.search.per_root import for_lanes
 from mcts_jax.search.trees.tree import Tree
 
 Commit = Literal["visits", "value", "solution"]
@@ -22,6 +23,9 @@ Ties = Literal["random", "first"]
 
 class Algorithm(PyTree):
     """A tree search. Its numbers and network weights are traced: changing them compiles nothing.
+
+    In `run_search` and `play_games`, each number of a choice may be an array [B], with an entry for
+    each root.
 
     Attributes:
         selection: chooses an edge on the way down.
@@ -85,7 +89,8 @@ class Algorithm(PyTree):
         Returns:
             [... M] their values, as the evaluator and the backup mix them.
         """
-        return self.backup.node_value(tree, nodes, self.evaluator.node_value(tree, nodes))
+        own = for_lanes(self, tree.batch_size, nodes.shape[-1])
+        return own.backup.node_value(tree, nodes, own.evaluator.node_value(tree, nodes))
 
     def _tie_seed(self, seed: UInt[Array, ""], stream: noise.Stream) -> UInt[Array, ""] | None:
         return noise.fold_in(seed, stream) if self.ties == "random" else None

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from mcts_jax import environment
@@ -14,7 +15,7 @@ from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.choices.choice import Statistic
 from mcts_jax.search.engine import chance_simulator, duplicates, transpositions
 from mcts_jax.search.moves.look_ahead import moves_kept
-from mcts_jax.search.trees.tree import NO_ACTION, ROOT, Bounds, KeptMoves, Tree, empty_tree
+from mcts_jax.search.trees.tree import NO_ACTION, ROOT, Bounds, KeptMoves, Tree, blank_tree
 
 _MOST_NODES_A_SIMULATION = 32  # when sizing a tree by default
 
@@ -27,7 +28,7 @@ def new_tree(env: Environment, states: States, algorithm: Algorithm, capacity: i
     if environment.is_stochastic(env):
         most = max(most, algorithm.chance.max_outcomes)
     roots = repeat(states, algorithm.parallelism.trees)
-    tree = empty_tree(
+    tree = blank_tree(
         without_instance(env, roots),
         capacity=capacity,
         num_actions=env.num_actions,
@@ -90,4 +91,5 @@ def tree_capacity(algorithm: Algorithm, num_simulations: int | Array, max_nodes:
     each = min(algorithm.new_nodes or _MOST_NODES_A_SIMULATION, _MOST_NODES_A_SIMULATION)
     # An edge into a known state takes a node too.
     each *= 2 if algorithm.transpositions or algorithm.keep_tree else 1
-    return 1 + each * max(ceil_div(int(num_simulations), algorithm.parallelism.trees), 1)
+    most = int(np.asarray(num_simulations).max())
+    return 1 + each * max(ceil_div(most, algorithm.parallelism.trees), 1)

@@ -4,14 +4,22 @@ from mcts_jax import environment
 from mcts_jax.environment import Environment
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.choices.chance import Chance
+from mcts_jax.search.per_root import with_checked_numbers
 
 
-def checked(env: Environment, algorithm: Algorithm, *, is_kept: bool) -> Algorithm:
-    """The algorithm with its "auto" settled. Choices that have no meaning together are refused."""
+def checked(
+    env: Environment, algorithm: Algorithm, *, is_kept: bool, roots: int | None = None
+) -> Algorithm:
+    """The algorithm with its "auto" settled. Choices that have no meaning together are refused.
+
+    If the number of `roots` is given, each may have numbers of its own.
+    """
     if not isinstance(algorithm, Algorithm):
         raise TypeError(f"expected an Algorithm, such as algorithms.mcts(), not {algorithm!r}")
     if not isinstance(algorithm.chance, Chance):
         raise TypeError(f"chance must be ClosedLoop() or OpenLoop(), not {algorithm.chance!r}")
+    algorithm = with_checked_numbers(algorithm, roots, algorithm.parallelism.trees, env.num_actions)
+    algorithm.parallelism._check_selection(algorithm.selection)
     if algorithm.drop_duplicates == "auto":
         algorithm = algorithm.replace(drop_duplicates=environment.has_solutions(env))
     revisits, evaluator = algorithm.evaluator.revisits_nodes, type(algorithm.evaluator).__name__

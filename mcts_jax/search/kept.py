@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from mcts_jax._base.hashing import are_identical
+from mcts_jax._base.mapped import any_lane
 from mcts_jax._base.pytree import repeat, select, update_if
 from mcts_jax.environment import Environment, States, batched
 from mcts_jax.environment.instance import instance_of
@@ -26,7 +27,7 @@ def only_of(env: Environment, tree: Tree, states: States, steps_left: Int[Array,
     def empty_the_others(tree: Tree) -> Tree:
         return select(is_right, tree, subtree_below(tree, jnp.zeros(tree.visits.shape, bool)))
 
-    return update_if(~is_right.all(), empty_the_others, tree)
+    return update_if(any_lane(~is_right), empty_the_others, tree)
 
 
 def resized(tree: Tree, like: Tree) -> Tree:

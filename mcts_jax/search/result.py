@@ -6,13 +6,17 @@ from jaxtyping import Array, Float, Int
 
 from mcts_jax._base.argmax import argmax, only_among
 from mcts_jax._base.noise import Stream
-from mcts_jax._base.pytree import PyTree
+from mcts_jax._base.pytree import PyTree, repeat, require_range, take
+from mcts_jax.environment import Environment, optional
+from mcts_jax.search import summaries
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.engine.loop import LOOP_STATISTICS, Search
 from mcts_jax.search.moves.solution import Solution, best_of_each
+from mcts_jax.search.per_root import for_lanes
+from mcts_jax.search.summaries import RootMoves
 from mcts_jax.search.trees.edges import Edges, root_edges_by_action
 from mcts_jax.search.trees.storage import as_arrays
-from mcts_jax.search.trees.tree import NO_ACTION, Tree
+from mcts_jax.search.trees.tree import NO_ACTION, ROOT, Tree, all_priors
 
 
 class SearchResult(PyTree):
@@ -22,7 +26,8 @@ class SearchResult(PyTree):
 
     Attributes:
         action: [B] the move to play.
-        policy: [B A] the target to train on: visit shares, or Gumbel's improved policy.
+        policy: [B A] the target to train on: visit shares, or Gumbel's improved policy. Train
+            on it by `training.policy_loss`, since several actions may name one move.
         value: [B] the rewards still to come, for the player to move.
         visits: [B A] of the root's actions.
         q_values: [B A] the root's first estimate for unvisited actions, and 0 for illegal ones.
@@ -40,6 +45,52 @@ class SearchResult(PyTree):
     solution: Solution | None
     tree: Tree
 
+    def principal_variation(self, max_moves: int = 32) -> Int[Array, "B max_moves"]:
+        """The line that the search expects: `action`, and then the most visited moves below it.
+
+        After a move of chance it follows the most visited outcome. If a root has several trees, it
+        follows the first.
+
+        Args:
+            max_moves: where the line is cut.
+
+        Returns:
+            [B max_moves] the actions, and NO_ACTION where the tree ends.
+        """
+        require_range("max_moves", max_moves, 1)
+        first = repeat(self.action, self._trees_a_root)
+        return summaries.main_line(self.tree, first, max_moves)[:: self._trees_a_root]
+
+    def depths(self) -> Int[Array, "B N"]:
+        """How deep the search went.
+
+        Returns:
+            [B N] the moves from its root to each node of `tree`, and −1 for the unused nodes.
+        """
+        return summaries.depths(self.tree)
+
+    def root_moves(self, index: int = 0, env: Environment | None = None) -> RootMoves:
+        """A table of one root's moves. It is made on the host, and so not under `jit`.
+
+        Args:
+            index: which of the B roots.
+            env: the game, whose `describe_action` then names the moves.
+
+        Returns:
+            Its legal moves, the most visited first.
+        """
+        index = range(len(self.action))[index]
+        priors = all_priors(self.tree, jnp.full(self.tree.batch_size, ROOT, jnp.int32))
+        visits, q, policy = take((self.visits, self.q_values, self.policy), index)
+        describe = int if env is None else optional(env).describe_action
+        return summaries.table_of_root(
+            visits, priors[index * self._trees_a_root], q, policy, describe
+        )
+
+    @property
+    def _trees_a_root(self) -> int:
+        return self.tree.batch_size // len(self.action)
+
 
 def conclude(
     search: Search,
@@ -52,6 +103,7 @@ def conclude(
     num_trees = algorithm.parallelism.trees
     if num_trees > 1:
         edges = _pool(edges, num_trees)
+        algorithm = for_lanes(algorithm, search.tree.batch_size, edges.visits.shape[1])
         solution = solution and best_of_each(solution, solution.score, num_trees)
     if solution is not None and known is not None:
         solution = known.or_better(solution)
@@ -65,7 +117,7 @@ def conclude(
     if algorithm.commit == "solution" and solution is not None:
         action = jnp.where(solution.found, solution.actions[:, 0], action)
     started = search.rounds * algorithm.parallelism.leaves
-    simulations = jnp.minimum(started, search.context.num_simulations * num_trees)
+    simulations = jnp.minimum(started, edges.num_simulations * num_trees)
     statistics = {x: y for x, y in search.tree.statistics.items() if x not in LOOP_STATISTICS}
     return SearchResult(
         action=jnp.where(edges.available.any(0), action, NO_ACTION),
@@ -83,7 +135,7 @@ def _pool(edges: Edges, num_trees: int) -> Edges:
     """The root edges of neighbouring trees, as if one tree had made all their visits."""
 
     def by_root(field: Array) -> Array:
-        return field.reshape(len(field), -1, num_trees)
+        return field.reshape(*field.shape[:-1], -1, num_trees)
 
     visits = by_root(edges.visits).sum(-1)
     mean_q = by_root(edges.q * edges.visits).sum(-1) / jnp.maximum(visits, 1)

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from mcts_jax import environment
+from mcts_jax._base.mapped import most_of_any_lane
+from mcts_jax._base.meshes import on_any_mesh
 from mcts_jax._base.pytree import ceil_div, repeat, require_range, vary_together
 from mcts_jax.environment import Environment, States, batched
 from mcts_jax.environment.conformance import check_batched, explaining
@@ -22,6 +24,7 @@ from mcts_jax.search.engine.game_simulator import GameSimulator
 from mcts_jax.search.kept import only_of, resized
 from mcts_jax.search.moves.replay import verified
 from mcts_jax.search.moves.solution import Solution
+from mcts_jax.search.per_root import for_each_tree
 from mcts_jax.search.result import SearchResult, conclude
 from mcts_jax.search.trees.edges import Context
 from mcts_jax.search.trees.storage import as_arrays
@@ -34,7 +37,7 @@ def run_search(
     key: PRNGKeyArray,
     algorithm: Algorithm,
     *,
-    num_simulations: int | Int[Array, ""],
+    num_simulations: int | Int[Array, "*B"],
     max_nodes: int | None = None,
     tree: Tree | None = None,
     solution: Solution | None = None,
@@ -47,7 +50,8 @@ def run_search(
         states: [B ...] its positions.
         key: one key for the whole batch.
         algorithm: see `mcts_jax.algorithms`.
-        num_simulations: for each root. It may be traced if `max_nodes` or `tree` is given.
+        num_simulations: for every root, or [B] for each. It may be traced if `max_nodes` or `tree`
+            is given.
         max_nodes: the size of each tree; by default, enough. A full tree stops growing, and its
             simulations go on from the leaves that it has.
         tree: what `subtree` kept of the last search, in place of an empty tree. A root that is not
@@ -62,19 +66,51 @@ def run_search(
     """
     if solution is not None and isinstance(algorithm, Algorithm):
         algorithm = algorithm.replace(add_best_solution=True)
-    algorithm = checked(env, algorithm, is_kept=tree is not None)
     check_batched(env, states)
-    _check_sizes(batch_size(states), algorithm, tree, solution)
+    roots = batch_size(states)
+    algorithm = checked(env, algorithm, is_kept=tree is not None, roots=roots)
+    num_simulations = for_each_tree(
+        "num_simulations", num_simulations, roots, algorithm.parallelism.trees
+    )
+    _check_sizes(roots, algorithm, tree, solution)
     if tree is not None and max_nodes is None:
         max_nodes = tree.capacity
     capacity = game_capacity(env, algorithm, num_simulations, max_nodes)
     require_range("steps_left", steps_left, 0)
     steps_left = env.max_steps if steps_left is None else steps_left
+    steps_left = for_each_tree("steps_left", steps_left, roots)
     game = TracedGame.of(env)
     with explaining(env):
         return _run_search(
             game, states, key, algorithm, num_simulations, capacity, tree, solution, steps_left
         )
+
+
+@on_any_mesh("states")
+def empty_tree(
+    env: Environment,
+    states: States,
+    algorithm: Algorithm,
+    *,
+    num_simulations: int,
+    max_nodes: int | None = None,
+) -> Tree:
+    """Trees without nodes, such as for the first turn of a `scan` that carries kept trees.
+
+    Args:
+        env: the game.
+        states: [B ...] any of its positions.
+        algorithm: that will search them.
+        num_simulations: of each search.
+        max_nodes: the size of each tree; by default, room for a search and for as much again.
+
+    Returns:
+        B trees with the shapes of those that `run_search` and `subtree` then return.
+    """
+    check_batched(env, states)
+    algorithm = checked(env, algorithm, is_kept=True, roots=batch_size(states))
+    capacity = game_capacity(env, algorithm.replace(keep_tree=True), num_simulations, max_nodes)
+    return vary_together(new_tree(env, states, algorithm, capacity), states)
 
 
 def _check_sizes(
@@ -86,13 +122,14 @@ def _check_sizes(
         raise ValueError(f"`solution` has {len(solution.actions)} games, for {roots} states")
 
 
+@on_any_mesh("states")
 @functools.partial(jax.jit, static_argnames="capacity")
 def _run_search(
     game: TracedGame,
     states: States,
     key: PRNGKeyArray,
     algorithm: Algorithm,
-    num_simulations: Int[Array, ""],
+    num_simulations: Int[Array, "*trees"],
     capacity: int,
     kept: Tree | None,
     known: Solution | None,
@@ -133,7 +170,8 @@ class GameSearch(NamedTuple):
         return self._replace(search=self.search._replace(tree=tree, context=context))
 
     def rounds_left(self, algorithm: Algorithm) -> Int[Array, ""]:
-        return loop.rounds_for(algorithm, self.search.context.num_simulations) - self.search.rounds
+        most = self.search.context.num_simulations.max()
+        return loop.rounds_for(algorithm, most) - self.search.rounds
 
     def go_on(self, env: Environment, algorithm: Algorithm, rounds: Int[Array, ""]) -> "GameSearch":
         simulator = _simulator(env, algorithm, self.steps_left, self.key)
@@ -142,7 +180,8 @@ class GameSearch(NamedTuple):
         return self._replace(search=search)
 
     def finish(self, env: Environment, algorithm: Algorithm) -> SearchResult:
-        return self.go_on(env, algorithm, self.rounds_left(algorithm)).result(env, algorithm)
+        rounds = most_of_any_lane(self.rounds_left(algorithm))
+        return self.go_on(env, algorithm, rounds).result(env, algorithm)
 
     def result(self, env: Environment, algorithm: Algorithm) -> SearchResult:
         best = self.search.best
@@ -155,7 +194,7 @@ def begin(
     states: States,
     key: PRNGKeyArray,
     algorithm: Algorithm,
-    num_simulations: Int[Array, ""],
+    num_simulations: Int[Array, "*trees"],
     capacity: int,
     kept: Tree | None,
     known: Solution | None,

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 from mcts_jax import algorithms
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.choices.backup import MaxBackup
+from mcts_jax.search.choices.evaluation import ValueNetwork
 from mcts_jax.search.moves.look_ahead import LookAhead
 from mcts_jax.search.moves.network import Network, as_pytree
 
@@ -61,10 +62,11 @@ def look_ahead_searches(
 
 
 def policy_and_value_searches(
-    network: Network, *, c: float = 2.0, leaves: int = 1
+    network: Network, *, c: float = 2.0, leaves: int = 1, leftover_cost: float = 0.0
 ) -> dict[str, Algorithm]:
     """The tree searches of a network that has both heads. With one player, the best line counts."""
-    by_values: dict[str, Any] = {"leaves": leaves, "backup": MaxBackup()}
+    evaluator = ValueNetwork(network=network, leftover_cost=leftover_cost or None)
+    by_values: dict[str, Any] = {"leaves": leaves, "backup": MaxBackup(), "evaluator": evaluator}
     return {
         "pv-mcts": algorithms.pv_mcts(network, c=c, **by_values),
         "gumbel": algorithms.gumbel(network, noise_scale=0.0, **by_values),

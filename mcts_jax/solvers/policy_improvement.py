@@ -18,7 +18,7 @@ from mcts_jax.search.moves.sparse_calls import apply_where
 from mcts_jax.search.trees.means import bounded
 from mcts_jax.solvers.expert import Act, Decision, Expert
 
-_PRIOR_POWER = 0.5  # below 1, so that a policy stays sharp only while its moves keep winning
+_PRIOR_POWER = 0.8  # below 1, so that a policy stays sharp only while its moves keep winning
 _SHARPNESS = 2.0  # logits for a typical advantage
 _MOST_LOGITS = 4.0
 _TINY = 1e-30
@@ -105,8 +105,7 @@ class PolicyImprovement(Expert):
     def _end_value(self, env: Environment, states: States) -> Any:
         if not self.leftover_cost:
             return 0.0
-        leftover = environment.member(env, "leftover", "a leftover cost")
-        return -self.leftover_cost * batched.each(leftover, states)
+        return -self.leftover_cost * batched.leftovers(env, states)
 
 
 def _improved(log_priors: Float[Array, "B A"], tried: _Tried) -> Float[Array, "B A"]:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mcts_jax import play
+from mcts_jax._base.meshes import on_any_mesh
 from mcts_jax._base.pytree import select, while_loop
 from mcts_jax.environment import Environment, States
 from mcts_jax.environment.traced import TracedGame
@@ -72,6 +73,7 @@ def best_within_horizon(solver: Solver, task: Task, state: Any) -> Solution:
     return select(task.steps_left > 0, best, none._replace(score=jnp.zeros_like(none.score)))
 
 
+@on_any_mesh("states")
 @jax.jit
 def run_to_the_end(
     game: TracedGame, states: States, key: PRNGKeyArray, solver: Solver, known: Solution | None

@@ -6,9 +6,12 @@ from ._shared import load_model as load_model
 from ._shared import preset as preset
 from .games import preset_for as preset_for
 from .games import preset_game as preset_game
+from .losses import policy_loss as policy_loss
+from .losses import value_loss as value_loss
 from .objectives import LambdaReturns as LambdaReturns
 from .objectives import Objective as Objective
 from .objectives import PlayedGames as PlayedGames
 from .objectives import PolicyAndValue as PolicyAndValue
+from .returns import lambda_returns as lambda_returns
 from .run import train as train
 from .run_folder import RunError as RunError

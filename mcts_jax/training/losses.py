@@ -6,15 +6,64 @@ import optax
 from jaxtyping import Array, Bool, Float
 
 from mcts_jax.environment import Environment, States, batched
+from mcts_jax.environment.instance import batch_size
 
 _NEGLIGIBLE = 1e-3  # of the largest target
 
 
 def value_loss(
-    target: Float[Array, " M"], prediction: Float[Array, " M"], w_under: float, w_over: float
+    values: Float[Array, "*M"],
+    targets: Float[Array, "*M"],
+    *,
+    w_under: float = 1.0,
+    w_over: float = 1.0,
+) -> Float[Array, "*M"]:
+    """The asymmetric squared error (Seify 2020, Eq. 6.6).
+
+    With one player the best game counts, so a value that is too low is the worse mistake: search
+    never looks at that position again. A `w_under` above 1 makes the network err on the other side.
+
+    Args:
+        values: [M] the network's.
+        targets: [M] what they should be.
+        w_under: weight of a value that is below its target.
+        w_over: weight of a value that is above its target.
+
+    Returns:
+        [M] the loss of each position, in squared units of reward.
+    """
+    if jnp.shape(values) != jnp.shape(targets):
+        raise ValueError(
+            f"values {jnp.shape(values)} and targets {jnp.shape(targets)} must have one shape"
+        )
+    return jnp.where(targets >= values, w_under, w_over) * jnp.square(targets - values)
+
+
+def policy_loss(
+    env: Environment, states: States, logits: Float[Array, "M A"], policy: Float[Array, "M A"]
 ) -> Float[Array, " M"]:
-    """w_under · (y − v)² where y ≥ v, and w_over · (y − v)² elsewhere (Seify 2020, Eq. 6.6)."""
-    return jnp.where(target >= prediction, w_under, w_over) * jnp.square(target - prediction)
+    """The cross-entropy that teaches a network the priors which a search will read from it.
+
+    Several actions may name one move, as the cells of a SameGame group do. A search sums their
+    priors, so a cross-entropy over the legal actions alone would leave most of them untrained.
+
+    Args:
+        env: the game.
+        states: [M ...] the positions.
+        logits: [M A] the network's for them.
+        policy: [M A] the targets, such as a search's `policy`.
+
+    Returns:
+        [M] the loss of each position. It is 0 where the game is over.
+    """
+    wanted = (batch_size(states), env.num_actions)
+    if logits.shape != wanted or policy.shape != wanted:
+        raise ValueError(
+            f"logits and policy must have the shape {wanted}, not {logits.shape} and {policy.shape}"
+        )
+    target, playable = spread_policy(env, states, policy)
+    logits = jnp.where(playable, logits.astype(jnp.float32), -1e9)
+    return optax.softmax_cross_entropy(logits, target)
 
 
 def value_weight(largest_value: Float[Array, ""], has_two_players: bool = False) -> Array:
@@ -71,12 +120,3 @@ def spread_policy(
         )
 
     return jax.vmap(spread)(policy, canonical), canonical < env.num_actions
-
-
-def policy_loss(
-    target: Float[Array, "M A"], playable: Bool[Array, "M A"], logits: Float[Array, "M A"]
-) -> Float[Array, " M"]:
-    """Cross-entropy over the playable actions, which are all that search reads."""
-    return optax.softmax_cross_entropy(
-        jnp.where(playable, logits.astype(jnp.float32), -1e9), target
-    )

@@ -12,6 +12,7 @@ from mcts_jax.environment import Environment, States
 from mcts_jax.recipes.recipe import Recipe
 from mcts_jax.solvers.expert import Decision
 from mcts_jax.training import auxiliary, losses
+from mcts_jax.training.returns import lambda_returns
 
 
 class PlayedGames(NamedTuple):
@@ -161,7 +162,7 @@ class PolicyAndValue(Objective):
         if self.value_target != "return":
             return games.notes["value"]
         no_value = jnp.zeros(len(games.valid), jnp.float32)
-        return lambda_returns(games, jnp.zeros_like(games.reward), no_value, trace_decay=1.0)
+        return returns_of(games, jnp.zeros_like(games.reward), no_value, trace_decay=1.0)
 
     def augmented(
         self, env: Environment, states: States, targets: dict, key: PRNGKeyArray
@@ -188,8 +189,7 @@ class PolicyAndValue(Objective):
         logits, value, *others = getattr(network, "_with_auxiliary", network)(observations)
         parts = dict.fromkeys(("policy", "value"), jnp.zeros_like(targets["value"]))
         if self.policy_target is not None and logits is not None:
-            target, playable = losses.spread_policy(env, states, targets["policy"])
-            parts["policy"] = losses.policy_loss(target, playable, logits)
+            parts["policy"] = losses.policy_loss(env, states, logits, targets["policy"])
         if self.value_target is not None:
             parts["value"] = self._value_loss(env, targets, value, largest["value"])
         if "auxiliary" in targets and others and others[0] is not None:
@@ -200,7 +200,9 @@ class PolicyAndValue(Objective):
     def _value_loss(
         self, env: Environment, targets: dict, value: Array, largest: Array
     ) -> Float[Array, " M"]:
-        errors = losses.value_loss(targets["value"], value.reshape(-1), self.w_under, self.w_over)
+        errors = losses.value_loss(
+            value.reshape(-1), targets["value"], w_under=self.w_under, w_over=self.w_over
+        )
         if self.relative_errors:
             # A minibatch's own errors would not do: a rare prize would be discounted when it came.
             usual = jnp.square(targets["usual_error"]).mean()
@@ -226,26 +228,20 @@ class LambdaReturns(PolicyAndValue):
         if self.leftover_cost:
             leftover = jax.vmap(environment.member(env, "leftover", "leftover_cost"))
             last_value = -self.leftover_cost * leftover(games.last_states).astype(jnp.float32)
-        return lambda_returns(games, games.notes["value"], last_value, self.trace_decay)
+        return returns_of(games, games.notes["value"], last_value, self.trace_decay)
 
 
-def lambda_returns(
+def returns_of(
     games: PlayedGames,
     q_values: Float[Array, "G T"],
     last_value: Float[Array, " G"],
     trace_decay: float,
 ) -> Float[Array, "G T"]:
-    """G = (1 − λ)·(r + V′) + λ·(r + G′), where `q_values` holds r + V′."""
-
-    def step_back(ahead: tuple[Array, Array], step: tuple) -> tuple[tuple[Array, Array], Array]:
-        (goes_on, later), (is_valid, reward, q, sign) = ahead, step
-        mixed = (1 - trace_decay) * q + trace_decay * (reward + sign * later)
-        target = jnp.where(is_valid, jnp.where(goes_on, mixed, reward + last_value), 0)
-        return (is_valid, target), target
-
-    end = (jnp.zeros(len(last_value), bool), last_value)
-    steps = (games.valid.T, games.reward.T, q_values.T, games.sign.T)
-    return jax.lax.scan(step_back, end, steps, reverse=True)[1].T
+    """The λ-returns of whole games, each of which also earns its `last_value`."""
+    goes_on = jnp.pad(games.valid[:, 1:], ((0, 0), (0, 1)))
+    rewards = games.reward + jnp.where(goes_on, 0, last_value[:, None])
+    returns = lambda_returns(rewards, jnp.where(goes_on, games.sign, 0), q_values, trace_decay)
+    return jnp.where(games.valid, returns, 0)
 
 
 def _usual_error(games: PlayedGames, returns: Float[Array, "G T"]) -> Float[Array, "G T"]:

@@ -10,6 +10,7 @@ from jaxtyping import Array
 from mcts_jax.recipes.recipe import Adam, Recipe
 
 _MOMENTUM = 0.9  # as Adam's, since the targets keep moving
+_WEIGHT_DECAY = 0.02  # its steps never shrink by themselves, so in a long run weights would drift
 _FEWEST_UNITS = 9  # on both sides of a hidden layer; heads and first layers may have fewer
 
 
@@ -35,7 +36,9 @@ def _muon_and_adam() -> optax.GradientTransformation:
 
     axes_of = functools.partial(jax.tree.map, _matrix_axes)
     # A rate of −1 leaves the direction as `scale_by_adam` gives it.
-    return optax.contrib.muon(-1.0, beta=_MOMENTUM, muon_weight_dimension_numbers=axes_of)
+    return optax.contrib.muon(
+        -1.0, beta=_MOMENTUM, weight_decay=_WEIGHT_DECAY, muon_weight_dimension_numbers=axes_of
+    )
 
 
 def _matrix_axes(weight: Array) -> optax.contrib.MuonDimensionNumbers | None:

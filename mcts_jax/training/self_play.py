@@ -199,11 +199,12 @@ class SelfPlayLoop:
         is_moving = act.is_decided & ~games.finished
         action = jnp.where(is_moving, act.decision.action, NO_ACTION)
         after = play.make_moves(env, games, action)
+        reward, sign = play.outcome_of_moves(games, after)
         move = _Moves(
             positions=without_instance(env, games.states),
             notes=self._objective.note(env, games.states, act.decision),
-            reward=games.sign * (after.played.score - games.played.score),
-            sign=games.sign * after.sign,
+            reward=reward,
+            sign=sign,
         )
         number = jnp.where(is_moving, state.number, self._games)  # past the end, so it is dropped
         ended = jnp.where(after.finished, number, self._games)

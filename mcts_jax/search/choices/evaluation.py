@@ -10,9 +10,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mcts_jax._base import noise
 from mcts_jax._base.argmax import argmax
+from mcts_jax._base.mapped import most_of_any_lane
 from mcts_jax._base.platforms import by_platform
 from mcts_jax._base.pytree import ceil_div, count_loop, require_range, static
-from mcts_jax.environment import Environment, States
+from mcts_jax.environment import Environment, States, batched
 from mcts_jax.search.choices.backup import Backup
 from mcts_jax.search.choices.choice import Choice
 from mcts_jax.search.moves.guides import Evaluation, guide_of, roll_out
@@ -96,7 +97,7 @@ class Evaluator(Choice):
         self,
         env: Environment,
         tree: Tree,
-        simulations: tuple[Int[Array, ""], Int[Array, ""]],
+        simulations: tuple[Int[Array, ""], Int[Array, "*B"]],
         on_new_priors: Callable[[Tree, Int[Array, " B"], Bool[Array, " B"]], Tree],
         backup: Backup,
     ) -> Tree:
@@ -105,7 +106,8 @@ class Evaluator(Choice):
         Args:
             env: the game.
             tree: B trees.
-            simulations: how many were done before this round, and after it.
+            simulations: how many were done before this round, and after it. The second is [B] if
+                each root has its own number of simulations.
             on_new_priors: to be called with the trees, a node of each [B], and a mask [B] of those
                 whose priors were changed. It returns the trees.
             backup: the search's own.
@@ -127,15 +129,28 @@ class Evaluator(Choice):
         """
         return read(tree.value, nodes)
 
+    def _end_value(self, env: Environment, states: States) -> Float[Array, " M"] | None:
+        """What finished games are worth beside the others' values, if that is not 0."""
+        return None
+
 
 class ValueNetwork(Evaluator):
     """Priors and value from one network.
 
     Attributes:
         network: a `Model`, any network, or a `LookAhead`.
+        leftover_cost: what the network was trained to lose for each unit of the game's `leftover`.
+            Finished games then lose it too, or the search would prefer them to better positions.
+            The scores of solutions are the game's own.
     """
 
     network: Network | LookAhead
+    leftover_cost: float | None = None
+
+    def _end_value(self, env: Environment, states: States) -> Float[Array, " M"] | None:
+        if self.leftover_cost is None:
+            return None
+        return -self.leftover_cost * batched.leftovers(env, states)
 
     @property
     def look_ahead(self) -> LookAhead | None:
@@ -239,7 +254,7 @@ def playout_return(
         return jnp.where(step < playout.length, earlier, target).astype(jnp.float32)
 
     def in_strides(steps: int) -> Float[Array, " M"]:
-        strides = ceil_div(playout.length.max(), steps)
+        strides = ceil_div(most_of_any_lane(playout.length), steps)
 
         def stride(done: Array, target: Array) -> Array:
             for step in reversed(range(steps)):

@@ -1,5 +1,7 @@
 """Selection by "Policy improvement by planning with Gumbel" (Danihelka et al., 2022)."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
@@ -7,6 +9,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from mcts_jax._base.platforms import unfused
 from mcts_jax._base.pytree import require_range, static
 from mcts_jax.search.choices.selection import Selection
+from mcts_jax.search.per_root import as_column
 from mcts_jax.search.trees.edges import Edges
 
 _TINY = float(jnp.finfo(jnp.float32).tiny)
@@ -34,12 +37,15 @@ class Gumbel(Selection):
     visit_offset: float = 50.0
     forced_playouts: float | None = None
 
+    _numbers_by_action: ClassVar = ("noise_scale",)
+
     def __post_init__(self) -> None:
         require_range("max_considered", self.max_considered, 1)
         require_range("forced_playouts", self.forced_playouts, 0)
 
     def prepare_root(self, priors: Array, legal: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
-        gumbel = self.noise_scale * jax.random.gumbel(key, priors.shape, jnp.float32)
+        scale = as_column(self.noise_scale, len(priors))
+        gumbel = scale * jax.random.gumbel(key, priors.shape, jnp.float32)
         return priors, gumbel + jnp.log(jnp.maximum(priors, _TINY))
 
     def rank_untried(self, priors: Array, root_rank: Array, is_root: Array, noise: Array) -> Array:
@@ -85,10 +91,24 @@ def _improved(edges: Edges, sigma: Float[Array, "S M"]) -> Float[Array, "S M"]:
 def visits_due(
     started: Int[Array, "*lanes"],
     considered: Int[Array, "*lanes"],
-    budget: Int[Array, ""],
+    budget: Int[Array, "..."],
     most: int,
 ) -> Int[Array, "*lanes"]:
-    """How many visits the root action that is next in turn has had, under sequential halving.
+    """How many visits the root action that is next in turn has had, under sequential halving."""
+    visits, started_in_phase, left = _phase(started, considered, budget, most)
+    return visits + jax.lax.div(started_in_phase, left)
+
+
+def rest_of_round(
+    started: Int[Array, " B"], considered: Int[Array, " B"], budget: Int[Array, "*B"], most: int
+) -> Int[Array, " B"]:
+    """How many simulations remain until each action that is left has had one more."""
+    _, started_in_phase, left = _phase(started, considered, budget, most)
+    return left - jax.lax.rem(started_in_phase, left)
+
+
+def _phase(started: Array, considered: Array, budget: Array, most: int) -> tuple[Array, ...]:
+    """The visits with which the present phase began, its simulations so far, and its actions.
 
     Each of the ⌈log₂ considered⌉ phases shares an equal part of the budget among the actions left,
     at least a visit each. The last two share whatever remains. `most` bounds `considered`.
@@ -101,4 +121,4 @@ def visits_due(
         started = jnp.where(is_past, started - each * left, started)
         visits = jnp.where(is_past, visits + each, visits)
         left = jnp.where(is_past, jnp.maximum(left >> 1, 2), left)
-    return visits + jax.lax.div(started, left)
+    return visits, started, left

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from mcts_jax._base.mapped import most_of_any_lane
 from mcts_jax._base.pytree import ceil_div, count_loop, update_if
 from mcts_jax.search.trees import tree as trees
 from mcts_jax.search.trees.path import Path
@@ -59,7 +60,7 @@ def after_round(tree: Tree, path: Path | None, *, is_first: Bool[Array, ""]) -> 
     scanned = lax.cond(is_due, from_every_node, lambda: jnp.zeros_like(highest[:, :blocks]))
     highest = update_if(is_due, lambda old: old.at[:, :blocks].set(scanned), highest)
     if path is not None:
-        highest = count_loop(path.depth.max() + 1, from_level, highest)
+        highest = count_loop(most_of_any_lane(path.depth) + 1, from_level, highest)
     return tree.replace(statistics=tree.statistics | {_HIGHEST: highest})
 
 

@@ -1,11 +1,14 @@
 """Ways to have many leaves in flight on one tree, to be evaluated in one batch."""
 
+from typing import Any, ClassVar
+
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from mcts_jax._base.defaults import PARALLEL_SCHEMES
 from mcts_jax._base.pytree import PyTree, require_range, static
-from mcts_jax.search.trees.edges import Edges
+from mcts_jax.search.choices.gumbel import Gumbel, rest_of_round
+from mcts_jax.search.trees.edges import Context, Edges
 
 
 class Parallelism(PyTree):
@@ -16,6 +19,8 @@ class Parallelism(PyTree):
     """
 
     leaves: int = static(default=1)
+
+    _calls_in_parts: ClassVar = False  # whether a round's leaves may need several calls
 
     def __post_init__(self) -> None:
         require_range("leaves", self.leaves, 1)
@@ -34,6 +39,13 @@ class Parallelism(PyTree):
         """The base class keeps no descents apart, so it gives way to the usual scheme."""
         scheme = RelativeVirtualLoss() if type(self) is Parallelism else self
         return scheme.replace(leaves=leaves)
+
+    def _check_selection(self, selection: Any) -> None:
+        """Refuses a selection rule that it cannot work with."""
+
+    def _most_in_call(self, selection: Any, context: Context, started: Array) -> Int[Array, " B"]:
+        """How many of each tree's next simulations may share a call, if it `_calls_in_parts`."""
+        raise NotImplementedError
 
     def steer(self, edges: Edges, q: Float[Array, "S M"]) -> tuple[Edges, Float[Array, "S M"]]:
         """Keeps selection from the edges that are already in flight.
@@ -59,6 +71,35 @@ class UnobservedCounts(Parallelism):
 
     def steer(self, edges: Edges, q: Float[Array, "S M"]) -> tuple[Edges, Float[Array, "S M"]]:
         return _with_extra_visits(edges, edges.in_flight), q
+
+
+class HalvingRounds(UnobservedCounts):
+    """For `Gumbel`: the simulations of one round of sequential halving share a call.
+
+    They go to different root actions, so none of them could have learnt from another. The calls
+    shrink as the actions are halved: 32 simulations take calls of 16, 8, 4 and 4 leaves a root.
+    The evaluator is compiled for each of these sizes.
+
+    Attributes:
+        leaves: the most that a root has in one call.
+    """
+
+    leaves: int = static(default=16)
+
+    _calls_in_parts: ClassVar = True
+
+    def _check_selection(self, selection: Any) -> None:
+        if not isinstance(selection, Gumbel):
+            raise ValueError(
+                f"HalvingRounds needs Gumbel selection, not {type(selection).__name__}"
+            )
+
+    def _most_in_call(self, selection: Any, context: Context, started: Array) -> Int[Array, " B"]:
+        most = selection.max_considered
+        considered = jnp.minimum(context.num_legal, most)
+        rest = rest_of_round(started, considered, context.num_simulations, most)
+        # A root with one move has no choice to spoil, and the others would wait for its calls.
+        return jnp.where(considered > 1, rest, self.leaves)
 
 
 class RelativeVirtualLoss(Parallelism):

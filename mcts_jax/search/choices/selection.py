@@ -11,6 +11,7 @@ from mcts_jax._base.pytree import require_range
 from mcts_jax.environment import Environment, require_solutions
 from mcts_jax.search.choices import returns
 from mcts_jax.search.choices.choice import Choice
+from mcts_jax.search.per_root import as_column
 from mcts_jax.search.trees.edges import Edges
 
 _TIE_BREAK = 1e-6
@@ -190,6 +191,8 @@ class PUCT(Selection):
     dirichlet_alpha: float | None = None
     dirichlet_fraction: float = 0.25
 
+    _numbers_by_action: ClassVar = ("dirichlet_alpha", "dirichlet_fraction")
+
     def __post_init__(self) -> None:
         require_range("c", self.c, 0)
         require_range("dirichlet_alpha", self.dirichlet_alpha, 1e-6)
@@ -204,7 +207,8 @@ class PUCT(Selection):
     def prepare_root(self, priors: Array, legal: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
         if self.dirichlet_alpha is not None:
             # In logs, because for a small α every draw can underflow.
-            draws = jax.random.loggamma(key, self.dirichlet_alpha, priors.shape, jnp.float32)
+            alpha = as_column(self.dirichlet_alpha, len(priors))
+            draws = jax.random.loggamma(key, alpha, priors.shape, jnp.float32)
             dirichlet = jax.nn.softmax(jnp.where(legal, draws, jnp.finfo(jnp.float32).min))
-            priors = priors + self.dirichlet_fraction * (dirichlet - priors)
+            priors = priors + as_column(self.dirichlet_fraction, len(priors)) * (dirichlet - priors)
         return priors, priors

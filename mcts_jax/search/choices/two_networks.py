@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from mcts_jax._base.mapped import any_lane, most_of_any_lane
 from mcts_jax._base.pytree import count_loop, require_range, while_loop
 from mcts_jax.environment import Environment, States, batched
 from mcts_jax.search.choices import most_visited
@@ -15,6 +16,7 @@ from mcts_jax.search.choices.evaluation import Evaluator
 from mcts_jax.search.moves.guides import Evaluation, guide_of
 from mcts_jax.search.moves.look_ahead import LookAhead
 from mcts_jax.search.moves.network import Network
+from mcts_jax.search.per_root import as_column
 from mcts_jax.search.trees import tree as trees
 from mcts_jax.search.trees.means import bounded, move_means
 from mcts_jax.search.trees.path import Path
@@ -103,12 +105,14 @@ class TwoNetworks(Evaluator):
     ) -> Tree:
         def take_turn(number: Int[Array, ""], tree: Tree) -> Tree:
             own_key = None if key is None else jax.random.fold_in(key, number)
-            tree, nodes, found = self._take_turn(env, tree, backup, own_key)
+            tree, nodes, found = self._take_turn(
+                env, tree, backup, own_key, number < after - before
+            )
             return most_visited.after_turn(on_new_priors(tree, nodes, found), nodes)
 
         tree = most_visited.after_round(tree, _path, is_first=simulations[0] == 0)
         before, after = map(self._turns_after, simulations)
-        return count_loop(after - before, take_turn, tree, like=key)
+        return count_loop(most_of_any_lane(after - before), take_turn, tree, like=key)
 
     def node_value(self, tree: Tree, nodes: Array) -> Array:
         small, (visits, large) = read((tree.value, _large_statistics(tree)), nodes)
@@ -127,17 +131,23 @@ class TwoNetworks(Evaluator):
         """The blended priors, and the large network's value."""
         key = jax.random.key(0) if key is None else key
         large = guide_of(self.large).predict(env, states, legal, key, backup.discount, steps_left)
-        priors = large.priors + self.beta * (small_priors - large.priors)
+        priors = large.priors + as_column(self.beta, len(legal)) * (small_priors - large.priors)
         return Evaluation(priors, jnp.where(legal.any(-1), large.value, 0))
 
-    def _turns_after(self, simulations: Int[Array, ""]) -> Int[Array, ""]:
+    def _turns_after(self, simulations: Int[Array, "*B"]) -> Int[Array, "*B"]:
         return jnp.floor(simulations * self.large_share + 1e-3).astype(jnp.int32)
 
     def _take_turn(
-        self, env: Environment, tree: Tree, backup: Backup = _MEAN, key: PRNGKeyArray | None = None
+        self,
+        env: Environment,
+        tree: Tree,
+        backup: Backup = _MEAN,
+        key: PRNGKeyArray | None = None,
+        is_due: Bool[Array, "*B"] | bool = True,
     ) -> tuple[Tree, Array, Bool[Array, " B"]]:
         """One evaluation by the large network: the tree, the nodes, and where there was one."""
         node, found = most_visited.next_node(tree)
+        found &= is_due
         states = trees.states_at(tree, node)
         legal = batched.legal_masks(env, states)
         priors = trees.all_priors(tree, node)
@@ -167,7 +177,7 @@ def _steps_left_at(tree: Tree, node: Int[Array, " B"]) -> Int[Array, " B"]:
         return jnp.maximum(read(tree.parent, node), ROOT), steps_left
 
     assert tree.steps_left is not None
-    return while_loop(lambda carry: (carry[0] != ROOT).any(), climb, (node, tree.steps_left))[1]
+    return while_loop(lambda carry: any_lane(carry[0] != ROOT), climb, (node, tree.steps_left))[1]
 
 
 def _back_up_large(tree: Tree, node: Int[Array, " B"], value: Float[Array, " B"]) -> Tree:
@@ -186,6 +196,6 @@ def _back_up_large(tree: Tree, node: Int[Array, " B"], value: Float[Array, " B"]
     visits, means = _large_statistics(tree)
     old = read(means, jnp.maximum(node, ROOT))
     start: tuple[Array, ...] = (visits, means, tree.statistics[_REMAINDER], node, old, value)
-    visits, means, remainders, *_ = while_loop(lambda x: (x[3] != NO_NODE).any(), climb, start)
+    visits, means, remainders, *_ = while_loop(lambda x: any_lane(x[3] != NO_NODE), climb, start)
     tree = tree.replace(statistics=tree.statistics | {_REMAINDER: remainders})
     return _with_large(tree, visits, means)

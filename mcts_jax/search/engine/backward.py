@@ -5,10 +5,12 @@ import functools
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from mcts_jax._base.mapped import most_of_any_lane
 from mcts_jax._base.platforms import by_platform
 from mcts_jax._base.pytree import count_loop
 from mcts_jax.search.choices.backup import Backup
 from mcts_jax.search.choices.choice import Statistic
+from mcts_jax.search.per_root import for_lanes
 from mcts_jax.search.trees import tree as trees
 from mcts_jax.search.trees.edges import Context
 from mcts_jax.search.trees.means import bounded, move_means
@@ -37,7 +39,8 @@ def back_up(
     return becomes its estimate: it was added on the way to a leaf, and had no evaluation. Unless
     a path `may_cross` itself, no time goes into looking for that.
     """
-    deepest, lanes = path.depth.max(), len(path.depth)
+    deepest, lanes = most_of_any_lane(path.depth), len(path.depth)
+    of_lanes = for_lanes(backup, tree.batch_size, lanes)
 
     def update_levels(levels: int, done: Array, carry: tuple[Tree, Array, Array, Array]) -> tuple:
         """Its arrays hold `levels` entries for each lane, the deepest first."""
@@ -56,7 +59,7 @@ def back_up(
         targets = [target]
         for up in range(levels):
             earned, weight, value, is_chance, is_on = (x[up::levels] for x in terms)
-            ahead = jnp.where(is_chance, targets[-1], backup.look_ahead(value, targets[-1]))
+            ahead = jnp.where(is_chance, targets[-1], of_lanes.look_ahead(value, targets[-1]))
             earlier = bounded(earned + weight * ahead)
             targets.append(jnp.where(is_on, earlier, targets[-1]).astype(jnp.float32))
         target = _interleaved(targets[:-1])
@@ -65,12 +68,13 @@ def back_up(
         total = jnp.maximum(read(visits, node), 1).astype(jnp.float32)
         alone = lanes == tree.batch_size
         arrivals = jnp.ones_like(total) if alone else _count_equal(tree, node, counts, levels)
-        change = backup.step(total, arrivals) * (target - old_value)
+        of_nodes = for_lanes(backup, tree.batch_size, len(node))
+        change = of_nodes.step(total, arrivals) * (target - old_value)
         tree = _move_values(tree.replace(visits=visits), node, old_value, change, counts)
         if sets_estimates:
             tree = tree.replace(estimate=write(tree.estimate, node, target, counts & (total == 1)))
         tree = _update_statistics(tree, node, target, counts, context)
-        tree = backup.revise(tree, node, counts, context)
+        tree = of_nodes.revise(tree, node, counts, context)
         if tracks == "returns":
             tree = _widen_bounds(tree, parent, _interleaved(targets[1:]), below_root)
         elif tracks is not None:
@@ -131,7 +135,8 @@ def clear_virtual_loss(tree: Tree, path: Path) -> Tree:
         return write(in_flight, path.at_level(level), 0, path.running)
 
     assert tree.in_flight is not None
-    return tree.replace(in_flight=count_loop(path.depth.max() + 1, clear_level, tree.in_flight))
+    levels = most_of_any_lane(path.depth) + 1
+    return tree.replace(in_flight=count_loop(levels, clear_level, tree.in_flight))
 
 
 def _seen_earlier(

@@ -64,7 +64,8 @@ class ChanceSimulator(GameSimulator):
         context: Context,
     ) -> tuple[Tree, Path, Bool[Array, " B*W"]]:
         assert path.sample is not None
-        chance, node = self.algorithm.chance, path.of_lanes(lanes)[1]
+        algorithm = self.algorithm_for(lanes.size)
+        chance, node = algorithm.chance, path.of_lanes(lanes)[1]
         carried = grouped(path.sample, len(lanes))
         action = read(tree.action, node)
         key = jax.random.fold_in(self.key, context.seed)
@@ -81,7 +82,7 @@ class ChanceSimulator(GameSimulator):
         tree, new, added = _add_outcomes(tree, node, action, outcome_id, is_novel & widens)
         child = jnp.where(added, new, child)
         tree = _count(tree, _CAME_UP, jnp.maximum(child, ROOT), arrived & (child != NO_NODE))
-        discount = self.algorithm.backup.discount * sign
+        discount = algorithm.backup.discount * sign
         positions = self.positions(states)
         if chance._knows_states:
             instead = is_novel & ~widens & (known != ROOT)
@@ -112,7 +113,8 @@ class ChanceSimulator(GameSimulator):
         draws = jnp.maximum(read(tree.statistics[_DRAWS], node), 1)
         is_new, reward = where & (draws == 1), bounded(reward)
         # After a look-ahead, a new node's reward is its first Q, which holds until it is evaluated.
-        value = self.algorithm.backup.value_of_new_node() if tree.moves is None else mean - reward
+        backup = self.algorithm_for(len(node)).backup
+        value = backup.value_of_new_node() if tree.moves is None else mean - reward
         is_chance = write(tree.statistics[IS_CHANCE], node, True, is_new)
         old = jnp.where(is_new, 0, mean)
         means, remainders = move_means(

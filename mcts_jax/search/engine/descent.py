@@ -8,11 +8,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from mcts_jax._base import noise
 from mcts_jax._base.argmax import label_of_highest, only_among
+from mcts_jax._base.mapped import any_lane
 from mcts_jax._base.noise import Stream
 from mcts_jax._base.platforms import by_platform, iterate
 from mcts_jax._base.pytree import while_loop
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.engine.simulator import Simulator
+from mcts_jax.search.per_root import for_lanes
 from mcts_jax.search.trees import tree as trees
 from mcts_jax.search.trees.edges import ROOT_RANK, Context, Edges, with_edges
 from mcts_jax.search.trees.path import Path
@@ -116,9 +118,12 @@ def _descend_together(
             busy=following.reshape(batch, -1),
         )
 
+    def goes_on(now: _Pipeline) -> Bool[Array, ""]:
+        return any_lane(now.busy.any() | (now.started < queued).any())
+
     lane = jnp.zeros((batch, num_walkers), jnp.int32)
     start = _Pipeline(jnp.int32(0), tree, path, jnp.zeros_like(queued), lane, lane < 0)
-    end = while_loop(lambda now: now.busy.any() | (now.started < queued).any(), advance, start)
+    end = while_loop(goes_on, advance, start)
     return end.tree, end.path
 
 
@@ -130,6 +135,7 @@ def _choose(
     context: Context,
 ) -> Int[Array, " M"]:
     """A child, _EXPAND or _STAY for each lane."""
+    algorithm = for_lanes(algorithm, tree.batch_size, len(node))
 
     def choose(edges: Edges) -> Int[Array, " M"]:
         q = algorithm.normalization(edges)
@@ -186,7 +192,7 @@ def update_unexpanded(
 ) -> Tree:
     """`untried` saves reading the nodes' rows of `Tree.untried`."""
     untried = read(tree.untried, nodes) if untried is None else untried
-    rank = algorithm.selection.rank_untried(
+    rank = for_lanes(algorithm.selection, tree.batch_size, len(nodes)).rank_untried(
         untried,
         by_lane(context.root_rank, len(nodes)),
         nodes[:, None] == ROOT,

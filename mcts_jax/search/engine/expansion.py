@@ -2,18 +2,21 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from mcts_jax._base import noise
-from mcts_jax._base.pytree import while_loop
+from mcts_jax._base.mapped import any_lane
+from mcts_jax._base.pytree import grouped, ungrouped, vary_together, while_loop
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.engine import duplicates
 from mcts_jax.search.engine.backward import back_up
 from mcts_jax.search.engine.descent import add_children, descend, update_unexpanded
 from mcts_jax.search.engine.simulator import Leaves, Simulator
 from mcts_jax.search.moves.solution import Solution
+from mcts_jax.search.per_root import for_lanes
 from mcts_jax.search.trees import tree as trees
-from mcts_jax.search.trees.edges import Context
+from mcts_jax.search.trees.edges import Context, in_fewest_slots
 from mcts_jax.search.trees.path import Path
 from mcts_jax.search.trees.storage import read, write
 from mcts_jax.search.trees.tree import ROOT, Tree
@@ -39,6 +42,26 @@ def initialize_root(
     return update_unexpanded(tree, node, everywhere, algorithm, context)
 
 
+def expand_first_lanes(
+    simulator: Simulator, tree: Tree, path: Path, wanted: Int[Array, " B"], key: PRNGKeyArray
+) -> Leaves:
+    """`simulator.expand`, in a call just wide enough for the lanes that are `wanted` of each."""
+    batch = tree.batch_size
+    most = len(path.leaf) // batch
+
+    def with_lanes(count: int) -> Leaves:
+        def widened(field: Array) -> Array:
+            if len(field) != batch * count:  # an instance, which a tree's lanes share
+                return field
+            return ungrouped(grouped(field, batch)[:, np.arange(most) % count])
+
+        leaves = simulator.expand(tree, path.first_lanes(batch, count), key)
+        return vary_together(jax.tree.map(widened, leaves), wanted)
+
+    widths = sorted({most >> halvings for halvings in range(max(most.bit_length() - 1, 1))})
+    return in_fewest_slots(with_lanes, wanted - 1, wanted > 0, tuple(widths))
+
+
 def store(
     simulator: Simulator,
     tree: Tree,
@@ -60,7 +83,8 @@ def store(
         leaves = leaves.narrowed_to(moves)
     tree = _keep_moves(tree, node, leaves, unevaluated)
     priors = trees.open_priors(leaves.evaluation.priors, leaves.legal)
-    initial_value = jnp.where(live, algorithm.backup.value_of_new_node(), 0)
+    backup = for_lanes(algorithm.backup, tree.batch_size, len(node))
+    initial_value = jnp.where(live, backup.value_of_new_node(), 0)
     tree = tree.replace(
         positions=write(tree.positions, node, simulator.positions(leaves.states), is_new),
         reward=write(tree.reward, node, leaves.reward, is_new),
@@ -116,7 +140,7 @@ def add_solution(
     length = jnp.where(known.found, jnp.minimum(known.length, max_depth), 0)
     path = Path.allocate(max_depth, tree.batch_size).restart(length > 0)
     start = (jnp.int32(0), tree, path, path.running, jnp.where(known.found, known.score, 0))
-    _, tree, path, _, to_come = while_loop(lambda carry: carry[3].any(), follow, start)
+    _, tree, path, _, to_come = while_loop(lambda carry: any_lane(carry[3]), follow, start)
     tracks = algorithm.normalization.tracks
     return back_up(tree, path, to_come, algorithm.backup, context, tracks=tracks)[0]
 
@@ -154,5 +178,5 @@ def descend_and_expand(
         return turn + 1, tree, path, moving, new_states
 
     start = (jnp.int32(0), tree, path, path.running, jnp.zeros_like(path.depth))
-    _, tree, path, *_ = while_loop(lambda carry: carry[3].any(), extend, start)
+    _, tree, path, *_ = while_loop(lambda carry: any_lane(carry[3]), extend, start)
     return tree, path

@@ -16,6 +16,7 @@ from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.engine import transpositions
 from mcts_jax.search.engine.descent import update_unexpanded
 from mcts_jax.search.engine.simulator import Leaves, Simulator
+from mcts_jax.search.per_root import for_lanes
 from mcts_jax.search.trees.edges import Context
 from mcts_jax.search.trees.path import Path
 from mcts_jax.search.trees.storage import by_lane, read
@@ -39,6 +40,9 @@ class GameSimulator(Simulator):
     def merges_across_depths(self) -> bool:
         return environment.optional(self.env).state_id is not None
 
+    def algorithm_for(self, lanes: int) -> Algorithm:
+        return for_lanes(self.algorithm, len(self.steps_left), lanes)
+
     def positions(self, states: States) -> States:
         return without_instance(self.env, states)
 
@@ -48,13 +52,16 @@ class GameSimulator(Simulator):
 
     def evaluate(self, states: States, steps_left: Int[Array, " M"], key: PRNGKeyArray) -> Leaves:
         """`states` as leaves, with no edge leading to them."""
-        evaluator, backup = self.algorithm.evaluator, self.algorithm.backup
+        algorithm = self.algorithm_for(len(steps_left))
+        evaluator, backup = algorithm.evaluator, algorithm.backup
         legal = batched.legal_masks(self.env, states) & (steps_left > 0)[:, None]
         shown = states if self.algorithm._shares_instances else unshared(states)
         horizon = _if_asked(evaluator.__call__, steps_left=steps_left)
         evaluation = evaluator(self.env, shown, legal, key, backup, **horizon)
         zeros = jnp.zeros(len(legal), jnp.float32)
-        leaves = Leaves(states, zeros, zeros, legal, evaluation)
+        leaves = Leaves(
+            states, zeros, zeros, legal, evaluation, evaluator._end_value(self.env, states)
+        )
         most = environment.max_legal_actions(self.env)
         is_pruned = leaves.moves is not None and leaves.moves.q.shape[1] < most
         return leaves.narrowed_to(leaves.moves) if is_pruned else leaves
@@ -68,7 +75,8 @@ class GameSimulator(Simulator):
         before = states_at(tree, jnp.maximum(parent, ROOT))
         states, reward, sign = batched.step_all(self.env, before, action, path.leaf != ROOT)
         leaves = self.evaluate(states, self.steps_left_at(path), key)
-        return leaves._replace(reward=reward, discount=self.algorithm.backup.discount * sign)
+        discount = self.algorithm_for(len(sign)).backup.discount * sign
+        return leaves._replace(reward=reward, discount=discount)
 
     def link_transpositions(
         self, tree: Tree, path: Path, states: States, is_new: Bool[Array, " B"]
@@ -82,7 +90,7 @@ class GameSimulator(Simulator):
         return refine(self.env, tree, root.states, priors, self.algorithm.backup, **key)
 
     def between_rounds(
-        self, tree: Tree, path: Path, context: Context, started: Int[Array, ""]
+        self, tree: Tree, path: Path | None, context: Context, started: Int[Array, ""]
     ) -> Tree:
         def on_new_priors(tree: Tree, nodes: Array, where: Array) -> Tree:
             return update_unexpanded(tree, nodes, where, self.algorithm, context)

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mcts_jax._base import noise
-from mcts_jax._base.pytree import ceil_div, count_loop, vary_together
+from mcts_jax._base.mapped import any_lane
+from mcts_jax._base.pytree import ceil_div, count_loop, vary_together, while_loop
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.engine.backward import VALUE_REMAINDER, back_up, clear_virtual_loss
 from mcts_jax.search.engine.best import BestSimulation, played_out
@@ -17,6 +18,7 @@ from mcts_jax.search.engine.descent import descend
 from mcts_jax.search.engine.expansion import (
     add_solution,
     descend_and_expand,
+    expand_first_lanes,
     initialize_root,
     store,
 )
@@ -41,6 +43,13 @@ class Search(NamedTuple):
     rounds: Int[Array, ""]  # done so far
 
 
+class _Carry(NamedTuple):
+    tree: Tree
+    path: Path
+    best: BestSimulation | None
+    key: PRNGKeyArray
+
+
 def start(
     simulator: Simulator,
     algorithm: Algorithm,
@@ -49,7 +58,7 @@ def start(
     root_rank: Float[Array, "B A"],
     key: PRNGKeyArray,
     *,
-    num_simulations: Int[Array, ""] | int,
+    num_simulations: Int[Array, "*B"] | int,
     max_depth: int,
     is_kept: bool,
     depth_limit: Int[Array, "*B"] | None = None,
@@ -106,58 +115,89 @@ def run_rounds(
     max_depth: int,
     loop_fn: Callable[..., Any] | None = None,
 ) -> Search:
-    context, steps = search.context, simulator.solution_steps
-    descents = algorithm.parallelism.descents
-    leaves_a_round = algorithm.parallelism.leaves // algorithm.parallelism.trees
+    context, parallelism = search.context, algorithm.parallelism
+    leaves_a_round = parallelism.leaves // parallelism.trees
+    simulate = _simulate_in_parts if parallelism._calls_in_parts else _simulate
 
-    def lanes_running(started: Array, lanes: int) -> Bool[Array, " M"]:
-        within_budget = started + jnp.arange(lanes, dtype=jnp.int32) < context.num_simulations
-        return ((context.num_legal > 0)[:, None] & within_budget[None]).ravel()
-
-    def run_round(
-        number: Array, carry: tuple[Tree, Path, BestSimulation | None, PRNGKeyArray]
-    ) -> tuple[Tree, Path, BestSimulation | None, PRNGKeyArray]:
-        tree, path, best, key = carry
+    def run_round(number: Array, carry: _Carry) -> _Carry:
         number += search.rounds
-        key, _, expand_key = jax.random.split(key, 3)  # as mctx does, so models draw alike
         started = number * leaves_a_round
         now = context._replace(seed=noise.fold_in(context.seed, number), simulation=started)
+        due = jnp.where(context.num_legal > 0, context.num_simulations - started, 0)
+        carry = simulate(simulator, algorithm, carry, now, due)
+        path = None if parallelism._calls_in_parts else carry.path
+        tree = simulator.between_rounds(carry.tree, path, now, started + leaves_a_round)
+        return carry._replace(tree=tree)
 
-        path = simulator.set_off(tree, path.restart(lanes_running(started, descents)))
-        if algorithm.expands_in_descent:
-            tree, path = descend_and_expand(simulator, algorithm, tree, path, now, expand_key)
-        else:
-            tree, path = descend(simulator, algorithm, tree, path, path.running, now)
-        if tree.in_flight is not None:
-            tree = clear_virtual_loss(tree, path)
-
-        lanes = path.repeat(leaves_a_round // descents)
-        lanes = lanes._replace(running=lanes_running(started, leaves_a_round))
-        leaves = simulator.expand(tree, lanes, expand_key)
-        if not algorithm.expands_in_descent:
-            tree, leaves = store(simulator, tree, lanes, leaves, algorithm, now)
-        tree, path_score = back_up(
-            tree,
-            lanes,
-            leaves.value,
-            algorithm.backup,
-            now,
-            tracks=algorithm.normalization.tracks,
-            sets_estimates=algorithm.expands_in_descent,
-            may_cross=simulator.merges_across_depths,
-        )
-        if best is not None and steps is not None:
-            rest = played_out(leaves.evaluation.playout, ~leaves.legal.any(-1))
-            best = best.challenge(lanes, path_score, rest, steps)
-        tree = simulator.between_rounds(tree, path, now, started + leaves_a_round)
-        return tree, path._replace(sample=None), best, key
-
-    path = Path.allocate(max_depth, search.tree.batch_size * descents)
+    path = Path.allocate(max_depth, search.tree.batch_size * parallelism.descents)
     repeat_rounds = count_loop if loop_fn is None else functools.partial(loop_fn, 0)
-    tree, _, best, key = repeat_rounds(
-        count, run_round, (search.tree, path, search.best, search.key)
+    end = repeat_rounds(count, run_round, _Carry(search.tree, path, search.best, search.key))
+    return Search(end.tree, context, end.best, end.key, search.rounds + count)
+
+
+def _simulate(
+    simulator: Simulator, algorithm: Algorithm, carry: _Carry, now: Context, due: Int[Array, " B"]
+) -> _Carry:
+    """Runs a simulation in each lane of a tree, or in as many as it is `due`."""
+    tree, path, best, key = carry
+    parallelism, steps = algorithm.parallelism, simulator.solution_steps
+    leaves_a_tree = parallelism.leaves // parallelism.trees
+    key, _, expand_key = jax.random.split(key, 3)  # as mctx does, so models draw alike
+
+    def running(lanes: int) -> Bool[Array, " M"]:
+        return (jnp.arange(lanes, dtype=jnp.int32)[None] < due[:, None]).ravel()
+
+    path = simulator.set_off(tree, path.restart(running(parallelism.descents)))
+    if algorithm.expands_in_descent:
+        tree, path = descend_and_expand(simulator, algorithm, tree, path, now, expand_key)
+    else:
+        tree, path = descend(simulator, algorithm, tree, path, path.running, now)
+    if tree.in_flight is not None:
+        tree = clear_virtual_loss(tree, path)
+
+    lanes = path.repeat(leaves_a_tree // parallelism.descents)
+    lanes = lanes._replace(running=running(leaves_a_tree))
+    if parallelism._calls_in_parts:
+        leaves = expand_first_lanes(simulator, tree, lanes, due, expand_key)
+    else:
+        leaves = simulator.expand(tree, lanes, expand_key)
+    if not algorithm.expands_in_descent:
+        tree, leaves = store(simulator, tree, lanes, leaves, algorithm, now)
+    tree, path_score = back_up(
+        tree,
+        lanes,
+        leaves.value,
+        algorithm.backup,
+        now,
+        tracks=algorithm.normalization.tracks,
+        sets_estimates=algorithm.expands_in_descent,
+        may_cross=simulator.merges_across_depths,
     )
-    return Search(tree, context, best, key, search.rounds + count)
+    if best is not None and steps is not None:
+        rest = played_out(leaves.evaluation.playout, ~leaves.legal.any(-1))
+        best = best.challenge(lanes, path_score, rest, steps)
+    return _Carry(tree, path._replace(sample=None), best, key)
+
+
+def _simulate_in_parts(
+    simulator: Simulator, algorithm: Algorithm, carry: _Carry, now: Context, due: Int[Array, " B"]
+) -> _Carry:
+    """The same simulations, but only so many at a time as the parallelism allows."""
+    parallelism = algorithm.parallelism
+    due = jnp.minimum(due, parallelism.leaves)
+
+    def run_part(state: tuple[Array, Array, _Carry]) -> tuple[Array, Array, _Carry]:
+        number, done, carry = state
+        allowed = parallelism._most_in_call(algorithm.selection, now, now.simulation + done)
+        count = jnp.clip(due - done, 0, allowed)
+        here = now._replace(seed=noise.fold_in(~now.seed, number))
+        after = _simulate(simulator, algorithm, carry, here, count)
+        # Under `vmap`, a search that is only waiting for the others must keep its key.
+        key = jnp.where((count > 0).any(), after.key, carry.key)
+        return number + 1, done + count, after._replace(key=key)
+
+    start = (jnp.int32(0), jnp.zeros_like(due), carry)
+    return while_loop(lambda state: any_lane(state[1] < due), run_part, start)[2]
 
 
 def for_the_loop(tree: Tree, algorithm: Algorithm) -> Tree:

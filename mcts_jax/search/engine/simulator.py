@@ -23,11 +23,13 @@ class Leaves(NamedTuple):
     discount: Float[Array, " M"]
     legal: Bool[Array, "M A"]
     evaluation: Evaluation
+    end_value: Float[Array, " M"] | None = None  # where the game is over; by default 0
 
     @property
     def value(self) -> Float[Array, " M"]:
-        """The evaluator's, or 0 where the game is over."""
-        return bounded(jnp.where(self.legal.any(-1), self.evaluation.value, 0).astype(jnp.float32))
+        end_value = 0 if self.end_value is None else self.end_value
+        value = jnp.where(self.legal.any(-1), self.evaluation.value, end_value)
+        return bounded(value.astype(jnp.float32))
 
     @property
     def moves(self) -> Any:
@@ -91,7 +93,10 @@ class Simulator:
         raise NotImplementedError
 
     def between_rounds(
-        self, tree: Tree, path: Path, context: Context, started: Int[Array, ""]
+        self, tree: Tree, path: Path | None, context: Context, started: Int[Array, ""]
     ) -> Tree:
-        """Any further work on the tree, once `started` simulations are done."""
+        """Any further work on the tree, once `started` simulations are done.
+
+        `path` is that of the round, unless it had several.
+        """
         return tree

@@ -12,6 +12,7 @@ from mcts_jax.environment import Environment, States, batched
 from mcts_jax.environment.instance import unshared
 from mcts_jax.search.moves.network import Network, as_pytree
 from mcts_jax.search.moves.successors import Successors, list_actions, try_actions
+from mcts_jax.search.per_root import as_column
 from mcts_jax.search.trees.tree import NO_ACTION
 
 _TINY = float(jnp.finfo(jnp.float32).tiny)
@@ -127,7 +128,8 @@ def move_logits(moves: Successors, temperature: float) -> Float[Array, "M K"]:
     is_move = moves.action != NO_ACTION
     below = jnp.where(is_move, best_q(moves)[:, None] - moves.q, 0)
     share = below / jnp.maximum(below.max(1, keepdims=True), _TINY)
-    return jnp.where(is_move, -share / jnp.maximum(temperature, 1e-30), -jnp.inf)
+    divisor = jnp.maximum(as_column(temperature, len(share)), 1e-30)
+    return jnp.where(is_move, -share / divisor, -jnp.inf)
 
 
 def best_q(moves: Successors) -> Float[Array, " M"]:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, Shaped
 
+from mcts_jax._base.mapped import most_of_any_lane
 from mcts_jax._base.pytree import count_loop, select
 from mcts_jax.environment import Environment, States, batched
 from mcts_jax.environment.instance import with_instance, without_instance
@@ -60,7 +61,8 @@ def replay(
     none = Solution.none(*actions.shape)
     games = Replayed(none.actions, none.length, jnp.zeros(actions.shape, reward.dtype), none.found)
     start = (without_instance(env, states), games)
-    positions, games = count_loop(lengths.max(), move, start, like=(actions, steps_left))
+    longest = most_of_any_lane(lengths)
+    positions, games = count_loop(longest, move, start, like=(actions, steps_left))
     is_over = batched.are_over(env, with_instance(positions, states))
     return games._replace(is_over=is_over | (games.length >= steps_left))
 

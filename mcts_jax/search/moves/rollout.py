@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt
 from mcts_jax import environment
 from mcts_jax._base import noise
 from mcts_jax._base.keys import quick_keys
+from mcts_jax._base.mapped import any_lane
 from mcts_jax._base.pytree import select, while_loop
 from mcts_jax.environment import Environment, States, batched
 from mcts_jax.environment.instance import unshared, with_instance, without_instance
@@ -167,7 +168,7 @@ def step_through(
     lengths, changing = jnp.zeros(len(legal), jnp.int32), without_instance(env, stand_ins)
     start = Playout(by_step.astype(jnp.int32), by_step, by_step, lengths, changing, ~has_move)
     end = while_loop(
-        lambda now: (now.step < max_steps) & ~now.playout.finished.all(),
+        lambda now: (now.step < max_steps) & any_lane(~now.playout.finished),
         move,
         _Loop(jnp.int32(0), legal, start, changing, memory),
         like=states,

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from mcts_jax._base.mapped import most_of_any_lane
 from mcts_jax._base.platforms import cpu_or_accelerator, may_be_sharded
 from mcts_jax._base.pytree import ceil_div, count_loop
 from mcts_jax.environment import Environment, States
@@ -46,7 +47,7 @@ def apply_where(
             return jax.tree.map(lambda x, y: x.at[chosen].set(y, mode="drop"), answers, new)
 
         blank = jax.tree.map(lambda x: jnp.zeros((lanes, *x.shape[1:]), x.dtype), traced.out_info)
-        calls = ceil_div(wanted.sum(dtype=jnp.int32), _POSITIONS_A_CALL)
+        calls = most_of_any_lane(ceil_div(wanted.sum(dtype=jnp.int32), _POSITIONS_A_CALL))
         return count_loop(calls, answer_some, blank, like=(states, network))
 
     if lanes < _POSITIONS_A_CALL or may_be_sharded(wanted):

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from mcts_jax._base.arrays import bytes_of
 from mcts_jax._base.hashing import state_hash
+from mcts_jax._base.mapped import most_of_any_lane
 from mcts_jax._base.platforms import cpu_or_accelerator
 from mcts_jax._base.pytree import ceil_div, count_loop, grouped, take, ungrouped
 from mcts_jax.environment import Environment, States, batched
@@ -68,7 +69,7 @@ def try_actions(
     network: Network | None,
     states: States,
     actions: Int[Array, "M K"],
-    discount: Float[Array, ""] | float = 1.0,
+    discount: Float[Array, "*M"] | float = 1.0,
     identify: Callable[[States], Any] | None = None,
 ) -> Successors:
     """Each row has its actions first, and then NO_ACTION.
@@ -77,16 +78,17 @@ def try_actions(
     """
     instance, roots = instance_of(env, states), num_instances(states)
 
-    def of_one_root(root: tuple[States, States, Int[Array, "L K"]]) -> Successors:
-        own_positions, own_instance, own_actions = root
+    def of_one_root(root: tuple[States, States, Int[Array, "L K"], Array]) -> Successors:
+        own_positions, own_instance, own_actions, own_discount = root
         own_states = with_instance(own_positions, take(own_instance, None))
-        return try_actions(env, network, own_states, own_actions, discount, identify)
+        return try_actions(env, network, own_states, own_actions, own_discount, identify)
 
     def hash_position(states: States) -> Any:
         return state_hash(without_instance(env, states))
 
     if roots > 1 and bytes_of(instance) > roots * _COPIED_INSTANCE:
-        by_root = grouped(without_instance(env, states), roots), instance, grouped(actions, roots)
+        moves = grouped((actions, jnp.broadcast_to(discount, len(actions))), roots)
+        by_root = (grouped(without_instance(env, states), roots), instance, *moves)
         return ungrouped(lax.map(of_one_root, by_root))
     positions, most = actions.shape
     identify = identify or hash_position
@@ -109,7 +111,7 @@ def _try_in_lanes(
     network: Network | None,
     states: States,
     actions: Int[Array, "M K"],
-    discount: Float[Array, ""] | float,
+    discount: Float[Array, "*M"] | float,
     identify: Callable[[States], Any],
     lanes: int,
 ) -> Successors:
@@ -123,7 +125,7 @@ def _try_in_lanes(
         return listed.at[jnp.where(rank < counts, firsts + rank, room)].set(place, mode="drop")
 
     listed = cpu_or_accelerator(
-        lambda: count_loop(counts.max(), list_rank, jnp.zeros(room, jnp.int32)),
+        lambda: count_loop(most_of_any_lane(counts), list_rank, jnp.zeros(room, jnp.int32)),
         lambda: jnp.pad(jnp.argsort(~is_move.ravel()).astype(jnp.int32), (0, lanes)),
     )
 
@@ -134,13 +136,15 @@ def _try_in_lanes(
         before = take_states(env, states, place // most)
         after, reward, sign = batched.step_all(env, before, actions.ravel()[place], live)
         is_over = batched.are_over(env, after)
-        q = reward + jnp.where(is_over, 0, discount * sign * _value(env, network, after))
+        weight = jnp.asarray(discount)[place // most] if jnp.ndim(discount) else discount
+        q = reward + jnp.where(is_over, 0, weight * sign * _value(env, network, after))
         new = (reward, bounded(q.astype(jnp.float32)), is_over, identify(after))
         return jax.tree.map(lambda x, y: lax.dynamic_update_slice(x, y, (first,)), found, new)
 
     hashes = jax.tree.map(lambda _: jnp.zeros(room, jnp.uint32), jax.eval_shape(identify, states))
     start = (*(jnp.zeros(room, x) for x in (jnp.float32, jnp.float32, bool)), hashes)
-    found = count_loop(ceil_div(total, lanes), try_some, start, like=(states, network, discount))
+    batches = most_of_any_lane(ceil_div(total, lanes))
+    found = count_loop(batches, try_some, start, like=(states, network, discount))
 
     def by_position(field: Array) -> Array:
         return jax.vmap(lambda first: lax.dynamic_slice_in_dim(field, first, most))(firsts)
@@ -174,7 +178,7 @@ def _list_by_bits(legal: Bool[Array, "M A"], most: int) -> Int[Array, "M most"]:
         return jnp.where(word == column[None] >> 5, words & words - 1, words), actions
 
     start = (words, jnp.full((most, rows), NO_ACTION, jnp.int32))
-    return count_loop(legal.sum(1, dtype=jnp.int32).max(), take_lowest, start)[1].T
+    return count_loop(most_of_any_lane(legal.sum(1, dtype=jnp.int32)), take_lowest, start)[1].T
 
 
 def _value(env: Environment, network: Network | None, states: States) -> Float[Array, "*M"]:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt
 
 from mcts_jax._base import noise
 from mcts_jax._base.argmax import HUGE, argmax, only_among
+from mcts_jax._base.mapped import most_of_any_lane
 from mcts_jax._base.platforms import by_platform
 from mcts_jax._base.pytree import PyTree, static
 from mcts_jax.search.trees import tree as trees
@@ -29,7 +30,7 @@ class Context(NamedTuple):
 
     seed: UInt[Array, ""]  # new for each simulation
     simulation: Int[Array, ""]  # how many were started before this round
-    num_simulations: Int[Array, ""]
+    num_simulations: Int[Array, "*B"]
     num_legal: Int[Array, " B"]  # at the root
     max_depth: Int[Array, " B"]  # a descent stops here
     root_rank: Float[Array, "B A"]  # a number for each root action, from `Selection.prepare_root`
@@ -75,7 +76,7 @@ class Edges(PyTree):
         bounds: `low`, `high`, `tree_low` and `tree_high`, each [1 M], if the normalisation `tracks`
             them.
         simulation: how many simulations were started before this round.
-        num_simulations: the search's budget.
+        num_simulations: the search's budget: a scalar, or [M] if each root has its own.
         num_actions: of the game.
         action: [S M] the slot's action.
         children: the `reward`, `discount`, `estimate`, `value` and `visits` [S M] that the tree
@@ -103,7 +104,7 @@ class Edges(PyTree):
     bounds: trees.Bounds | None
 
     simulation: Int[Array, ""]
-    num_simulations: Int[Array, ""]
+    num_simulations: Int[Array, "*M"]
     num_actions: int = static()
 
     action: Int[Array, "S M"]
@@ -214,7 +215,7 @@ def in_fewest_slots(
     function: Callable[[int], T], count: Int[Array, " M"], where: Array, widths: tuple[int, ...]
 ) -> T:
     """`function` of the first width above every `count` that is in `where`, or else of the last."""
-    highest = jnp.where(where, count, 0).max()
+    highest = most_of_any_lane(jnp.where(where, count, 0))
     tier = sum((highest >= width).astype(jnp.int32) for width in widths[:-1])
     return lax.switch(tier, [functools.partial(function, width) for width in widths])
 
@@ -305,6 +306,7 @@ def _edges(
         tree_low=by_lane(tree.bounds.tree_low, len(nodes))[None],
         tree_high=by_lane(tree.bounds.tree_high, len(nodes))[None],
     )
+    budget = context.num_simulations
     return Edges(
         # A learned model can rule out, at a kept root, an action that already has a child.
         available=available & ~(is_child & (prior == trees.CLOSED)),
@@ -326,7 +328,7 @@ def _edges(
         node_noise=noise.uniform(noise.fold_in(context.seed, noise.Stream.NODES), (1, len(nodes))),
         bounds=bounds,
         simulation=context.simulation,
-        num_simulations=context.num_simulations,
+        num_simulations=by_lane(budget, len(nodes)) if budget.ndim else budget,
         num_actions=tree.num_actions,
         children=children,
         statistics=statistics,

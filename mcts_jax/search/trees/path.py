@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from mcts_jax._base.platforms import cpu_or_accelerator, may_be_sharded
-from mcts_jax._base.pytree import repeat
+from mcts_jax._base.pytree import grouped, repeat, ungrouped
 from mcts_jax.environment import States
 from mcts_jax.search.trees.storage import read, write
 from mcts_jax.search.trees.tree import ROOT
@@ -84,6 +84,15 @@ class Path(NamedTuple):
         return self._replace(
             nodes=rows.reshape(self.nodes.shape), depth=ends[0].ravel(), leaf=ends[1].ravel()
         )
+
+    def first_lanes(self, trees: int, count: int) -> Self:
+        """So many of each tree's."""
+
+        def of_each_tree(lanes: Array) -> Array:
+            return ungrouped(grouped(lanes, trees)[:, :count])
+
+        first = jax.tree.map(of_each_tree, self._replace(nodes=self.nodes.T))
+        return first._replace(nodes=first.nodes.T)
 
     def repeat(self, times: int) -> Self:
         repeated = jax.tree.map(lambda x: jnp.repeat(x, times, axis=-1), self._replace(sample=None))

@@ -4,11 +4,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from mcts_jax._base.meshes import on_any_mesh
 from mcts_jax._base.pytree import repeat, select
 from mcts_jax.search.trees import tree as trees
 from mcts_jax.search.trees.tree import NO_ACTION, NO_NODE, ROOT, Tree
 
 
+@on_any_mesh("actions")
 def subtree(tree: Tree, actions: Int[Array, " B"], *, room: Int[Array, ""] | int = 0) -> Tree:
     """Keeps the part of each tree that a move leaves in play.
 
@@ -31,7 +33,8 @@ def subtree(tree: Tree, actions: Int[Array, " B"], *, room: Int[Array, ""] | int
 
 def subtree_below(tree: Tree, is_top: Bool[Array, "B N"], room: Array | int = 0) -> Tree:
     """`is_top` marks at most one node a tree, which becomes its root."""
-    kept = jax.vmap(_one_subtree, (0, 0, None))(tree.replace(instance=None), is_top, room)
+    room = jnp.broadcast_to(room, tree.batch_size)
+    kept = jax.vmap(_one_subtree)(tree.replace(instance=None), is_top, room)
     return kept.replace(instance=tree.instance)
 
 

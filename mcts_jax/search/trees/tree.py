@@ -137,7 +137,7 @@ class Tree(PyTree):
         return bytes_of(self)
 
 
-def empty_tree(roots: States, *, capacity: int, num_actions: int, max_children: int) -> Tree:
+def blank_tree(roots: States, *, capacity: int, num_actions: int, max_children: int) -> Tree:
     """Room for `capacity` nodes a root, with none in use."""
     batch = jax.tree.leaves(roots)[0].shape[0]
 

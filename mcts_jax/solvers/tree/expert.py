@@ -46,8 +46,9 @@ class TreeExpert(Expert):
         informed, best_action = play.commit(algorithm, games, result)
         action = best_action
         if self.sampled_moves is not None:
-            drawn = jax.random.categorical(draw_key, jnp.log(result.policy)).astype(jnp.int32)
-            action = jnp.where(games.played.length < self.sampled_moves, drawn, action)
+            action = play.sample_openings(
+                games, action, result.policy, draw_key, self.sampled_moves
+            )
         decision = Decision(
             action=action,
             best_action=best_action,

@@ -1,0 +1,90 @@
+"""A learned model in mctx's form, as a game that any of our searches can play."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import mctx
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from mcts_jax._base.pytree import require_range, take
+
+
+class _Imagined(NamedTuple):
+    embedding: Any
+    logits: Float[Array, "*B A"]
+    value: Float[Array, "*B"]
+    discount: Float[Array, "*B"]  # of the move that led here
+    legal: Bool[Array, "*B A"]
+
+
+def _predictions(observations: tuple[Array, Array]) -> tuple[Array, Array]:
+    return observations
+
+
+@dataclasses.dataclass(frozen=True)
+class LearnedGame:
+    """A model of MuZero's kind, as a game. Its weights are traced, and all nodes share them.
+
+    A step is a call of `recurrent_fn`, whose discount applies as well as the backup's. It must be
+    deterministic, since it always gets the same key. Below the roots every action is legal.
+
+    Attributes:
+        params: passed to `recurrent_fn`.
+        root: `prior_logits` [B A], `value` [B] and `embedding` [B ...] of the B roots.
+        recurrent_fn: from (params, key, action [B], embedding) to a `RecurrentFnOutput` and the
+            next embedding.
+        invalid_actions: [B A] 1 where an action is invalid at the root.
+        max_steps: how many moves a search may look ahead. Nothing is earned after them.
+    """
+
+    params: Any
+    root: mctx.RootFnOutput
+    recurrent_fn: mctx.RecurrentFn
+    invalid_actions: Array | None = None
+    max_steps: int = 128
+
+    __hash__ = None  # type: ignore[assignment]  # so that its arrays are traced
+
+    def __post_init__(self) -> None:
+        require_range("max_steps", self.max_steps, 1)
+
+    @property
+    def num_actions(self) -> int:
+        """A."""
+        return self.root.prior_logits.shape[-1]
+
+    @property
+    def states(self) -> Any:
+        """[B ...] the roots, to search from."""
+        logits, value = (jnp.float32(x) for x in (self.root.prior_logits, self.root.value))
+        invalid = jnp.zeros_like(logits) if self.invalid_actions is None else self.invalid_actions
+        return _Imagined(self.root.embedding, logits, value, jnp.ones_like(value), invalid == 0)
+
+    @property
+    def network(self) -> Any:
+        """For an algorithm: it gives the priors and values that the model has predicted."""
+        return _predictions
+
+    def init(self, key: PRNGKeyArray) -> _Imagined:
+        return take(self.states, jax.random.randint(key, (), 0, len(self.root.value)))
+
+    def legal_actions(self, state: _Imagined) -> Bool[Array, " A"]:
+        return state.legal
+
+    def observe(self, state: _Imagined) -> tuple[Float[Array, " A"], Float[Array, ""]]:
+        return state.logits, state.value
+
+    def step(self, state: _Imagined, action: Int[Array, ""]) -> tuple[_Imagined, Float[Array, ""]]:
+        batch_of_one = take((action, state.embedding), None)
+        output, embedding = take(
+            self.recurrent_fn(self.params, jax.random.key(0), *batch_of_one), 0
+        )
+        numbers = (output.prior_logits, output.value, output.discount)
+        logits, value, discount = map(jnp.float32, numbers)
+        after = _Imagined(embedding, logits, value, discount, jnp.ones_like(state.legal))
+        return after, output.reward
+
+    def _last_discount(self, state: _Imagined) -> Float[Array, ""]:
+        return state.discount

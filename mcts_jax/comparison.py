@@ -1,0 +1,89 @@
+"""Compares two agents of a single-player game on the same states."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+
+@dataclasses.dataclass(frozen=True)
+class Comparison:
+    """How one agent fared beside another. Printing it gives the lead and its 95% interval.
+
+    Attributes:
+        leads: [B] its score minus the other's, state by state. It is NaN where either has none.
+    """
+
+    leads: Float[np.ndarray, " B"]
+
+    @property
+    def lead(self) -> float:
+        """The mean of the leads."""
+        return float(self._scored.mean()) if self._scored.size else math.nan
+
+    @property
+    def wins(self) -> int:
+        """States on which it scored more."""
+        return int((self.leads > 0).sum())
+
+    @property
+    def losses(self) -> int:
+        """States on which it scored less."""
+        return int((self.leads < 0).sum())
+
+    def interval(self, confidence: float = 0.95) -> tuple[float, float]:
+        """Student's interval for `lead`. The agents differ clearly if it does not hold 0.
+
+        Args:
+            confidence: its level.
+
+        Returns:
+            Its lower and upper end. They are infinite with fewer than two states.
+        """
+        from scipy.special import stdtrit
+
+        if (count := self._scored.size) < 2:
+            return -math.inf, math.inf
+        standard_error = self._scored.std(ddof=1) / math.sqrt(count)
+        margin = float(standard_error * stdtrit(count - 1, (1 + confidence) / 2))
+        return self.lead - margin, self.lead + margin
+
+    def __str__(self) -> str:
+        low, high = self.interval()
+        text = f"leads by {self.lead:z.5g} (95%: {low:z.5g} to {high:z.5g}); "
+        text += f"better on {self.wins} of {len(self.leads)}, and worse on {self.losses}"
+        unscored = len(self.leads) - self._scored.size
+        return text + f"; {unscored} left out, which one of the two did not solve" * (unscored > 0)
+
+    @property
+    def _scored(self) -> Float[np.ndarray, " K"]:
+        return self.leads[np.isfinite(self.leads)]
+
+
+def compare(ours: Any, theirs: Any) -> Comparison:
+    """Compares two agents state by state, which takes out how much the states themselves differ.
+
+    Args:
+        ours: what one agent made of B states: the result of `solve`, the `Games` of `play_games`,
+            a `Solution`, or scores [B].
+        theirs: what the other made of the same states, in the same order.
+
+    Returns:
+        The lead of `ours`, with its interval.
+    """
+    first, second = _scores(ours), _scores(theirs)
+    if first.ndim != 1 or first.shape != second.shape:
+        raise ValueError(
+            "a comparison needs one score for each of the same states, "
+            f"not scores of shapes {first.shape} and {second.shape}"
+        )
+    return Comparison(first - second)
+
+
+def _scores(result: Any) -> Float[np.ndarray, " B"]:
+    for name in ("solution", "best", "score"):
+        result = getattr(result, name, result)
+    scores = np.asarray(result, float)
+    return np.where(np.isfinite(scores), scores, np.nan)
