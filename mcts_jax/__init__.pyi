@@ -7,6 +7,7 @@ from . import plotting as plotting
 from . import recipes as recipes
 from . import solvers as solvers
 from . import training as training
+from ._base.disk_cache import use_disk_cache as use_disk_cache
 from .adapters.mctx_policies import gumbel_muzero_policy as gumbel_muzero_policy
 from .adapters.mctx_policies import muzero_policy as muzero_policy
 from .adapters.mctx_policies import stochastic_muzero_policy as stochastic_muzero_policy

@@ -1,11 +1,13 @@
 """Long runs on other people's clusters: schedulers, buckets, shared disks and many devices."""
 
+import argparse
 import errno
 import json
 import os
 import signal
 import subprocess
 import sys
+from unittest import mock
 
 import jax
 import numpy as np
@@ -13,7 +15,8 @@ import pytest
 from jax.experimental.layout import Format, Layout
 
 import mcts_jax as mj
-from mcts_jax.cli import cluster
+from mcts_jax._base import allowance, disk_cache
+from mcts_jax.cli import cluster, runtime
 from mcts_jax.training import RunError, preset, run_folder, train
 from mcts_jax.training.checkpoints import Checkpoints
 from mcts_jax.training.replay import Queue, Samples
@@ -127,7 +130,9 @@ def joined(monkeypatch):
     asked = {}
     for name in [x for x in os.environ if x.startswith(("SLURM", "OMPI", "CUDA_VISIBLE"))]:
         monkeypatch.delenv(name)
-    monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **options: asked.update(options))
+    monkeypatch.setattr(
+        jax.distributed, "initialize", lambda *given, **options: asked.update(options, given=given)
+    )
     monkeypatch.setattr(jax.config, "update", asked.__setitem__)
     return asked
 
@@ -161,6 +166,137 @@ def test_the_coordinator_listens_everywhere_unless_it_is_named_by_loopback(
 ):
     cluster.join(address, 2, 0)
     assert joined["coordinator_bind_address"] == (address if is_private else None)
+
+
+def test_open_mpi_5_joins_by_mpi4py_or_by_a_coordinator(joined, monkeypatch):
+    monkeypatch.setenv("OMPI_COMM_WORLD_RANK", "2")
+    monkeypatch.setenv("OMPI_COMM_WORLD_SIZE", "4")
+    monkeypatch.setattr(cluster.importlib.util, "find_spec", lambda name: None)
+    with pytest.raises(ValueError, match="install mpi4py, or give"):
+        cluster.join(None, None, None)
+    cluster.join("node1:99", None, None)
+    assert joined["given"] == ("node1:99", 4, 2) and joined["cluster_detection_method"] is None
+    monkeypatch.setattr(cluster.importlib.util, "find_spec", lambda name: name == "mpi4py")
+    cluster.join(None, None, None)
+    assert joined["cluster_detection_method"] == "mpi4py"
+
+
+@pytest.mark.parametrize("is_alone", [True, False])
+def test_several_hosts_get_no_cache_of_their_own(is_alone, joined, monkeypatch):
+    caches, parser = [], argparse.ArgumentParser()
+    runtime.add_flags(parser)
+    monkeypatch.setattr(disk_cache, "use_disk_cache", lambda: caches.append("used"))
+    monkeypatch.setattr(runtime.gc, "set_threshold", lambda _: None)
+    monkeypatch.setitem(
+        jax.config._value_holders, "jax_compilation_cache_dir", mock.Mock(value=None)
+    )
+    runtime.start(parser.parse_args([] if is_alone else ["--distributed"]))
+    assert caches == ["used"] * is_alone
+
+
+def test_the_cache_drops_damaged_entries_and_the_oldest(tmp_path, joined, monkeypatch):
+    from jax._src.compilation_cache import compress_executable
+
+    entry = compress_executable(np.random.default_rng(0).bytes(1000))
+    files = {"jit_old-cache": entry, "jit_cut-cache": entry[:500], "jit_new-cache": entry}
+    for age, (name, contents) in enumerate((files | {"notes.txt": b"mine"}).items(), 1):
+        (tmp_path / name).write_bytes(contents)
+        os.utime(tmp_path / name, (age, age))
+    monkeypatch.setattr(disk_cache, "_MOST_BYTES", 2000)
+    assert str(mj.use_disk_cache(tmp_path)) == joined["jax_compilation_cache_dir"]
+    assert {x.name for x in tmp_path.iterdir()} == {"jit_new-cache", "notes.txt", "last-check"}
+
+
+@pytest.mark.parametrize(
+    ("membership", "files", "job"),
+    [
+        (
+            "0::/job/step",
+            {"job/memory.max": 2**34, "job/step/memory.max": "max", "job/cpu.max": "250000 100000"},
+            {},
+        ),
+        (
+            "4:memory:/job\n2:cpu,cpuacct:/job",
+            {
+                "memory/job/memory.limit_in_bytes": 2**34,
+                "cpu,cpuacct/job/cpu.cfs_quota_us": 300_000,
+                "cpu,cpuacct/job/cpu.cfs_period_us": 100_000,
+                "cpu,cpuacct/cpu.cfs_quota_us": -1,
+                "cpu,cpuacct/cpu.cfs_period_us": 100_000,
+            },
+            {},
+        ),
+        ("0::/", {"cpu.max": "max 100000"}, {"CPUS_PER_TASK": 3, "MEM_PER_NODE": 2**14}),
+        ("", {}, {"CPUS_PER_TASK": 3, "CPUS_ON_NODE": 4, "MEM_PER_CPU": 2**12, "MEM_PER_NODE": 0}),
+    ],
+)
+def test_cores_and_memory_keep_to_a_jobs_limits(membership, files, job, tmp_path, monkeypatch):
+    for name, contents in (files | {"membership": membership}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{contents}")
+    monkeypatch.setattr(os, "environ", {f"SLURM_{name}": str(x) for name, x in job.items()})
+    monkeypatch.setattr(allowance, "_GROUPS", tmp_path)
+    monkeypatch.setattr(allowance, "_MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    monkeypatch.setattr(allowance.psutil, "virtual_memory", lambda: mock.Mock(available=2**40))
+    assert allowance.cores() == 3 and 2**32 < allowance.free_memory() < 2**34
+
+
+def test_a_job_that_waited_for_its_twin_resumes_the_run(unbroken, tmp_path, monkeypatch):
+    locked = run_folder.locked
+
+    def after_the_twin(folder, wait_seconds):
+        monkeypatch.setattr(run_folder, "locked", locked)
+        train(Maze(), TINY, folder, progress=False, callback=lambda *_: True)
+        return locked(folder, wait_seconds)
+
+    monkeypatch.setattr(run_folder, "locked", after_the_twin)
+    train(Maze(), TINY, tmp_path, resume="auto", progress=False)
+    assert commands.results(tmp_path) == unbroken
+
+
+@pytest.mark.parametrize(
+    ("changes", "flag"),
+    [({"replay_size": 10**9}, "--replay-size"), ({"simulations": 10**8}, "--parallel-games")],
+)
+def test_training_that_cannot_fit_names_the_option(changes, flag, tmp_path, monkeypatch):
+    monkeypatch.setattr(allowance, "free_memory", lambda: 2**30)
+    with pytest.raises(MemoryError, match=f"lower {flag}"):
+        train(Maze(), TINY.replace(**changes), tmp_path / "run", progress=False)
+    assert not (tmp_path / "run").exists()
+
+
+def test_a_users_envs_folder_is_not_hidden(tmp_path):
+    (tmp_path / "envs" / "deep").mkdir(parents=True)
+    for name in ("mine.py", "walks.py", "deep/game.py"):
+        (tmp_path / "envs" / name).write_text("NAME = 'mine'")
+    code = """
+import envs.mine, envs.walks, envs.deep.game
+from envs import SameGame, ShortestWalk
+assert envs.mine.NAME == envs.deep.game.NAME == __import__("sys").modules["envs.walks"].NAME
+"""
+    path = {"PYTHONPATH": str(commands.ROOT)}
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=os.environ | path, check=True)
+
+
+LATE_HOST = """
+import argparse, sys, time
+from mcts_jax.cli import runtime
+parser = argparse.ArgumentParser()
+runtime.add_flags(parser)
+runtime.start(options := parser.parse_args())
+import jax, numpy as np
+from mcts_jax._base import devices
+time.sleep(35 * options.process_id)
+highest = devices.sharded_jit(lambda x: jax.lax.pmax(x, devices.AXIS), (jax.P(),), jax.P())
+assert highest(devices.place(np.int32(3))) == 3 and devices.on_any_host(options.process_id == 1)
+"""
+
+
+@pytest.mark.slow
+def test_a_host_that_comes_late_is_waited_for(tmp_path):
+    (tmp_path / "late.py").write_text(LATE_HOST)
+    commands.run_on_two_hosts(tmp_path / "late")
 
 
 @pytest.mark.slow

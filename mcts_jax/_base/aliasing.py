@@ -4,7 +4,8 @@ import importlib
 import importlib.abc
 import importlib.util
 import sys
-from importlib.machinery import ModuleSpec
+from importlib.machinery import ModuleSpec, PathFinder
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -22,9 +23,20 @@ class _Submodules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
     def find_spec(self, fullname: str, path: Any, target: Any = None) -> ModuleSpec | None:
         package, dot, _ = fullname.partition(".")
         is_ours = package == self._alias and sys.modules.get(package) is sys.modules[self._name]
-        if dot and is_ours and importlib.util.find_spec(self._real_name(fullname)):
+        if not (dot and is_ours):
+            return None
+        if fullname.count(".") == 1 and (own := PathFinder.find_spec(fullname, self._hidden())):
+            return own
+        parent = fullname.rpartition(".")[0]
+        is_below_ours = sys.modules[parent].__name__.startswith(self._name)
+        if is_below_ours and importlib.util.find_spec(self._real_name(fullname)):
             return ModuleSpec(fullname, self)
         return None
+
+    def _hidden(self) -> list[str]:
+        """The user's folders of this name. Without an __init__.py they lose to any package."""
+        folders = (Path(entry, self._alias) for entry in sys.path)
+        return [str(x) for x in folders if x.is_dir() and not (x / "__init__.py").exists()]
 
     def exec_module(self, module: ModuleType) -> None:
         sys.modules[module.__name__] = importlib.import_module(self._real_name(module.__name__))

@@ -24,3 +24,20 @@ def module_list(modules: Iterable[Any]) -> Any:
     from flax import nnx
 
     return nnx.List(modules) if hasattr(nnx, "List") else nnx.data(list(modules))
+
+
+def forget_cache_folder() -> None:
+    """JAX looks for a folder only at its first compilation."""
+    from jax.experimental.compilation_cache import compilation_cache
+
+    compilation_cache.reset_cache()
+
+
+def is_whole_cache_entry(entry: bytes) -> bool:
+    """JAX compresses an entry by whichever library it finds, so only it can tell."""
+    from jax._src.compilation_cache import decompress_executable
+
+    try:
+        return bool(decompress_executable(entry))
+    except Exception:  # each of those libraries has errors of its own
+        return False

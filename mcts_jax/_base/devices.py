@@ -10,6 +10,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding
 
+from mcts_jax._base import allowance
 from mcts_jax._base.defaults import MOST_CPU_DEVICES
 
 AXIS = "devices"
@@ -40,8 +41,7 @@ def default_cpu_devices() -> int | None:
     flags = os.environ.get("XLA_FLAGS", "")
     if jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in flags:
         return None
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, MOST_CPU_DEVICES)
+    return min(allowance.cores(), MOST_CPU_DEVICES)
 
 
 @functools.cache
@@ -98,6 +98,19 @@ def share(total: int) -> int:
 
 def is_first_host() -> bool:
     return jax.process_index() == 0
+
+
+def connect_hosts() -> None:
+    """Runs each kind of collective once, while the hosts are still in step.
+
+    The first collective among some devices connects them. On CPUs it fails if a host comes 30 s
+    late, as one may after compiling or writing. Any later one waits.
+    """
+    if jax.process_count() > 1:
+        total = sharded_jit(lambda x: jax.lax.psum(x, AXIS), (REPLICATED,), REPLICATED)
+        total(place(np.float32(1))).block_until_ready()
+        multihost_utils.broadcast_one_to_all(np.float32(1))
+        multihost_utils.sync_global_devices("connected")
 
 
 def on_any_host(condition: bool) -> bool:

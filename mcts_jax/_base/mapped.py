@@ -12,7 +12,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Int
 
 
-def any_lane(flags: Bool[Array, "*lanes"]) -> Bool[Array, ""]:
+def any_lane(flags: Bool[Array, "*lanes"] | bool) -> Bool[Array, ""]:
     return _across_maps(jnp.any(flags))
 
 

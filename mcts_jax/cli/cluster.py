@@ -1,5 +1,6 @@
 """Joins the processes of a job."""
 
+import importlib.util
 import ipaddress
 import os
 import re
@@ -10,6 +11,7 @@ def join(coordinator: str | None, processes: int | None, process_id: int | None)
     """JAX finds what is None from the scheduler."""
     import jax
 
+    coordinator, processes, process_id = _given_or_from_mpi(coordinator, processes, process_id)
     place = None if os.environ.get("JAX_LOCAL_DEVICE_IDS") else _place_on_node()
     own_gpus = _own_gpus(*place) if place else None
     jax.distributed.initialize(
@@ -17,6 +19,7 @@ def join(coordinator: str | None, processes: int | None, process_id: int | None)
         processes,
         process_id,
         local_device_ids=own_gpus,
+        cluster_detection_method="mpi4py" if _is_open_mpi_5() and not coordinator else None,
         # A host's own name may resolve to a loopback address there, which no other host reaches.
         coordinator_bind_address=coordinator if _is_loopback(coordinator) else None,
     )
@@ -24,6 +27,31 @@ def join(coordinator: str | None, processes: int | None, process_id: int | None)
         for kind in ("cuda", "rocm"):
             jax.config.update(f"jax_{kind}_visible_devices", "all")
     signal.signal(signal.SIGTERM, signal.SIG_DFL)  # JAX would only take note of it
+
+
+def _given_or_from_mpi(
+    coordinator: str | None, processes: int | None, process_id: int | None
+) -> tuple[str | None, int | None, int | None]:
+    job = os.environ
+    if coordinator and processes is None and process_id is None and "OMPI_COMM_WORLD_RANK" in job:
+        processes, process_id = int(job["OMPI_COMM_WORLD_SIZE"]), int(job["OMPI_COMM_WORLD_RANK"])
+    if coordinator and processes and process_id is not None and process_id < processes:
+        return coordinator, processes, process_id
+    if (coordinator, processes, process_id) != (None, None, None):
+        raise ValueError(
+            "joining by hand needs --coordinator, --processes and a lower --process-id"
+        )
+    if _is_open_mpi_5() and not importlib.util.find_spec("mpi4py"):
+        raise ValueError(
+            "Open MPI 5 does not say where its first process runs: install mpi4py, or give that "
+            "host as --coordinator HOST:PORT"
+        )
+    return None, None, None
+
+
+def _is_open_mpi_5() -> bool:
+    """JAX knows Open MPI by a variable that only earlier versions set."""
+    return "OMPI_COMM_WORLD_RANK" in os.environ and "OMPI_MCA_orte_hnp_uri" not in os.environ
 
 
 def _is_loopback(address: str | None) -> bool:

@@ -2,10 +2,8 @@
 
 import argparse
 import atexit
+import contextlib
 import gc
-import tempfile
-
-import platformdirs
 
 from mcts_jax._base.defaults import MOST_CPU_DEVICES
 from mcts_jax.cli import cluster
@@ -34,28 +32,18 @@ def start(options: argparse.Namespace) -> None:
     import jax
 
     from mcts_jax._base import devices
-
-    by_hand = (options.coordinator, options.processes, options.process_id)
-    if any(x is not None for x in by_hand) and (None in by_hand or by_hand[2] >= by_hand[1]):
-        raise ValueError(
-            "joining by hand needs --coordinator, --processes and a lower --process-id"
-        )
+    from mcts_jax._base.disk_cache import use_disk_cache
 
     if count := options.cpu_devices or devices.default_cpu_devices():
         jax.config.update("jax_num_cpu_devices", count)
-    if jax.config.values["jax_compilation_cache_dir"] is None and (cache := _cache_folder()):
-        jax.config.update("jax_compilation_cache_dir", cache)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)  # small ones add up
-    if options.distributed or options.coordinator:
+    by_hand = (options.coordinator, options.processes, options.process_id)
+    if options.distributed or any(x is not None for x in by_hand):
+        # They get no cache: only the first host would fill it, and a GPU that compiles waits for
+        # the other hosts to share in its tuning.
         cluster.join(*by_hand)
+        devices.connect_hosts()
+    elif jax.config.values["jax_compilation_cache_dir"] is None:
+        with contextlib.suppress(OSError):  # such as a home folder that is read-only
+            use_disk_cache()
     if options.cpu_devices and jax.default_backend() != "cpu":
         warn_of_flag("cpu_devices", f"the work runs on the {jax.default_backend()}")
-
-
-def _cache_folder() -> str | None:
-    try:
-        folder = platformdirs.user_cache_dir("mcts_jax", ensure_exists=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError:
-        return None
-    return folder

@@ -1,15 +1,10 @@
 """How much a device can hold, and how much keeps it busy."""
 
-import contextlib
 import math
-from pathlib import Path
 
 import jax
-import psutil
 
-from mcts_jax._base import devices
-
-_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+from mcts_jax._base import allowance, devices
 
 
 def lanes() -> int:
@@ -22,8 +17,5 @@ def device_memory() -> float:
     if stats := jax.local_devices()[0].memory_stats():
         free = stats["bytes_limit"] - stats["bytes_in_use"]
     else:
-        free = psutil.virtual_memory().available
-        with contextlib.suppress(OSError, ValueError):
-            free = min(free, int(_CONTAINER_LIMIT.read_text()))
-        free /= devices.local_mesh().size
+        free = allowance.free_memory() / devices.local_mesh().size
     return 2 ** (math.floor(8 * math.log2(max(free, 1))) / 8)

@@ -36,7 +36,9 @@ class Checkpoints:
     def __init__(self, run: Path) -> None:
         self._folder = (run if is_in_bucket(run) else run.resolve()) / "checkpoints"
         options = ocp.CheckpointManagerOptions(
-            max_to_keep=_KEPT, enable_async_checkpointing=False, cleanup_tmp_directories=True
+            preservation_policy=ocp.checkpoint_managers.LatestN(_KEPT),
+            enable_async_checkpointing=False,
+            cleanup_tmp_directories=True,
         )
         self._manager = ocp.CheckpointManager(self._folder, options=options)
 

@@ -86,8 +86,9 @@ def train(
     """
     if isinstance(resume, str) and resume != "auto":
         raise ValueError(f'resume must be True, False or "auto", not {resume!r}')
-    folder, lock_wait = as_path(out), _LOCK_WAIT_SECONDS * (resume == "auto")
-    resume = run_folder.holds_a_run(folder) if resume == "auto" else bool(resume)
+    devices.connect_hosts()
+    folder, is_auto = as_path(out), resume == "auto"
+    resume = run_folder.holds_a_run(folder) if is_auto else bool(resume)
     stored = run_folder.read_settings(folder) if resume else None
     config, recipe = _resolve(config, expert=expert, objective=objective, optimizer=optimizer)
     _warn_of_unused(config, recipe, network, small_network)
@@ -114,7 +115,7 @@ def train(
             games, lambda env: Trainer(env, recipe, network, small_network), warm=not resume
         )
         settings = settings_for(trainer.env)
-        return _run(trainer, state, folder, settings, resume, display, lock_wait, callback)
+        return _run(trainer, state, folder, settings, resume, display, is_auto, callback)
 
 
 def _resolve(config: TrainingConfig | Recipe, **given: Any) -> tuple[TrainingConfig, Recipe]:
@@ -171,10 +172,11 @@ def _run(
     settings: Settings,
     resume: bool,
     display: reporting.Display,
-    lock_wait: float,
+    is_auto: bool,
     callback: Callback | None,
 ) -> Model:
     config, is_writer, termination = settings.config, devices.is_first_host(), Termination()
+    is_warm = not resume
     multihost_utils.sync_global_devices("checked")  # before the first host fills the folder
 
     def publish(state: RunState, history: list[dict[str, float]]) -> None:
@@ -192,15 +194,19 @@ def _run(
 
     with termination.listening(), contextlib.ExitStack() as stack:
         if is_writer:
-            check_owner = stack.enter_context(run_folder.locked(folder, lock_wait))
-            run_folder.check_usable(folder, settings, resume)  # another may have come between
+            check_owner = stack.enter_context(
+                run_folder.locked(folder, _LOCK_WAIT_SECONDS * is_auto)
+            )
+            # Another process may have started the run while this one compiled or waited.
+            resume = resume or (is_auto and run_folder.holds_a_run(folder))
+            run_folder.check_usable(folder, settings, resume)
         if is_writer and not resume:
             run_folder.write_settings(folder, settings)
         checkpoints = stack.enter_context(contextlib.closing(Checkpoints(folder)))
         state, history = checkpoints.restore(state)
         if len(history) > config.generations and not config.minutes:
             raise RunError(f"the run has {len(history)} generations, over {config.generations}")
-        if resume and not history:
+        if not history and not is_warm:
             state = trainer.first_state(warm=True)
         if is_writer and resume:
             run_folder.write_settings(folder, settings)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mcts_jax import play
 from mcts_jax._base import devices
+from mcts_jax._base.arrays import bytes_of
 from mcts_jax._base.devices import AXIS, REPLICATED, SHARDED
 from mcts_jax._base.pytree import select, take, ungrouped, while_loop
 from mcts_jax.environment import Environment, States
@@ -114,6 +115,13 @@ class SelfPlayLoop:
         """Tracing shows a game, a network or an expert that does not fit."""
         state, _ = self.advance.eval_shape(self.start.eval_shape(request), request, np.float32(1))
         return self.collect.eval_shape(state, request)
+
+    def bytes_held(self, request: Request) -> tuple[float, float]:
+        """By one device: for the moves of its games, and for its expert's searches."""
+        state = self.start.eval_shape(request)
+        return bytes_of(state.moves) / jax.device_count(), bytes_of(
+            state.carry
+        ) / jax.device_count()
 
     def _wanted(self, request: Request) -> Int[Array, ""]:
         """How many games this device plays. The devices take them in turn."""

@@ -12,6 +12,7 @@ from jaxtyping import PRNGKeyArray
 
 from mcts_jax import environment
 from mcts_jax._base import devices
+from mcts_jax._base.arrays import bytes_of
 from mcts_jax._base.devices import AXIS, REPLICATED, SHARDED
 from mcts_jax._base.pytree import take
 from mcts_jax.environment import Environment
@@ -26,6 +27,8 @@ from mcts_jax.networks.automatic import AutomaticNetwork
 from mcts_jax.recipes.flat import TrainingConfig
 from mcts_jax.recipes.recipe import Recipe
 from mcts_jax.search.moves.network import apply
+from mcts_jax.solvers.protocol import require_memory
+from mcts_jax.solving.memory import device_memory
 from mcts_jax.training import auxiliary, value_scale
 from mcts_jax.training.budget import Budget
 from mcts_jax.training.checkpoints import RunState
@@ -96,6 +99,7 @@ class Trainer:
             train_state = train_state._replace(weights=weights)
         # Tracing now shows a game or network that does not fit before anything is written.
         request = Request(train_state.weights, key, key, recipe.self_play._updates[0], 1.0)
+        self._require_memory(request, replay=None)  # a tree of billions cannot even be traced
         self.players.first.shapes(request)
         if recipe.evaluate_every:
             self.players.evaluation.shapes(request)
@@ -106,8 +110,19 @@ class Trainer:
             recipe.fitting.validation_share,
             jax.device_count(),
         )
+        self._require_memory(request, jax.eval_shape(empty))
         replay = devices.sharded_jit(empty, (), SHARDED)()
         return RunState(train_state, replay, devices.place(jax.random.key_data(key)))
+
+    def _require_memory(self, request: Request, replay: Replay | None) -> None:
+        """Counts what a device must hold at once, and names the option behind most of it."""
+        loops = (self.players.first, self.players.training)
+        records, searches = map(max, zip(*(x.bytes_held(request) for x in loops), strict=True))
+        games = "games_per_update" if self._recipe.self_play.games_per_update else "games"
+        parts = {"replay_size": bytes_of(replay), games: records, "parallel_games": searches}
+        largest = max(parts, key=parts.__getitem__)
+        advice = f"lower --{largest.replace('_', '-')}, or `{largest}` in Python"
+        require_memory(sum(parts.values()), device_memory(), "training", advice)
 
     def run_generation(
         self, state: RunState, generation: int, report: Report, budget: Budget | None = None
