@@ -41,6 +41,7 @@ nav:
       - api.md
       - games.md
       - training.md
+      - training-loop.md
       - mctx.md
   - Reference:
       - reference/solving.md

@@ -26,8 +26,8 @@ METHODS = ("policy-mcts", "pv-mcts", "gumbel")
 SIMULATIONS = 16
 
 
-def trained(game: str, folder: Path, minutes: float) -> mj.Model:
-    flags = ["--game", game, "--minutes", str(minutes), "--out", str(folder), "--start-or-resume"]
+def trained(choice: list[str], folder: Path, minutes: float) -> mj.Model:
+    flags = [*choice, "--minutes", str(minutes), "--out", str(folder), "--start-or-resume"]
     subprocess.run([sys.executable, "train.py", *flags], check=True, stdout=sys.stderr)
     return mj.load_model(folder)
 
@@ -68,14 +68,16 @@ def main() -> None:
     options = parser.parse_args()
 
     def row(name: str) -> list[str]:
-        model = trained(ONE_PLAYER[name][0], options.out / name, options.minutes)
+        model = trained(["--game", ONE_PLAYER[name][0]], options.out / name, options.minutes)
         return gaps(name, model, options.instances)
 
     title = f"% below the optimum at {SIMULATIONS} simulations a move, on {hardware()}"
     header = ["problem", *METHODS, "mcts", f"no model, in the time of {METHODS[0]}"]
     table(title, header, (row(name) for name in options.games if name in ONE_PLAYER))
     if "connect-four" in options.games:
-        model = trained("pgx:connect_four", options.out / "connect-four", options.minutes)
+        model = trained(
+            ["--game", "pgx:connect_four"], options.out / "connect-four", options.minutes
+        )
         print(f"\nConnect Four, 32 simulations against UCT with 400: {against_uct(model)}")
 
 

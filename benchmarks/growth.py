@@ -20,7 +20,7 @@ class Wander:
     max_steps: int = 10
 
     def init(self, key: jax.Array) -> jax.Array:
-        return jnp.float32(0)
+        return jax.random.uniform(key)
 
     def legal_actions(self, place: jax.Array) -> jax.Array:
         return jnp.ones(self.num_actions, bool)

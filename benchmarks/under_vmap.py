@@ -1,49 +1,24 @@
 """Searches under `jax.vmap`, beside one batch of the same roots."""
 
 import argparse
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import mctx
 import numpy as np
 
 import mcts_jax as mj
 from benchmarks.common import hardware, table, timed
+from benchmarks.growth import Wander
+from benchmarks.growth import network as value
 from benchmarks.models import stochastic_model, table_model
 from envs import SameGame
 
 KEY = jax.random.key(0)
 MAPPED = ROOTS = 8
 Search = Callable[[Any, jax.Array], Any]  # from some roots and a key
-
-
-@dataclasses.dataclass(frozen=True)
-class Wander:
-    """Nearly free, so that the time is the search's own."""
-
-    num_actions: int = 6
-    max_steps: int = 10
-
-    def init(self, key: jax.Array) -> jax.Array:
-        return jax.random.uniform(key)
-
-    def legal_actions(self, place: jax.Array) -> jax.Array:
-        return jnp.ones(self.num_actions, bool)
-
-    def observe(self, place: jax.Array) -> jax.Array:
-        return place[None]
-
-    def step(self, place: jax.Array, action: jax.Array) -> tuple[jax.Array, jax.Array]:
-        place = jnp.sin(1.7 * place + action)
-        return place, place
-
-
-def value(observations: jax.Array) -> tuple[None, jax.Array]:
-    return None, observations[:, 0]
 
 
 def of_game(env: Any, search: Callable[..., Any], **options: Any) -> tuple[Search, Any]:

@@ -156,7 +156,7 @@ def test_a_window_of_a_long_plan_plays_what_the_whole_plan_does(monkeypatch):
     for window in (32, 50):
         monkeypatch.setattr("mcts_jax.solvers.sequences.edits._LEAST_WINDOW", window)
         scores.append(mj.anneal(env, states, KEY, iterations=30).best.score.tolist())
-        run_to_the_end.clear_cache()
+        run_to_the_end.__wrapped__.clear_cache()
     assert scores[0] == scores[1]
 
 

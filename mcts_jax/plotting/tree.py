@@ -52,7 +52,8 @@ def plot_tree(
     if isinstance(tree, SearchResult):
         if not (solution := list(solution)):
             label, solution = "the principal variation", tree.principal_variation()[index].tolist()
-        tree, index = tree.tree, index * tree._trees_a_root
+        index *= tree._trees_a_root
+        tree = tree.tree
     if isinstance(tree, mctx.PolicyOutput):
         tree = tree.search_tree
     if isinstance(tree, mctx.Tree):

@@ -189,10 +189,26 @@ _TWO_PLAYERS = _ANY_GAME.replace(
     batch_size=64,
     evaluation_games=128,
 )
-_SAMEGAME_PLANES = _ONE_PLAYER.replace(observation="planes", value_scale=1000.0)
-# Clearing the board is most of a small board's score, and early play seldom finds that bonus.
+# Early play seldom finds the bonus for clearing a board, so each block that is left costs a little.
+_SAMEGAME_PLANES = _ONE_PLAYER.replace(
+    observation="planes",
+    value_scale=1000.0,
+    generations=320,
+    games_per_update=32,
+    candidates=6,
+    leftover_cost=20.0,
+    blocks=4,
+    batch_size=64,
+    evaluate_every=40,
+)
+# That bonus is most of a small board's score.
 _SMALL_PLANES = _SAMEGAME_PLANES.replace(
-    games=2048, games_per_update=64, leftover_cost=40.0, w_under=8.0
+    generations=40,
+    games=4096,
+    games_per_update=128,
+    leftover_cost=40.0,
+    w_under=8.0,
+    evaluate_every=10,
 )
 
 # The thesis's early stopping has no limit on epochs. It does not give the share of root noise, nor

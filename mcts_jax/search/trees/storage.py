@@ -29,7 +29,8 @@ from mcts_jax._base.pytree import PyTree, repeat
 
 T = TypeVar("T")
 
-# How many nodes are scanned at most. A CPU is always quicker by index.
+# How many nodes are scanned at most. A CPU is quicker by index, unless it writes one small tree.
+_LONE_NODES = 1 << 9  # whose scatter would take three kernels
 _GPU_NODES = 1 << 19  # of all lanes together: about as long as starting a kernel
 _TPU_NODES = 1 << 11  # for each lane
 _TILE = (8, 128)
@@ -236,6 +237,8 @@ def _write(field: Array, nodes: Array, value: Array, where: Array, combine: str)
             new = jnp.where(marks, new, new.min(1, keepdims=True)).max(1)
         return jnp.where(marks.any(1), _COMBINE[combine](field, new), field)
 
+    if field.ndim == 2 and len(nodes) == 1 and field.size <= _LONE_NODES:
+        return scan()
     index = functools.partial(_scatter, field, nodes, value, where, combine)
     return _by_size(field, nodes, scan, index)
 

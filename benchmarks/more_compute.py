@@ -1,0 +1,60 @@
+"""What more training buys: PV-MCTS's score with `planes-15x15` runs of several lengths."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+
+import mcts_jax as mj
+from benchmarks.common import hardware, mean_and_margin, table
+from benchmarks.default_training import trained
+from benchmarks.leads import play
+from mcts_jax.plotting.canvas import Picture
+
+SHIPPED, SHIPPED_CORE_MINUTES = "samegame-planes-15x15", 480
+BOARDS, SIMULATIONS, CORES = 400, 50, 2
+BASELINES = {"mcts": "plain MCTS", "tabu-mcts": "MCTS with tabu rollouts"}
+
+
+def scores_of(entry: str) -> np.ndarray:
+    return play(entry, mj.envs.SameGame(), BOARDS, simulations=SIMULATIONS)[0]
+
+
+def plot(scores: dict[float, np.ndarray]) -> Picture:
+    figure = Picture(7, 4)
+    axes = figure.subplots()
+    means, margins = zip(*((x.mean(), 1.96 * stats.sem(x)) for x in scores.values()), strict=True)
+    axes.errorbar(list(scores), means, margins, marker="o", capsize=3, label="PV-MCTS")
+    for (method, label), style in zip(BASELINES.items(), (":", "--"), strict=True):
+        axes.axhline(scores_of(method).mean(), color="0.4", linestyle=style, label=label)
+    axes.set(xscale="log", xlabel="core-minutes of training")
+    axes.set(ylabel=f"mean score at {SIMULATIONS} simulations a move")
+    axes.set_xticks(list(scores), [f"{x:g}" for x in scores])
+    axes.legend()
+    return figure
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--minutes", nargs="+", type=float, default=[2, 8, 32])
+    parser.add_argument("--out", type=Path, default=Path("runs/planes"), help="runs resume here")
+    options = parser.parse_args()
+    scores: dict[float, np.ndarray] = {}
+
+    def row(minutes: float | None) -> list[str]:
+        model = SHIPPED if minutes is None else options.out / f"{minutes:g}"
+        if minutes is not None:
+            trained(["--preset", "planes-15x15"], Path(model), minutes)
+        own = scores_of(f"pv-mcts={model}")
+        lead = mean_and_margin(own - list(scores.values())[-1]) if scores else ""
+        scores[SHIPPED_CORE_MINUTES if minutes is None else CORES * minutes] = own
+        return ["shipped" if minutes is None else f"{minutes:g}", mean_and_margin(own), lead]
+
+    header = ["`--minutes`", "mean", "lead over the row above"]
+    table(f"{BOARDS} boards, on {hardware()}", header, map(row, [*options.minutes, None]))
+    plot(scores).savefig(options.out / "more-compute.png")
+
+
+if __name__ == "__main__":
+    main()
