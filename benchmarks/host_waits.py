@@ -19,7 +19,7 @@ from benchmarks.common import table
 from envs import SameGame
 from mcts_jax._base import platforms
 
-_HELPERS = ("_pytree.py", "platforms.py")
+_HELPERS = ("pytree.py", "platforms.py")
 
 
 @contextlib.contextmanager

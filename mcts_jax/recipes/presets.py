@@ -179,14 +179,15 @@ _ONE_PLAYER = _ANY_GAME.replace(
     evaluation_games=64,
 )
 _TWO_PLAYERS = _ANY_GAME.replace(
-    method="gumbel",
+    method="policy-iteration",
     bounded_value=True,
-    games_per_update=64,
-    simulations=12,
-    value_target="return",
-    replay_size=20_000,
-    reuse=3.0,
-    batch_size=64,
+    games_per_update=128,
+    random_moves=12,
+    trace_decay=0.7,
+    value_target="return",  # for another `method`
+    replay_size=8192,
+    reuse=1.0,
+    batch_size=128,
     evaluation_games=128,
 )
 # Early play seldom finds the bonus for clearing a board, so each block that is left costs a little.

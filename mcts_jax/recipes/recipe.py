@@ -28,6 +28,9 @@ class SelfPlay(Options):
     sampled_moves: int = option(
         default=0, meaning="opening moves that are sampled from the search's policy"
     )
+    random_moves: int = option(
+        default=0, meaning="most random moves that are made before a training game begins"
+    )
     value_target: Literal["return", "best-q"] = option(
         default="best-q",
         meaning="what the value learns: the rest of the game's score, or the search's highest Q",
@@ -78,7 +81,7 @@ class Loss(Options):
 class Adam(Options):
     """The default optimiser."""
 
-    learning_rate: float = option(default=2e-3, meaning="learning rate of Adam")
+    learning_rate: float = option(default=2e-3, meaning="the learning rate")
     half_life: float = option(
         default=0.0, meaning="generations over which the learning rate halves; 0 keeps it constant"
     )

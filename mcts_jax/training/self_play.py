@@ -22,6 +22,7 @@ from mcts_jax.search.trees.tree import NO_ACTION
 from mcts_jax.solvers.expert import Act, Decision, Expert
 from mcts_jax.training.curriculum import OWN_GAME, Curriculum
 from mcts_jax.training.objectives import Objective, PlayedGames
+from mcts_jax.training.openings import after_random_moves
 from mcts_jax.training.replay import NewSamples, Samples
 from mcts_jax.training.run_folder import RunError
 
@@ -87,6 +88,7 @@ class SelfPlayLoop:
     ) -> None:
         self._env, self._objective, self._make_expert = env, objective, make_expert
         self._curriculum = Curriculum(env, recipe.self_play)
+        self._random_moves = recipe.self_play.random_moves
         self._games, self._lanes = games, min(lanes, games)
         self.start = devices.sharded_jit(self._start, (REPLICATED,), SHARDED)
         self.advance = devices.sharded_jit(
@@ -137,6 +139,10 @@ class SelfPlayLoop:
         numbers = game * jax.device_count() + jax.lax.axis_index(AXIS)
         keys = jax.vmap(jax.random.fold_in, (None, 0))(request.board_key, numbers)
         boards = jax.vmap(self._curriculum.deal, (0, None, 0))(keys, request.stage, numbers)
+        if self._random_moves:
+            key = devices.device_key(jax.random.split(request.board_key)[1])
+            opened = after_random_moves(env, boards, key, self._random_moves)
+            boards = select(jnp.asarray(request.noise > 0)[None], opened, boards)
         games = play.start_games(env, take(boards, lane)).replace(finished=lane >= 0)
 
         zeros = jnp.zeros(self._lanes, jnp.float32)
