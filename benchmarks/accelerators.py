@@ -10,11 +10,13 @@ from typing import Any
 
 from benchmarks import compilers
 
-LEVELS = 4  # of a descent or a backup, in the count of kernels
+# How often a simulation of 4 levels turns its own loop, its descent's and its backup's. On a GPU,
+# ours take their first turn before the loop, and that turn of the backup covers 16 levels.
+TURNS, OUR_TURNS_ON_A_GPU = (1, 4, 4), (1, 3, 0)
 TREE_SIZED = 8  # numbers a node
 
 
-def figures(program: Any) -> dict[str, Any]:
+def figures(program: Any, turns: tuple[int, ...]) -> dict[str, Any]:
     compiled = program.lowered.compile()
     text, memory = compiled.as_text(), compiled.memory_analysis()
     inner = [loop for loop in compilers.loops_of(text) if loop.depth]
@@ -22,9 +24,10 @@ def figures(program: Any) -> dict[str, Any]:
     gathered = re.findall(r"= \(?\w+\[([\d,]*)\][^=]* (?:all-gather|all-to-all)(?:-start)?\(", text)
     last = inner[-3:]  # a policy's simulations, descent and backup; its root's noise comes before
     is_two_deep = [loop.depth for loop in last] == [1, 2, 2] and program.is_policy
+    kernels = sum(loop.kernels * count for loop, count in zip(last, turns, strict=False))
     return {
         "MiB": round((memory.temp_size_in_bytes + held + program.resident_bytes) / 2**20),
-        "kernels": sum(x.kernels * LEVELS ** (x.depth - 1) for x in last) if is_two_deep else None,
+        "kernels": kernels if is_two_deep else None,
         "kernels by loop": [loop.kernels for loop in last],
         "tree copies": [
             shape
@@ -56,7 +59,9 @@ def main() -> None:
 
     def rows() -> Iterator[list[Any]]:
         for name in options.programs or PROGRAMS:
-            each = found[name] = figures(PROGRAMS[name](chips))
+            is_ours_on_gpu = options.platform == "cuda" and not name.startswith("mctx")
+            turns = OUR_TURNS_ON_A_GPU if is_ours_on_gpu else TURNS
+            each = found[name] = figures(PROGRAMS[name](chips), turns)
             kernels = f"{each['kernels']} {each['kernels by loop']}" if each["kernels"] else ""
             copies = " ".join(sorted(set(each["tree copies"])))
             copies = f"{len(each['tree copies'])} {copies}"

@@ -1,23 +1,26 @@
 """How often a GPU would wait for the host: once for each test of a loop of unknown length.
 
-The GPU's program runs on this machine, with a counter in each such loop. The counters keep XLA from
-merging or dropping loops, so these are upper bounds.
+The GPU's program runs on this machine, with a counter in each such loop. XLA merges loops that do
+the same to the same arrays, so their tests count once.
 """
 
 import collections
 import contextlib
+import functools
 import inspect
 from collections.abc import Callable, Iterator
 from typing import Any
 from unittest import mock
 
 import jax
+import numpy as np
 from flax import nnx
 
 import mcts_jax as mj
 from benchmarks.common import table
 from envs import SameGame
 from mcts_jax._base import platforms
+from mcts_jax._base.arrays import to_stored
 
 _HELPERS = ("pytree.py", "platforms.py")
 
@@ -37,25 +40,35 @@ def waits(
     env: Any, algorithm: mj.Algorithm, boards: int = 256, simulations: int = 100
 ) -> dict[str, float]:
     """For each loop, its tests a simulation."""
-    tests, while_loop = collections.Counter[str](), jax.lax.while_loop
+    tests, while_loop = collections.defaultdict[str, set[int]](set), jax.lax.while_loop
 
     def counted_loop(going: Callable[[Any], Any], body: Any, start: Any) -> Any:
-        callers = (x for x in inspect.stack(0)[1:] if "/jax/" not in x.filename)
+        callers = [x for x in inspect.stack(0)[1:] if "/jax/" not in x.filename]
+        if _has_known_length(callers):
+            return while_loop(going, body, start)
         name = next(x.function for x in callers if not x.filename.endswith(_HELPERS))
 
+        def note(*arrays: Any) -> None:
+            tests[name].add(hash(tuple(np.asarray(x).tobytes() for x in arrays)))
+
         def counted(carry: Any) -> Any:
-            answer = going(carry)
-            jax.debug.callback(lambda _: tests.update([name]), answer)
-            return answer
+            jax.debug.callback(note, *map(to_stored, jax.tree.leaves(carry)))
+            return going(carry)
 
         return while_loop(counted, body, start)
 
     with as_if_on("gpu"), mock.patch.object(jax.lax, "while_loop", counted_loop):
         key = jax.random.key(0)
         states = mj.initial_states(env, key, boards)
-        mj.run_search(env, states, key, algorithm, num_simulations=simulations)
+        options = {"algorithm": algorithm, "num_simulations": simulations}
+        jax.jit(functools.partial(mj.run_search, env, **options))(states, key)
         jax.effects_barrier()
-    return {name: count / simulations for name, count in tests.most_common()}
+    return {name: len(seen) / simulations for name, seen in tests.items()}
+
+
+def _has_known_length(callers: list[inspect.FrameInfo]) -> bool:
+    counts = (x.frame.f_locals["count"] for x in callers[:2] if x.function == "count_loop")
+    return isinstance(next(counts, None), int)
 
 
 def searches() -> dict[str, mj.Algorithm]:

@@ -72,7 +72,7 @@ def test_a_method_of_the_users_gets_plain_arrays():
     np.testing.assert_allclose(tree.estimate, tree.untried.sum(-1), 1e-6)
 
 
-@pytest.mark.parametrize(("name", "most"), [("mcts", 30), ("gumbel", 12)])
+@pytest.mark.parametrize(("name", "most"), [("mcts", 10), ("gumbel", 5)])
 def test_a_gpu_seldom_waits_for_the_host(name, most):
     waits = host_waits.waits(SameGame(), host_waits.searches()[name], boards=32)
     assert 3 < sum(waits.values()) <= most

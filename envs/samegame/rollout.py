@@ -18,7 +18,7 @@ from .._batching import by_platform, computed_once, iterate, joining_batches
 from . import bits
 
 _SPREADS_PER_ROUND = 4  # the last only confirms; enough for nine groups in ten
-_GPU_ROUNDS = 12  # to a test of the loop; about half as many run idle at its end
+_GPU_ROUNDS = 24  # to a test of the loop; about half as many run idle at its end
 _Y_BITS = 5  # a cell is packed as x << 5 | y
 _CELL_BITS = 11
 _NO_CELL = 1 << 2 * _Y_BITS

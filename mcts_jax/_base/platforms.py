@@ -62,18 +62,21 @@ def iterate(
 ) -> T:
     """Applies `step` until `goes_on(before, after)` is false. Further steps must change nothing.
 
-    A GPU waits for the host at each test of a loop, so it takes `gpu_steps` to a test.
+    A GPU waits for the host at each test of a loop, so it takes `gpu_steps` to a test, and
+    makes no test before the first.
     """
     step, start = jax.jit(step, inline=True), vary_together(start, like)  # so it is traced once
 
-    def run(steps: int) -> T:
+    def run(is_gpu: bool) -> T:
+        steps = gpu_steps if is_gpu else 1
+
         def stride(carry: tuple[T, Any]) -> tuple[T, Any]:
             before = carry[0]
             if steps > 1:
                 before = lax.fori_loop(1, steps, lambda _, now: step(now), before)
             return (after := step(before)), goes_on(before, after)
 
-        first = (start, True) if steps == 1 else stride((start, True))
+        first = stride((start, True)) if is_gpu else (start, True)
         return while_loop(lambda carry: any_lane(carry[1]), stride, first)[0]
 
-    return by_platform(run, cpu=1, gpu=gpu_steps, tpu=1)
+    return by_platform(run, cpu=False, gpu=True, tpu=False)

@@ -24,6 +24,8 @@ from mcts_jax.search.trees.means import bounded
 from mcts_jax.search.trees.storage import read
 from mcts_jax.search.trees.tree import Tree
 
+_GPU_STRIDE, _FEW_STRIDES = 32, 16  # a stride of a playout's steps is one kernel
+
 
 class Evaluator(Choice):
     """Gives leaves their priors and values. Subclass this and write `__call__` to make your own.
@@ -254,7 +256,9 @@ def playout_return(
         return jnp.where(step < playout.length, earlier, target).astype(jnp.float32)
 
     def in_strides(steps: int) -> Float[Array, " M"]:
-        strides = ceil_div(most_of_any_lane(playout.length), steps)
+        # A GPU waits for the host at each turn of a loop, unless their number is known.
+        takes_all = steps > 1 and max_steps <= _FEW_STRIDES * steps
+        strides = ceil_div(max_steps if takes_all else most_of_any_lane(playout.length), steps)
 
         def stride(done: Array, target: Array) -> Array:
             for step in reversed(range(steps)):
@@ -263,5 +267,4 @@ def playout_return(
 
         return count_loop(strides, stride, last_value)
 
-    # A stride is one kernel, and a GPU waits for the host after each.
-    return by_platform(in_strides, cpu=1, gpu=min(max_steps, 32), tpu=1)
+    return by_platform(in_strides, cpu=1, gpu=min(max_steps, _GPU_STRIDE), tpu=1)

@@ -1,12 +1,10 @@
 """Carries a leaf's value back along its path."""
 
-import functools
-
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from mcts_jax._base.mapped import most_of_any_lane
-from mcts_jax._base.platforms import by_platform
+from mcts_jax._base.platforms import by_platform, iterate
 from mcts_jax._base.pytree import count_loop
 from mcts_jax.search.choices.backup import Backup
 from mcts_jax.search.choices.choice import Statistic
@@ -19,7 +17,8 @@ from mcts_jax.search.trees.storage import read, write
 from mcts_jax.search.trees.tree import ROOT, Tree
 
 VALUE_REMAINDER = "value_remainder"  # in `Tree.statistics`, during a search that may be long
-_GPU_LEVELS = 16
+_GPU_LEVELS = 16  # of a stride
+_GPU_STRIDES = 6  # of one level each, between two waits for the host
 
 
 def back_up(
@@ -85,12 +84,18 @@ def back_up(
         return tree, score, targets[-1], read(tree.value, parent[levels - 1 :: levels])
 
     def in_strides(levels: int) -> tuple[Tree, Float[Array, " M"]]:
-        first_value = read(tree.value, trees.canonical_node(tree, path.at_level(deepest)))
-        start = (tree, jnp.zeros_like(leaf_value), leaf_value, first_value)
-        strides = deepest + 1 if levels == 1 else deepest // levels + 1
-        return count_loop(strides, functools.partial(update_levels, levels), start)[:2]
+        def stride(carry: tuple[Array, tuple]) -> tuple[Array, tuple]:
+            return carry[0] + 1, update_levels(levels, *carry)
 
-    # A GPU waits for the host at each stride. Levels can share one if none reads another's update.
+        def goes_on(_: tuple, after: tuple[Array, tuple]) -> Bool[Array, ""]:
+            return after[0] * levels <= deepest
+
+        first_value = read(tree.value, trees.canonical_node(tree, path.at_level(deepest)))
+        start = (jnp.int32(0), (tree, jnp.zeros_like(leaf_value), leaf_value, first_value))
+        steps = _GPU_STRIDES if levels == 1 else 1
+        return iterate(stride, start, goes_on, gpu_steps=steps, like=path)[1][:2]
+
+    # A GPU pays for each kernel. Levels can share theirs if none reads another's update.
     in_turn = tree.canonical is not None or type(backup).revise is not Backup.revise
     return by_platform(in_strides, cpu=1, gpu=1 if in_turn else _GPU_LEVELS, tpu=1)
 

@@ -30,7 +30,7 @@ class GameSimulator(Simulator):
     steps_left: Int[Array, " B"]  # until the game's horizon, from each tree's root
     key: PRNGKeyArray  # for the draws that are no leaf's evaluation
 
-    gpu_levels: ClassVar = 4  # a game's trees are deep, and its moves dwarf a few idle levels
+    gpu_levels: ClassVar = 8  # a game's trees are deep, and its moves dwarf a few idle levels
 
     @property
     def solution_steps(self) -> int | None:
