@@ -123,7 +123,8 @@ def training(part: str, chips: list[Any]) -> Program:
         return Program(trainer.add.lower(replay, _on(chips, new, devices.SHARDED), key))
     if part == "step":
         order = _on(chips, jax.ShapeDtypeStruct((config.replay_size,), jnp.int32), devices.SHARDED)
-        step = trainer.learner.step.lower(state, replay, order, 0, {"value": 1.0}, 1.0, key)
+        largest = _on(chips, jax.eval_shape(Replay.largest_targets, replay))
+        step = trainer.learner.step.lower(state, replay, order, 0, largest, 1.0, key)
         return Program(step)
     player = trainer.players.training if part == "self-play" else trainer.players.evaluation
     under_way = _on(chips, player.start.eval_shape(request), devices.SHARDED)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import mctx
 
 import mcts_jax
@@ -109,6 +110,14 @@ def real_network(simulations: int = 32) -> str:
 
         return timed(search, model.params, model.root).seconds
 
+    def network_seconds(rows: int) -> float:
+        """For one position, in a call of so many."""
+        params, root, step = residual_model(rows)
+        actions = jnp.zeros(rows, jnp.int32)
+        return timed(step, params, KEY, actions, root.embedding).seconds / rows
+
+    cheapest = min(map(network_seconds, (1, 4, 16, 64, 256)))
+
     def row(roots: int) -> list[str]:
         model = residual_model(roots)
         theirs = {name: seconds(getattr(mctx, name), model) for name in POLICIES.values()}
@@ -117,10 +126,11 @@ def real_network(simulations: int = 32) -> str:
             for name, options in ways.values()
         )
         milliseconds = " / ".join(f"{1e3 * x:,.0f}" for x in theirs.values())
-        return [str(roots), milliseconds, *(f"{ratio:.2f}" for ratio in ratios)]
+        alone = f"{1e3 * cheapest * roots * simulations:,.0f}"
+        return [str(roots), milliseconds, alone, *(f"{ratio:.2f}" for ratio in ratios)]
 
     title = f"mctx's time over ours: a residual network, {simulations} simulations"
-    header = ["roots", "mctx's ms, PUCT / Gumbel", *ways]
+    header = ["roots", "mctx's ms, PUCT / Gumbel", "the network alone, at its best batch", *ways]
     return table(title, header, map(row, (1, 2, 4, 8, 64)))
 
 

@@ -11,7 +11,11 @@ from mcts_jax import play
 from mcts_jax.plotting import plot_learning_curve
 from mcts_jax.solvers.policy_improvement import PolicyImprovement
 from mcts_jax.training import budget, losses, preset_for, train
+from mcts_jax.training.openings import after_random_moves
+from mcts_jax.training.optimizers import optimizer_of
 from mcts_jax.training.run import _is_best_so_far
+from mcts_jax.training.self_play import Request
+from mcts_jax.training.trainer import Trainer
 from tests import commands
 from tests import toy_games as toy
 
@@ -47,6 +51,7 @@ def test_policy_improvement_is_optimal_with_a_perfect_value_and_leans_to_the_bes
         ("--game jumanji:Knapsack-v1", ("one-player", "automatic", "structured")),
         ("--game tests.toy_games:Errands --minutes 3", ("one-player", "automatic", None)),
         ("--game gomoku", ("two-players", "automatic", None)),
+        ("--game gomoku --method gumbel", ("two-players", "automatic", None)),
         ("--game shortest-walk --method pv-mcts", ("quick", "automatic", None)),
         ("--game jumanji:TSP-v1 --network dense", ("one-player", "dense", None)),
     ],
@@ -139,6 +144,35 @@ def test_a_run_of_two_players_is_rated_against_uct(tmp_path):
     train(env, config, tmp_path, progress=False)
     first, last = commands.results(tmp_path)
     assert last["evaluation_rating"] > first["untrained_rating"]
+
+
+def test_random_openings_vary_in_length_and_never_end_a_game():
+    env = Gomoku(3, 3)
+    opened = after_random_moves(env, mj.initial_states(env, KEY, 400), KEY, most=12)
+    free = np.asarray(jax.vmap(env.legal_actions)(opened))
+    assert set(9 - free.sum(1)) == set(range(9))
+    assert len(np.unique(free, axis=0)) > 100
+
+
+def test_only_training_games_open_at_random():
+    env = toy.Maze(max_steps=4)
+    trainer = Trainer(env, preset_for(env, random_moves=3, **SMALL).recipe())
+    weights, loop = trainer.first_state(warm=False).train_state.weights, trainer.players.training
+
+    def moves_played(noise):
+        return loop(Request(weights, KEY, KEY, 16, noise), lambda *_: None).new.valid.sum()
+
+    assert moves_played(1.0) < moves_played(0.0)
+
+
+def test_muon_moves_a_hidden_layer_equally_far_in_all_directions():
+    weights = {"hidden": jnp.zeros((16, 16)), "head": jnp.zeros((16, 1))}
+    gradients = {"hidden": jnp.diag(jnp.linspace(1, 20, 16)), "head": jnp.full((16, 1), -7.0)}
+    optimizer = optimizer_of(preset_for(toy.Maze()).recipe())
+    direction, _ = optimizer.update(gradients, optimizer.init(weights), weights)
+    lengths = np.diag(direction["hidden"])
+    assert 0 < lengths.max() / 2 < lengths.min()
+    assert (direction["head"] < 0).all()
 
 
 def test_a_rare_prize_pulls_the_value_as_hard_as_its_size():

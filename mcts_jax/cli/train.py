@@ -14,10 +14,11 @@ from mcts_jax._base.warnings import UnusedOptionWarning
 from mcts_jax.cli import games, own_code
 from mcts_jax.cli.flag_types import warn_of_flag
 from mcts_jax.cli.train_flags import DEFAULT_PRESET, GENERAL_PRESET
+from mcts_jax.environment import has_two_players
 from mcts_jax.models.files import MODEL_FILE, load_model
 from mcts_jax.models.model import Model
 from mcts_jax.recipes.flat import TrainingConfig
-from mcts_jax.recipes.methods import METHODS
+from mcts_jax.recipes.methods import METHODS, TreeMethod
 from mcts_jax.recipes.options import options_of
 from mcts_jax.recipes.presets import PRESETS
 from mcts_jax.recipes.unused import unused_options
@@ -97,7 +98,10 @@ def _for_game(
         own = training.preset_for(env, **flags)
     except ValueError:
         return general
-    if own.method != training.preset_for(env).method:
+    # With two players, its outcomes, bounded value and openings also suit a tree search.
+    method = own.recipe().method
+    suits = has_two_players(env) and isinstance(method, TreeMethod) and method.learns_value
+    if own.method != training.preset_for(env).method and not suits:
         return general
     return general if _uses_more_flags(general, own, flags, has_own_network) else own
 
