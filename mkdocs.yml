@@ -43,6 +43,7 @@ nav:
       - training.md
       - training-loop.md
       - mctx.md
+      - accelerators.md
   - Reference:
       - reference/solving.md
       - reference/search.md

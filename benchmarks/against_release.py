@@ -84,7 +84,9 @@ def compare(files: list[Path]) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkout", type=Path, help="of the other version")
-    checkouts = (here := Path(__file__).parents[1], parser.parse_args().checkout.resolve())
+    parser.add_argument("--only", default="", help="a part of the programs' names")
+    options = parser.parse_args()
+    checkouts = (here := Path(__file__).parents[1], options.checkout.resolve())
     with tempfile.TemporaryDirectory() as scratch:
         folders = [Path(scratch, name) for name in ("ours", "theirs")]
         for checkout, folder in zip(checkouts, folders, strict=True):
@@ -96,6 +98,7 @@ def main() -> None:
         rows = (
             [name, *compare([folder / str(number) for folder in folders])]
             for number, name in enumerate(PROGRAMS)
+            if options.only in name
         )
         table(hardware(), ["program", "ms", "our time over theirs (quartiles)"], rows)
 

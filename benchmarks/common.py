@@ -1,6 +1,7 @@
 """Timing, intervals and tables."""
 
 import contextlib
+import functools
 import itertools
 import os
 import platform
@@ -13,7 +14,7 @@ import jax
 import numpy as np
 from scipy import stats
 
-_ENOUGH_SECONDS = 0.5
+_ENOUGH_SECONDS, _TURNS = 0.5, 3
 
 
 class Timed(NamedTuple):
@@ -43,6 +44,13 @@ def timer(function: Callable[..., Any], *example: Any) -> Callable[..., Timed]:
 
 def timed(function: Callable[..., Any], *arguments: Any) -> Timed:
     return timer(function, *arguments)(*arguments)
+
+
+def timed_in_turn(*calls: tuple[Any, ...]) -> list[Timed]:
+    """Each call is a function and its arguments. They take turns, so a slow spell hits them all."""
+    timers = [functools.partial(timer(*call), *call[1:]) for call in calls]
+    turns = [[measure() for measure in timers] for _ in range(_TURNS)]
+    return [min(runs, key=lambda run: run.seconds) for runs in zip(*turns, strict=True)]
 
 
 def hardware() -> str:

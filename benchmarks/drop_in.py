@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import mctx
 
 import mcts_jax
-from benchmarks.common import Timed, hardware, table, timed, timer
+from benchmarks.common import Timed, hardware, table, timed, timed_in_turn, timer
 from benchmarks.models import Model, network_model, residual_model, stochastic_model, table_model
 from mcts_jax.plotting.canvas import Picture
 
@@ -103,35 +103,35 @@ def real_network(simulations: int = 32) -> str:
         "Gumbel, `whole_rounds=True`": ("gumbel_muzero_policy", {"whole_rounds": True}),
     }
 
-    def seconds(policy: Callable[..., Any], model: Model, **options: Any) -> float:
+    def search_by(policy: Callable[..., Any], model: Model, **options: Any) -> tuple[Any, ...]:
         def search(params: Any, root: Any) -> Any:
             output = policy(params, KEY, root, model.recurrent_fn, simulations, **options)
             return output.action, output.action_weights
 
-        return timed(search, model.params, model.root).seconds
+        return search, model.params, model.root
 
-    def network_seconds(rows: int) -> float:
-        """For one position, in a call of so many."""
+    def network_on(rows: int) -> tuple[Any, ...]:
         params, root, step = residual_model(rows)
-        actions = jnp.zeros(rows, jnp.int32)
-        return timed(step, params, KEY, actions, root.embedding).seconds / rows
+        return step, params, KEY, jnp.zeros(rows, jnp.int32), root.embedding
 
-    cheapest = min(map(network_seconds, (1, 4, 16, 64, 256)))
+    batches = (1, 4, 16, 64, 256)
+    calls = timed_in_turn(*map(network_on, batches))
+    a_position = min(call.seconds / rows for call, rows in zip(calls, batches, strict=True))
 
     def row(roots: int) -> list[str]:
         model = residual_model(roots)
-        theirs = {name: seconds(getattr(mctx, name), model) for name in POLICIES.values()}
-        ratios = (
-            theirs[name] / seconds(getattr(mcts_jax, name), model, **options)
-            for name, options in ways.values()
-        )
+        searches = [search_by(getattr(mctx, name), model) for name in POLICIES.values()]
+        searches += [search_by(getattr(mcts_jax, x), model, **more) for x, more in ways.values()]
+        seconds = [run.seconds for run in timed_in_turn(*searches)]
+        theirs = dict(zip(POLICIES.values(), seconds, strict=False))
+        ours = zip(ways.values(), seconds[len(theirs) :], strict=True)
+        ratios = [f"{theirs[name] / own:.2f}" for (name, _), own in ours]
         milliseconds = " / ".join(f"{1e3 * x:,.0f}" for x in theirs.values())
-        alone = f"{1e3 * cheapest * roots * simulations:,.0f}"
-        return [str(roots), milliseconds, alone, *(f"{ratio:.2f}" for ratio in ratios)]
+        return [str(roots), milliseconds, f"{1e3 * a_position * roots * simulations:,.0f}", *ratios]
 
     title = f"mctx's time over ours: a residual network, {simulations} simulations"
     header = ["roots", "mctx's ms, PUCT / Gumbel", "the network alone, at its best batch", *ways]
-    return table(title, header, map(row, (1, 2, 4, 8, 64)))
+    return table(title, header, map(row, (1, 2, 4, 8)))
 
 
 def grid(picture: Path) -> str:

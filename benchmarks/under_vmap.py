@@ -10,7 +10,7 @@ import mctx
 import numpy as np
 
 import mcts_jax as mj
-from benchmarks.common import hardware, table, timed
+from benchmarks.common import hardware, table, timed_in_turn
 from benchmarks.growth import Wander
 from benchmarks.growth import network as value
 from benchmarks.models import stochastic_model, table_model
@@ -76,7 +76,7 @@ def row(name: str, *, compares: bool) -> list[str]:
     search, roots = cases()[name]()
     groups = jax.tree.map(lambda x: x.reshape(MAPPED, ROOTS, *x.shape[1:]), roots)
     keys = jax.random.split(KEY, MAPPED)
-    batch, mapped = timed(search, roots, KEY), timed(jax.vmap(search), groups, keys)
+    batch, mapped = timed_in_turn((search, roots, KEY), (jax.vmap(search), groups, keys))
     cells = [name, f"{1e3 * batch.seconds:,.1f}", f"{mapped.seconds / batch.seconds:.2f}"]
     cells.append(f"{batch.compile_seconds:.1f} / {mapped.compile_seconds:.1f}")
     if not compares:

@@ -11,6 +11,8 @@ from ._base.disk_cache import use_disk_cache as use_disk_cache
 from .adapters.mctx_policies import gumbel_muzero_policy as gumbel_muzero_policy
 from .adapters.mctx_policies import muzero_policy as muzero_policy
 from .adapters.mctx_policies import stochastic_muzero_policy as stochastic_muzero_policy
+from .checking.report import DeviceReport as DeviceReport
+from .checking.report import check_device as check_device
 from .comparison import Comparison as Comparison
 from .comparison import compare as compare
 from .environment.batched import initial_states as initial_states

@@ -1,14 +1,28 @@
 """The manual's examples and the notebooks run, and its links lead somewhere."""
 
+import functools
 import re
 import shutil
+import sys
+from pathlib import Path
+from unittest import mock
 
+import jax
 import nbformat
 import pytest
 
+import mcts_jax as mj
 from tests.commands import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+
+
+def small_cells(path):
+    notebook = nbformat.read(path, as_version=4)
+    nbformat.validate(notebook)
+    code = (cell.source for cell in notebook.cells if cell.cell_type == "code")
+    return [cell.replace("SMALL = False", "SMALL = True") for cell in code]
 
 
 def examples(page):
@@ -35,25 +49,61 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda x: x.stem)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda x: x.stem)
 @pytest.mark.slow
 @pytest.mark.every_platform
 def test_notebooks_run_at_a_small_size(path, tmp_path, monkeypatch):
     from IPython.core.interactiveshell import InteractiveShell
 
-    notebook = nbformat.read(path, as_version=4)
-    nbformat.validate(notebook)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
     shell = InteractiveShell()
     shell.display_formatter.active_types = shell.display_formatter.format_types
-    for cell in notebook.cells:
-        if cell.cell_type == "code":
-            shell.run_cell(cell.source.replace("SMALL = False", "SMALL = True")).raise_error()
-    assert shell.user_ns["SMALL"] and shell.last_execution_result.result is not None
+    for cell in small_cells(path):
+        shell.run_cell(cell).raise_error()
+    last = shell.last_execution_result.result
+    assert last is not None and getattr(last, "has_passed", True), last
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda x: x.stem)
+@pytest.mark.slow
+def test_the_training_notebook_resumes_from_drive_after_a_lost_runtime(tmp_path, monkeypatch):
+    colab = mock.Mock(**{"drive.mount": lambda place: Path(place).mkdir(exist_ok=True)})
+    monkeypatch.setitem(sys.modules, "google.colab", colab)
+    cells = small_cells(ROOT / "notebooks" / "2-train-a-tree-search.ipynb")[:-1]
+    cells = [cell.replace("/content/drive", str(tmp_path / "drive")) for cell in cells]
+    train, generations = mj.training.train, []
+
+    def lose_the_runtime(metrics, model):
+        generations.append(model.generation)
+        raise ConnectionError
+
+    monkeypatch.setattr(mj.training, "train", functools.partial(train, callback=lose_the_runtime))
+    for runtime in ("first", "second"):
+        (tmp_path / runtime).mkdir()
+        monkeypatch.chdir(tmp_path / runtime)
+        with pytest.raises(ConnectionError):
+            run_in_order(cells, runtime)
+    assert generations == [1, 2]
+
+
+@pytest.mark.parametrize("upload", ["mcts_jax-1-py3-none-any.whl", "copy/mcts_jax/py.typed", None])
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda x: x.stem)
+def test_a_first_cell_installs_an_upload_or_says_what_to_set(path, upload, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("importlib.metadata.distributions", lambda name: [])
+    monkeypatch.setattr("subprocess.run", pip := mock.Mock())
+    if upload is None:
+        with pytest.raises(SystemExit, match="Set SOURCE above"):
+            run_in_order(small_cells(path)[:1], path.name)
+        return
+    (tmp_path / upload).parent.mkdir(parents=True, exist_ok=True)
+    (tmp_path / upload).touch()
+    run_in_order(small_cells(path)[:1], path.name)
+    source, pin, _ = pip.call_args.args[0][-3:]
+    assert (source, pin) == (tmp_path / upload.split("/")[0], f"jax=={jax.__version__}")
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda x: x.stem)
 def test_a_notebook_can_be_read_unrun(path):
     cells = [x for x in nbformat.read(path, as_version=4).cells if x.cell_type == "code"]
     assert all(cell.execution_count for cell in cells) and cells[-1].outputs

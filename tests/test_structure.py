@@ -27,6 +27,7 @@ LAYERS = [
     ("solving",),
     ("plotting", "catalog"),
     ("training",),
+    ("checking",),
     ("cli",),
 ]
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}

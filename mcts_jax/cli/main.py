@@ -6,10 +6,10 @@ import sys
 from collections.abc import Sequence
 
 from mcts_jax import __version__
-from mcts_jax.cli import evaluate_flags, runtime, train_flags
+from mcts_jax.cli import check_flags, evaluate_flags, runtime, train_flags
 
 INTERRUPTED = 130
-_COMMANDS = {"evaluate": evaluate_flags, "train": train_flags}
+_COMMANDS = {"evaluate": evaluate_flags, "train": train_flags, "check": check_flags}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -1,0 +1,1 @@
+"""Tests and times the library on the user's own device."""
