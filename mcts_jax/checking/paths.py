@@ -40,7 +40,9 @@ def tree_search() -> Verdict:
 
     def best_scores(states: Any) -> jax.Array:
         key, search = jax.random.key(0), algorithms.mcts()
-        return run_search(env, states, key, search, num_simulations=_SIMULATIONS).solution.score
+        found = run_search(env, states, key, search, num_simulations=_SIMULATIONS).solution
+        assert found is not None
+        return found.score
 
     agreement = np.mean(np.asarray(best_scores(boards)) == on_the_cpu(best_scores, boards))
     return Verdict(agreement >= _LEAST_AGREEMENT, f"{agreement:.0%} of the scores equal the CPU's")
