@@ -20,6 +20,8 @@ from mcts_jax.cli import cluster, runtime
 from mcts_jax.training import RunError, preset, run_folder, train
 from mcts_jax.training.checkpoints import Checkpoints
 from mcts_jax.training.replay import Queue, Samples
+from mcts_jax.training.self_play import Request
+from mcts_jax.training.trainer import Trainer
 from mcts_jax.training.trainer import Trainer
 from tests import commands, mock_bucket
 from tests.toy_games import Maze
@@ -257,13 +259,26 @@ def test_a_job_that_waited_for_its_twin_resumes_the_run(unbroken, tmp_path, monk
 
 @pytest.mark.parametrize(
     ("changes", "flag"),
-    [({"replay_size": 10**9}, "--replay-size"), ({"simulations": 10**8}, "--parallel-games")],
+    [
+        ({"replay_size": 10**9}, "--replay-size"),
+        ({"simulations": 10**8}, "--parallel-games"),
+        ({"jump_start_simulations": 10**8}, "--jump-start-simulations"),
+    ],
 )
 def test_training_that_cannot_fit_names_the_option(changes, flag, tmp_path, monkeypatch):
     monkeypatch.setattr(allowance, "free_memory", lambda: 2**30)
     with pytest.raises(MemoryError, match=f"lower {flag}"):
         train(Maze(), TINY.replace(**changes), tmp_path / "run", progress=False)
     assert not (tmp_path / "run").exists()
+
+
+def test_a_jump_start_plays_only_as_many_games_at_once_as_fit(monkeypatch):
+    monkeypatch.setattr(allowance, "free_memory", lambda: 2**30)
+    config = TINY.replace(jump_start_simulations=10**6, games=256, parallel_games=256)
+    trainer = Trainer(Maze(), config.recipe())
+    weights, key = trainer.first_state(warm=False).train_state.weights, jax.random.key(0)
+    _, trees = trainer.players.first.bytes_held(Request(weights, key, key, 256, 1.0))
+    assert 2**27 < trees < 2**29
 
 
 def test_a_users_envs_folder_is_not_hidden(tmp_path):

@@ -3,6 +3,8 @@
 import math
 
 import jax
+import numpy as np
+from jax.experimental import multihost_utils
 
 from mcts_jax._base import allowance, devices
 
@@ -10,6 +12,14 @@ from mcts_jax._base import allowance, devices
 def lanes() -> int:
     """How many simulations at once keep a device busy."""
     return 256 if devices.are_cpus(devices.local_mesh()) else 8192
+
+
+def least_device_memory() -> float:
+    """Of any host. Sizes that follow from it are the same on all, as shared programs need."""
+    own = device_memory()
+    if jax.process_count() == 1:
+        return own
+    return float(multihost_utils.process_allgather(np.float32(own)).min())
 
 
 def device_memory() -> float:

@@ -16,7 +16,8 @@ from mcts_jax.solvers import names
 from mcts_jax.solvers.direct_experts import GreedyPlay, Imitation
 from mcts_jax.solvers.expert import Expert
 from mcts_jax.solvers.playing import Playing
-from mcts_jax.solvers.protocol import Solver, Workload
+from mcts_jax.solvers.protocol import Solver, Workload, require_memory
+from mcts_jax.solvers.tree.sizing import search_bytes
 from mcts_jax.solvers.tree.solver import TreeSearch
 from mcts_jax.solving import memory
 from mcts_jax.solving.methods import Models
@@ -49,11 +50,13 @@ class Players:
         lanes = devices.share(options.parallel_games)
         is_cpu = devices.are_cpus(devices.global_mesh())
         greedy_lanes = 2 * (CPU_LANES if is_cpu else ACCELERATOR_LANES)
-        self._lanes = min(lanes, games)
+        self._lanes, self._memory = min(lanes, games), memory.least_device_memory()
 
         @functools.cache
         def loop(make_expert: Callable[[Request], Expert], games: int) -> SelfPlayLoop:
             own_lanes = greedy_lanes if make_expert == self._greedy else lanes
+            if make_expert == self._plain_search and options.jump_start_simulations:
+                own_lanes = min(lanes, self._jump_start_lanes())
             return SelfPlayLoop(env, recipe, objective, make_expert, games, own_lanes)
 
         self.training = loop(self._teacher(), games)
@@ -62,6 +65,14 @@ class Players:
         )
         self.evaluation = loop(self._own_search if method._has_tree else self._greedy, evaluated)
         self.baseline = loop(self._baseline, evaluated)
+
+    def _jump_start_lanes(self) -> int:
+        """Its trees are far larger than later ones, so a device may have room for fewer."""
+        simulations = self._recipe.self_play.jump_start_simulations
+        needed = search_bytes(self._env, algorithms.mcts(), simulations)
+        advice = "lower --jump-start-simulations, or `jump_start_simulations` in Python"
+        require_memory(needed, self._memory, "one tree of the jump start", advice)
+        return max(int(self._memory / 2 / needed), 1)
 
     def _teacher(self) -> Callable[[Request], Expert]:
         recipe = self._recipe
@@ -136,6 +147,6 @@ class Players:
         simulations = simulations or self._recipe.self_play.simulations
         if expert := solver._own_expert(self._env, simulations, sampled_moves):
             return expert
-        workload = Workload(self._lanes, 1, memory.lanes(), memory.device_memory(), simulations)
+        workload = Workload(self._lanes, 1, memory.lanes(), self._memory, simulations)
         size = solver.size_for(self._env, workload)
         return Imitation(size._replace(work=size.work / size.batch * self._lanes))

@@ -64,11 +64,17 @@ def early_weight(env: Environment, algorithm: Algorithm) -> float:
     return _EARLY_WEIGHT if algorithm.commit == "solution" else _EARLY_WEIGHT_OF_VALUES
 
 
+def search_bytes(env: Environment, algorithm: Algorithm, simulations: int) -> float:
+    """What the search of one board needs."""
+    capacity = game_capacity(env, algorithm, simulations, None)
+    return capacity * _node_bytes(env, algorithm) + _instance_bytes(env)
+
+
 def _by_simulations(
     env: Environment, algorithm: Algorithm, workload: Workload, simulations: int
 ) -> TreeSize:
     capacity = game_capacity(env, algorithm, simulations, None)
-    needed = capacity * _node_bytes(env, algorithm) + _instance_bytes(env)
+    needed = search_bytes(env, algorithm, simulations)
     require_memory(needed, workload.memory, "the tree of one board", FEWER_SIMULATIONS)
     most = min(2 * workload.lanes, workload.memory / 2 / needed)
     boards = even_split(ceil_div(workload.num_states, workload.devices), most)
