@@ -106,10 +106,7 @@ def test_an_option_of_a_search_is_called_unused_just_when_it_changes_nothing(met
 @pytest.mark.parametrize(
     ("flags", "warned"),
     [
-        (
-            "--opponent uct --opening-moves 2 --zero-is-empty",
-            "opponent opening-moves zero-is-empty",
-        ),
+        ("--opponent uct --opening-moves 2 --zero-is-empty", "opening-moves zero-is-empty"),
         ("--parallel wu-uct --max-depth 112 --network a:B", "parallel max-depth network"),
         ("--parallel wu-uct --leaves 2 --max-depth 2", ""),
     ],
