@@ -22,7 +22,6 @@ from mcts_jax.training.checkpoints import Checkpoints
 from mcts_jax.training.replay import Queue, Samples
 from mcts_jax.training.self_play import Request
 from mcts_jax.training.trainer import Trainer
-from mcts_jax.training.trainer import Trainer
 from tests import commands, mock_bucket
 from tests.toy_games import Maze
 
