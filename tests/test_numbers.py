@@ -5,6 +5,7 @@ import json
 
 import jax
 import jax.numpy as jnp
+import mctx
 import numpy as np
 import pytest
 
@@ -158,3 +159,19 @@ def test_the_large_network_takes_the_same_nodes_by_blocks_as_by_a_scan(monkeypat
     scanned = large_visits(10_000)
     assert (scanned > 0).sum(1).min() > 20
     np.testing.assert_array_equal(large_visits(0), scanned)
+
+
+@pytest.mark.parametrize("policy", ["muzero_policy", "gumbel_muzero_policy"])
+def test_a_drop_in_avoids_an_action_whose_reward_is_minus_infinity(policy):
+    def step(_, key, action, embedding):
+        zeros = jnp.zeros(action.shape)
+        reward = jnp.where((action == 0) & (embedding == 0), -jnp.inf, 0.0)
+        logits = jnp.zeros((len(action), 3))
+        edge = {"reward": reward, "discount": zeros + 1, "prior_logits": logits, "value": zeros}
+        return mctx.RecurrentFnOutput(**edge), embedding + 1
+
+    zeros = jnp.zeros(4)
+    root = mctx.RootFnOutput(prior_logits=jnp.zeros((4, 3)), value=zeros, embedding=zeros)
+    output = getattr(mj, policy)(None, jax.random.key(0), root, step, 30)
+    assert jnp.isfinite(output.search_tree.node_values).all()
+    assert (output.action_weights.argmax(1) > 0).all()

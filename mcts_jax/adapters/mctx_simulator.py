@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import chex
 import jax
@@ -19,6 +19,7 @@ from mcts_jax.search.engine import loop
 from mcts_jax.search.engine.simulator import Leaves, Simulator
 from mcts_jax.search.moves.guides import Evaluation
 from mcts_jax.search.per_root import for_each_tree, with_checked_numbers
+from mcts_jax.search.trees.means import bounded
 from mcts_jax.search.trees.path import Path
 from mcts_jax.search.trees.storage import as_arrays, read
 from mcts_jax.search.trees.subtree import subtree
@@ -42,6 +43,8 @@ class LearnedSimulator(Simulator):
     root: mctx.RootFnOutput
     invalid_actions: Array | None
 
+    has_bounded_rewards: ClassVar = True
+
     @property
     def dtype(self) -> Any:
         """Of the values that are handed back. A mean of whole numbers is no whole number."""
@@ -57,7 +60,8 @@ class LearnedSimulator(Simulator):
         chex.assert_shape(step.prior_logits, (len(action), tree.num_actions))
         chex.assert_shape([step.reward, step.discount, step.value], action.shape)
         leaves = self._leaves(after, step.prior_logits, step.value)
-        return leaves._replace(reward=step.reward, discount=step.discount)
+        reward = bounded(step.reward.astype(jnp.float32))
+        return leaves._replace(reward=reward, discount=step.discount)
 
     def search(
         self,

@@ -80,6 +80,7 @@ def start(
         kept_visits=tree.visits if is_kept else None,
         node_value=algorithm.node_value,
         statistics=algorithm._statistics,
+        has_bounded_rewards=simulator.has_bounded_rewards,
     )
     rank = (
         read(root_rank, jnp.maximum(tree.action, 0).T).T if is_kept else jnp.zeros_like(tree.value)

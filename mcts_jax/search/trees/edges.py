@@ -37,6 +37,7 @@ class Context(NamedTuple):
     kept_visits: Int[Array, "B N"] | None  # from earlier searches
     node_value: Callable[[Tree, Array], Array]  # `Algorithm.node_value`
     statistics: dict[str, Any]  # what the choices have declared
+    has_bounded_rewards: bool | None = None  # its simulator's
 
 
 class Children(NamedTuple):
@@ -291,7 +292,8 @@ def _edges(
     visits, in_flight = counts(tree.visits), counts(tree.in_flight)
     estimate = read(tree.estimate, nodes)[None]
     reward, discount = read((tree.reward, tree.discount), edge)
-    q = bounded(reward + discount * context.node_value(tree, target))
+    q = reward + discount * context.node_value(tree, target)
+    q = q if context.has_bounded_rewards else bounded(q)
     prior = read(tree.prior, edge)
     if tree.moves is None:
         q = jnp.where(visits > 0, q, estimate)
