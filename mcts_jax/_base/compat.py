@@ -26,6 +26,13 @@ def module_list(modules: Iterable[Any]) -> Any:
     return nnx.List(modules) if hasattr(nnx, "List") else nnx.data(list(modules))
 
 
+def static_attribute(value: Any) -> Any:
+    """Before Flax had this mark, a module's attribute that held no array was static anyway."""
+    from flax import nnx
+
+    return nnx.static(value) if hasattr(nnx, "static") else value
+
+
 def forget_cache_folder() -> None:
     """JAX looks for a folder only at its first compilation."""
     from jax.experimental.compilation_cache import compilation_cache

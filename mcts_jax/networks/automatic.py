@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
 
-from mcts_jax._base.compat import module_list
+from mcts_jax._base.compat import module_list, static_attribute
 from mcts_jax.networks.contexts import KINDS, BoardContext, RowContext, RowPools, by_kind, shifted
 from mcts_jax.networks.dense import SMALL
 from mcts_jax.networks.layout import Layout
@@ -136,7 +136,7 @@ class AutomaticNetwork(nnx.Module):
             return RowContext(channels, dtype, rngs) if axes else None
 
         layout = Layout.of(observation, num_actions)
-        self.layout, axes = nnx.static(layout), layout.axes
+        self.layout, axes = static_attribute(layout), layout.axes
         local, overall = jax.eval_shape(lambda x: layout.split(_as_batch(x)), observation)
         features, places = local.shape[-1], math.prod(local.shape[1:-1])
         channels *= 1 if axes else _VECTOR_WIDENING
