@@ -189,3 +189,7 @@ def test_plain_search_scores_what_it_scored():
     method = mj.named_algorithm("tabu-mcts", env).replace(ties="first")
     result = mj.solve(env, states, method=method, simulations=20, leaves=4)
     assert result.solution.score.tolist() == [1053, 1125, 32, 26, 34, 1019]
+
+
+def test_the_accelerator_preset_still_takes_patience():
+    assert mj.training.preset("accelerator", patience=2, epochs=3).recipe().fitting.patience == 2

@@ -307,6 +307,7 @@ PRESETS = {
             games_per_update=1024,
             parallel_games=1024,
             replay_size=131_072,
+            validation_share=0.01,  # `patience` needs some
             batch_size=1024,
             learning_rate=2e-3,
             channels=128,
