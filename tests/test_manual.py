@@ -62,7 +62,11 @@ def test_notebooks_run_at_a_small_size(path, tmp_path, monkeypatch):
     for cell in small_cells(path):
         shell.run_cell(cell).raise_error()
     last = shell.last_execution_result.result
-    assert last is not None and getattr(last, "has_passed", True), last
+    assert last is not None
+    if isinstance(last, mj.DeviceReport):  # whose notebook has only one size
+        assert last.has_passed, last.table
+    else:
+        assert shell.user_ns["SMALL"]
 
 
 @pytest.mark.slow
