@@ -51,7 +51,8 @@ class Simulator:
     """What the loop searches: a game with an evaluator, or a learned model."""
 
     has_chance_nodes: ClassVar[bool] = False
-    # Bounding a reward once is quicker than bounding Q at every visit. A game's scores forbid it.
+    # Bounding each reward once is quicker than bounding Q at every visit. A game's rewards must
+    # stay as they are, since they add up to its solution's score.
     has_bounded_rewards: ClassVar[bool | None] = None
     gpu_levels: ClassVar[int] = 1  # that a GPU descends between two waits for the host
 

@@ -37,7 +37,7 @@ class Context(NamedTuple):
     kept_visits: Int[Array, "B N"] | None  # from earlier searches
     node_value: Callable[[Tree, Array], Array]  # `Algorithm.node_value`
     statistics: dict[str, Any]  # what the choices have declared
-    has_bounded_rewards: bool | None = None  # its simulator's
+    has_bounded_rewards: bool | None = None  # not False, which a paused search would trace
 
 
 class Children(NamedTuple):

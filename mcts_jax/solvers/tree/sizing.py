@@ -33,7 +33,7 @@ _PLAYS, _SIMULATIONS_PER_PLAY = 32, 64  # of a state, if an early move of each c
 _MOST_STAGES, _SIMULATIONS_PER_STAGED_PLAY = 32, 4
 _MOST_SIMULATIONS = 1 << 22
 # A late move may afford far more simulations than an early one. A small tree has room for them.
-_LATE_SPEED, _SMALL_TREE = 8, 128
+_LATE_SPEEDUP, _SMALL_TREE = 8, 128
 _SIMULATIONS_PER_NODE = 8  # a full tree still gains from more simulations, but less and less
 _WORKING_COPIES = 2  # of a tree: one more is alive while a subtree is cut out of it
 
@@ -109,7 +109,7 @@ def _by_seconds(
         most = _FIRST_ROUNDS * algorithm.parallelism.leaves
         capacity = game_capacity(env, algorithm, most, None)
     else:
-        roomy = max(per_move, min(_LATE_SPEED * per_move, _SMALL_TREE))
+        roomy = max(per_move, min(_LATE_SPEEDUP * per_move, _SMALL_TREE))
         wanted = 2 ** math.ceil(math.log2(np.clip(roomy, 1, _MOST_SIMULATIONS)))
         fitting = int(workload.memory / 3 / (boards * _node_bytes(env, algorithm)))
         capacity = max(min(game_capacity(env, algorithm, wanted, None), fitting), 2)
