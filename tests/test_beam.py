@@ -81,7 +81,8 @@ def test_moves_that_commute_take_one_slot():
     states = env.from_grids([[[0, 0, 1, 1], [2, 2, 3, 3]]])
     state, step = stepping(env, states, mj.BeamSearch(width=16, diversity=0))
     beam = step(step(state)[0])[0].beam
-    boards = plain.boards_of(env, jax.tree.map(lambda x: x[beam.alive], beam.positions.states))
+    parents = jax.tree.map(lambda x: x[beam.positions.parent[beam.alive]], beam.above)
+    boards = plain.boards_of(env, jax.vmap(env.step)(parents, beam.positions.action[beam.alive])[0])
     assert len(boards) == len(set(boards)) == 6
 
 
@@ -181,10 +182,10 @@ def test_effort_is_spent_on_the_first_slots_over_several_passes(monkeypatch):
 
     @jax.jit
     def run(effort):
-        level = start_level(env, Ranking(), states, 11, 0)
+        level = start_level(env, Ranking(), states, states, 0)
         limits = {"max_moves": effort, "pause_after": 1, "at_least": 3}
         for _ in range(3):
-            level, _ = expand(env, Ranking(), positions, None, alive, level, KEY, **limits)
+            level, _ = expand(env, Ranking(), positions, states, None, alive, level, KEY, **limits)
         return level.found
 
     for effort, slots in ((0, 3), (sum(moves[:6]), 6), (sum(moves[:6]) + 1, 7), (999, 11)):

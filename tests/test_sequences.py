@@ -15,8 +15,9 @@ from envs import Gomoku, SameGame
 from mcts_jax.environment.instance import with_instance, without_instance
 from mcts_jax.play import start_games
 from mcts_jax.search.moves.rollout import play_out
-from mcts_jax.solvers.running import run_to_the_end, task_of
+from mcts_jax.solvers.running import task_of
 from mcts_jax.solvers.sequences.nrpa import NRPA
+from mcts_jax.solvers.sequences.plans import Plans, play_plans
 from tests import plain_samegame as plain
 from tests import toy_games as toy
 
@@ -150,14 +151,30 @@ def test_bad_input_is_explained(search):
         search(toy.Maze(), toy.places(CODES), KEY, iterations=1, playouts=0)
 
 
-def test_a_window_of_a_long_plan_plays_what_the_whole_plan_does(monkeypatch):
-    env, scores = MaxCut(50), []
-    states = mj.initial_states(env, KEY, 2)
-    for window in (32, 50):
-        monkeypatch.setattr("mcts_jax.solvers.sequences.edits._LEAST_WINDOW", window)
-        scores.append(mj.anneal(env, states, KEY, iterations=30).best.score.tolist())
-        run_to_the_end.__wrapped__.clear_cache()
-    assert scores[0] == scores[1]
+def test_a_plan_is_followed_and_its_illegal_moves_wait_or_are_replaced():
+    @dataclasses.dataclass(frozen=True)
+    class Dressing:
+        """Each action is played once, and 3 only after 0."""
+
+        num_actions: int = 4
+        max_steps: int = 4
+
+        def init(self, key):
+            return jnp.zeros(4, bool)
+
+        def legal_actions(self, is_on):
+            return ~is_on & (is_on[0] | (jnp.arange(4) != 3))
+
+        def step(self, is_on, action):
+            return is_on.at[action].set(True), jnp.float32(action * is_on.sum())
+
+    actions = jnp.array([[2, 0, 3, 1], [3, 1, 0, 2], [2, 0, 3, 1], [1, 2, -1, -1]], jnp.int32)
+    is_forbidden = jnp.zeros((4, 4), bool).at[2, 2].set(True)
+    plans = Plans(actions, is_forbidden, waits=jnp.array([False, True, False, False]))
+    states, steps_left = jnp.zeros((4, 4), bool), jnp.full(4, 4, jnp.int32)
+    games = play_plans(Dressing(), states, steps_left, plans, jnp.uint32(0)).solution
+    assert games.actions.tolist() == [[2, 0, 3, 1], [1, 0, 3, 2], [2, 0, 1, 3], [1, 2, 0, 3]]
+    assert games.score.tolist() == (games.actions * np.arange(4)[None]).sum(1).tolist()
 
 
 def test_the_instance_is_what_no_move_changes():
@@ -200,8 +217,6 @@ def test_the_default_for_a_problem_of_ones_own_is_the_portfolio():
     result = mj.solve(env, states, seconds=0.3, record=True)
     assert result.method == "portfolio" and "beam" in result.record.title
     np.testing.assert_allclose(result.solution.score, optima("tardiness", states), rtol=1e-5)
-    with pytest.raises(ValueError, match="give it seconds"):
-        mj.solve(env, states, method="portfolio", simulations=10)
 
 
 @pytest.mark.slow

@@ -54,3 +54,10 @@ def sampling_scores(
 ) -> Float[Array, "*shape"]:
     """Scores whose argmax is drawn in proportion to `weights`, given uniform `noise`."""
     return weights / -jnp.log(noise)
+
+
+def by_odds(odds: Float[Array, "R N"], uniform: Float[Array, "R K"]) -> Int[Array, "R K"]:
+    """K indices into each row, drawn in proportion to its `odds`."""
+    cumulative = jnp.cumsum(odds, axis=1)
+    is_passed = cumulative[:, None] < (uniform * cumulative[:, -1:])[:, :, None]
+    return is_passed.sum(2, dtype=jnp.int32)

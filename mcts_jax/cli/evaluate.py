@@ -25,8 +25,10 @@ from mcts_jax.cli.main import INTERRUPTED
 from mcts_jax.cli.problem import Problem, load_model, set_up, starting_games
 from mcts_jax.models.games import describe_game
 from mcts_jax.search import allocation
+from mcts_jax.search.moves.heuristic import as_network
 from mcts_jax.solvers import names
 from mcts_jax.solvers.protocol import require_memory
+from mcts_jax.solving import goals
 from mcts_jax.solving.memory import device_memory
 from mcts_jax.solving.methods import Models
 
@@ -102,6 +104,11 @@ def _method(name: str, env: Any, model: Any, options: argparse.Namespace) -> dic
 
 def _solve(problem: Problem, options: argparse.Namespace, console: Console) -> int:
     env, states, _ = problem
+    heuristic = own_code.load_heuristic(options.heuristic)
+    if heuristic is not None:
+        if problem.model is not None:
+            raise ValueError("give --model or --heuristic, not both")
+        problem = problem._replace(model=as_network(heuristic))  # type: ignore[arg-type]
     name = _name(problem, options)
     model = _model_for(name, problem)
     # `--pictures` draws a record if the search keeps one.
@@ -114,6 +121,10 @@ def _solve(problem: Problem, options: argparse.Namespace, console: Console) -> i
         "target": options.target,
     }
     agent = _method(name, env, model, options) | {"leaves": options.leaves}
+    if heuristic is not None and "model" in agent:
+        agent |= {"model": None, "heuristic": heuristic}
+    if options.method is None and agent.get("model", True) is None:
+        agent["method"] = None  # `solve` makes the same choice, and adds its floor of greedy play
     opponent = _opponent(agent, options)
     result = mj.solve(env, states, record=options.pictures is not None, **conditions, **agent)
 
@@ -122,16 +133,19 @@ def _solve(problem: Problem, options: argparse.Namespace, console: Console) -> i
         {"score": report.whole(score), "moves": list(map(describe, actions[:length].tolist()))}
         for actions, length, score in zip(*result.solution, strict=True)
     ]
+    if goals.outcome_tests(env):
+        for board, is_solved in zip(boards, result.solved.tolist(), strict=True):
+            board["solved"] = is_solved
     simulations = int(result.simulations.sum())
     summary = {
         "method": name,
         "total": report.total_of(boards),
-        "unsolved": sum(board["score"] is None for board in boards),
+        "unsolved": int((~result.solved).sum()),
         "simulations": simulations,
         "search_seconds": result.seconds,
         "interrupted": result.interrupted,
     }
-    seen = model._view(env) if model else env
+    seen = model._view(env) if model and not heuristic else env
     _write(seen, options, summary | {"boards": boards})
     report.show_scores(console, boards)
     console.print(f"{name}: {simulations:,} simulations in {result.seconds:.1f} s")

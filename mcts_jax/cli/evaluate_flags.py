@@ -141,6 +141,8 @@ def add_to(parser: argparse.ArgumentParser) -> None:
     add("--model", **flag(meaning, "the game's shipped model", metavar="PATH"))
     meaning = "your own Flax module, which the model was trained with"
     add("--network", **flag(meaning, "a built-in one", metavar="MODULE:CLASS"))
+    meaning = "in place of a model, your estimate of the rewards still to come from a state"
+    add("--heuristic", **flag(meaning, "none", metavar="MODULE:FUNCTION"))
     add("--seed", **count_flag("seed of the random boards and of the search", 0, low=0))
     meaning = "whole games to build on: a result file, or for SameGame any file that --moves reads"
     add("--start", **flag(meaning, "none", metavar="FILE"))

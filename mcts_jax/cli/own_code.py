@@ -59,6 +59,14 @@ def load_network(name: str | None) -> Any:
     return make
 
 
+def load_heuristic(name: str | None) -> Any:
+    if name is None:
+        return None
+    if not callable(heuristic := load(name)):
+        raise ValueError(f"{name} is no function, so it cannot be a heuristic")
+    return heuristic
+
+
 def load_solver(name: str) -> Any:
     """A solver or a schedule, or a class or function that makes one without arguments."""
     solver = load(name)

@@ -41,13 +41,19 @@ def total_of(boards: list[dict[str, Any]]) -> int | float | None:
 
 def show_scores(console: Console, boards: list[dict[str, Any]]) -> None:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False)
-    for name in ("board", "score", "moves"):
+    has_goals = any("solved" in board for board in boards)
+    for name in ("board", "score", "moves", *["solved"] * has_goals):
         table.add_column(name, justify="right")
     for number, board in enumerate(boards[:_MOST_ROWS], 1):
-        table.add_row(str(number), _as_text(board["score"]), str(len(board["moves"])))
+        cells = [str(number), _as_text(board["score"]), str(len(board["moves"]))]
+        if has_goals:
+            cells.append("yes" if board["solved"] else "no")
+        table.add_row(*cells)
     if len(boards) > _MOST_ROWS:
         table.add_row("...")
     console.print(table)
+    if has_goals:
+        console.print(f"solved {sum(board['solved'] for board in boards)} of {len(boards)}")
     scores = [board["score"] for board in boards if board["score"] is not None]
     if len(scores) < len(boards):
         console.print(f"{len(boards) - len(scores)} of {len(boards)} have no finite score")

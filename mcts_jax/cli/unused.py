@@ -17,11 +17,11 @@ def warn_for_problem(options: argparse.Namespace, problem: Problem) -> None:
     if not environment.has_two_players(problem.env):
         _warn_if_given(options, ["opening_moves"], "the game has one player")
     else:
-        _warn_if_given(options, ("start", "target"), "the game has two players")
+        _warn_if_given(options, ("start", "target", "heuristic"), "the game has two players")
     if options.moves:
         # With --random, the seed and a model's game still decide the boards.
         deciding = () if options.random else ("seed", "model")
-        searching = ("method", "start", "target", *OPPONENT_FLAGS, *CHANGES)
+        searching = ("method", "heuristic", "start", "target", *OPPONENT_FLAGS, *CHANGES)
         _warn_if_given(options, (*searching, *deciding), "--moves runs no search")
     if not options.boards:
         _warn_if_given(options, ["zero_is_empty"], "there is no file of boards")

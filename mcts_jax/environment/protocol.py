@@ -81,8 +81,12 @@ class OptionalMembers:
             name it.
         max_legal_actions: the most actions that are ever legal at once. It makes trees smaller.
         is_over: whether no action is legal, if that is quicker to tell than `legal_actions`.
-        leftover: how far a finished game is from a perfect end. Training for beam search can charge
-            for it, where a bonus for that end is too rare to learn from.
+        is_goal: whether a position is what the problem asks for. `solve` ends a game there, counts
+            any other end as a failure, and ranks each success above each failure.
+        is_infeasible: whether a position can lead to no solution. `solve` ends a game there, as a
+            failure. Training and the calls inside `jit` read neither, and go by the rewards.
+        leftover: how far a finished game is from a perfect end. `solve` ranks failures by it.
+            Training can charge for it, where a bonus for that end is too rare to learn from.
         rollout: `(states, key, *, policy, first_actions, max_steps)` plays batched playouts that
             are faster or better than stepping at random, in a one-player game. It returns `actions`
             [B T], `rewards` [B T], `lengths` [B] and the last states.
@@ -141,7 +145,10 @@ class OptionalMembers:
     describe_action: Callable[[int], Any] = int
     draw: Callable[..., Any] | None = None
     to_grid: Callable[[State], Int[Array, "H W"]] | None = None
+    is_goal: Callable[[State], Bool[Array, ""]] | None = None
+    is_infeasible: Callable[[State], Bool[Array, ""]] | None = None
     _last_discount: Callable[[State], Float[Array, ""]] | None = None  # of a learned model's move
+    _seen_through: Callable[[Any], Any] | None = None  # a wrapper's, for a view of the game within
 
 
 def optional(env: Environment) -> OptionalMembers:

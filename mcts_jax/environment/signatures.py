@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from mcts_jax.environment import protocol
 from mcts_jax.environment.dice import reseeded
 from mcts_jax.environment.faults import EnvironmentProblem, describe, naming, require, require_array
+from mcts_jax.environment.instance import one_state
 from mcts_jax.environment.protocol import Environment, optional
 from mcts_jax.environment.traced import TracedGame
 
@@ -30,6 +31,14 @@ def check_signatures(env: Environment) -> None:
     with naming(env):
         _check_members(env)
         _check_types(env)
+
+
+def check_outcome_test(env: Environment, name: str) -> bool:
+    """Whether the game has `is_goal` or `is_infeasible`. One that cannot serve is an error."""
+    test = getattr(optional(env), name)
+    if test is not None:
+        require_array(f"`{name}`", _trace(name, test, one_state(env)), jnp.bool, ())
+    return test is not None
 
 
 def _check_members(env: Environment) -> None:

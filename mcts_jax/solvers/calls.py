@@ -10,6 +10,7 @@ from mcts_jax.environment.conformance import check_batched, explaining
 from mcts_jax.environment.instance import batch_size
 from mcts_jax.environment.traced import TracedGame
 from mcts_jax.search.moves.guides import guide_of
+from mcts_jax.search.moves.heuristic import Heuristic, as_network
 from mcts_jax.search.moves.look_ahead import LookAhead
 from mcts_jax.search.moves.network import Network
 from mcts_jax.search.moves.solution import Solution
@@ -32,6 +33,7 @@ def beam_search(
     rollout: str | LookAhead | None = None,
     diversity: float = 0.0,
     key: PRNGKeyArray | None = None,
+    heuristic: Heuristic | None = None,
 ) -> play.Games:
     """Solves each of B states by beam search, as one XLA program.
 
@@ -50,10 +52,15 @@ def beam_search(
         diversity: what a position loses if each of its `part_ids` is also a better position's, in
             units of the best position's lead over the mean. `solve` uses 3.
         key: for rollouts and candidates; nothing else is random. The default is that of seed 0.
+        heuristic: in place of `network`, a function of one state that gives its value.
 
     Returns:
         The finished games, whose `simulations` counts the positions expanded.
     """
+    if heuristic is not None:
+        if network is not None or rollout is not None:
+            raise ValueError("a beam that ranks by `heuristic` takes no `network` or `rollout`")
+        network = as_network(heuristic)
     if rollout is not None and network is not None:
         raise ValueError("a beam ranks by `network` or by `rollout`, not both")
     if look_ahead := guide_of(rollout).look_ahead:  # type: ignore[arg-type]

@@ -69,12 +69,19 @@ def _rollout_beam(env: Any) -> "mj.BeamSearch":
     return mj.BeamSearch(rollout="tabu" if "tabu" in _members(env).rollout_policies else "uniform")
 
 
+def _greedy(env: Any) -> "mj.Solver":
+    from mcts_jax.solvers.greedy import GreedySolver
+
+    return GreedySolver()
+
+
 def _portfolio(env: Any) -> "mj.Portfolio":
     return mj.Portfolio([mj.BeamSearch(), _rollout_beam(env), mj.NRPA()], mj.Annealing())
 
 
 METHODS = {
     "portfolio": Named(method=_portfolio, can_teach=False),
+    "greedy": Named(method=_greedy),
     "beam": Named(method=lambda env: mj.BeamSearch()),
     "rollout-beam": Named(method=_rollout_beam, teaches_by_network=False),
     "nrpa": Named(method=lambda env: mj.NRPA()),

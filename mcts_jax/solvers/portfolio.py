@@ -5,29 +5,39 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from mcts_jax import environment
 from mcts_jax.search.moves.solution import Solution
 from mcts_jax.solvers.playing import PlayingFor
 from mcts_jax.solvers.protocol import Solver
-from mcts_jax.solvers.schedules import Schedule, Share, Stages
+from mcts_jax.solvers.schedules import Schedule, Share, Stages, play_greedily
 
 _TRIAL_STATES, _TRIAL_STATES_SHARE = 8, 1 / 32  # whichever is more
-_TRIAL_SHARE = 0.08  # of all the time: the most for each search
-_USUAL_SHARE = 0.5  # of a state's time: what each search is sized for
-_MIN_IMPROVER_SHARE, _MAX_IMPROVER_SHARE = 0.1, 0.8  # of the time after the trial
+# Shares of a state's time.
+_FIRST_TRIAL, _SECOND_TRIAL = 0.03, 0.07  # for each search
+_WINNER = 0.6  # what its size is chosen for
+_MOST_STRETCH = 4  # of a trial, which can afford more where it has only a few of the states
+# Shares of the time after the trials.
+_MIN_IMPROVER_SHARE, _MIN_BUILDER_SHARE = 0.1, 0.15
+_SECONDS_FOR_ALL_BUILDERS = 5  # a shorter search would spend far longer on compiling them
 _ROUNDING = 1e-6
 
 
 @dataclasses.dataclass(frozen=True)
 class Portfolio(Schedule):
-    """Tries several solvers on the first few states, and gives the rest of the time to the winner.
+    """Plays greedily, tries several solvers on a few states, and gives most time to what gains.
+
+    In the first trial the builders start afresh, and the improver from greedy play. In the second,
+    the best builder has more time, and the improver goes on from the best games so far. The more
+    often the improver wins, the more of the remaining time it gets.
+
+    With a budget of simulations there are no trials: each solver has all of them, in turn.
 
     Attributes:
-        builders: solvers that find games of their own.
-        improver: one that goes on from their best games. The more of the trial's games it
-            improves, the more time it gets.
+        builders: solvers that find games of their own. Of equals the first is taken, and a search
+            of under 5 seconds in all tries only that one.
+        improver: one that goes on from a given game.
     """
 
     builders: Sequence[Solver]
@@ -47,35 +57,77 @@ class Portfolio(Schedule):
         builders = [solver._with_models(playing_for) for solver in self.builders]
         return type(self)(builders, self.improver._with_models(playing_for))
 
+    def _after_greedy_play(self) -> Self:
+        return self
+
     def _run(self, share: Share) -> Solution:
-        runner, count = share.runner, len(share.states)
+        runner = share.runner
         environment.require_solutions(runner.env, "the portfolio")
+        greedy = play_greedily(share)
         if not runner.is_timed:
-            raise ValueError("the portfolio divides time: give it seconds, not simulations")
+            for builder in self.builders:
+                Stages(builder)._run(share)
+            return self._improved(share)
+        if share.seconds_left <= 0:
+            return greedy
+
+        builder, improver_share = self._try_all(share, greedy)
+        sized_for = share._replace(fraction=_WINNER * share.fraction)
+        if 1 - improver_share >= _MIN_BUILDER_SHARE:
+            runner.plan_again(builder, sized_for)
+            Stages(builder)._run(share.part(1 - improver_share))
+        runner.plan_again(self.improver, sized_for)
+        return self._improved(share)
+
+    def _improved(self, share: Share) -> Solution:
+        return Stages(self.improver)._run(share._replace(known=share.runner.best_for(share)))
+
+    def _try_all(self, share: Share, greedy: Solution) -> tuple[Solver, float]:
+        """The best builder, and the improver's share of the time that is left."""
+        runner, count, seconds = share.runner, len(share.states), share.seconds_left
         tried = max(min(count, _TRIAL_STATES), int(count * _TRIAL_STATES_SHARE))
-        trial, usual_share = share.first_states(tried), _USUAL_SHARE * tried / count
-        seconds_each = min(_TRIAL_SHARE, usual_share) * share.seconds_left
+        stretch = tried / count * min(np.sqrt(count / tried), _MOST_STRETCH)
 
-        def run_trial(solver: Solver, start: Share) -> Solution:
-            fraction = seconds_each / max(share.seconds_left, seconds_each, 1e-9)
-            return Stages(solver)._run(start.part(fraction))
+        def trial(length: float, start: Share) -> Share:
+            """Its time begins now."""
+            own_seconds = length * stretch * seconds
+            part = start.first_states(tried).part(
+                own_seconds / max(share.seconds_left, own_seconds)
+            )
+            return part._replace(fraction=length * stretch * share.fraction)
 
-        # The improver comes first, since its first pass has an answer for every state soonest.
-        runner.plan(self.improver, trial.part(usual_share))
-        plans = [runner.plan(solver, trial.part(usual_share)) for solver in self.builders]
-        quick_enough = max(seconds_each, min(plan.quickest for plan in plans))
-        builders = [
-            x for x, plan in zip(self.builders, plans, strict=True) if plan.quickest <= quick_enough
-        ]
-        scores = np.array([run_trial(solver, trial).score for solver in builders])
-        built = runner.best_for(trial)
-        improved = run_trial(self.improver, trial._replace(known=built))
+        is_short = runner.budget * share.fraction < _SECONDS_FOR_ALL_BUILDERS
+        builders = self.builders[:1] if is_short else self.builders
+        sized_for = trial(_SECOND_TRIAL, share)
+        runner.prepare([*builders, self.improver], sized_for)
+        plans = [runner.plan(x, trial(_SECOND_TRIAL, share)) for x in (*builders, self.improver)]
+        quickest = [plan.quickest for plan in plans[:-1]]
+        most_seconds = max(_SECOND_TRIAL * stretch * seconds, min(quickest))
+        builders = [x for x, own in zip(builders, quickest, strict=True) if own <= most_seconds]
 
-        wins = _is_better(scores[:, None], scores[None]).sum((1, 2))
-        gains = _is_better(improved.score, built.score).mean()
-        improver_share = float(np.interp(gains, (0, 1), (_MIN_IMPROVER_SHARE, _MAX_IMPROVER_SHARE)))
-        Stages(builders[wins.argmax()])._run(share.part(1 - improver_share))
-        return Stages(self.improver)._run(share._replace(known=runner.best_for(share)))
+        built = np.array([Stages(x)._run(trial(_FIRST_TRIAL, share)).score for x in builders])
+        from_greedy = trial(_FIRST_TRIAL, share._replace(known=greedy))
+        wins_first = _is_better(Stages(self.improver)._run(from_greedy).score, built.max(0))
+        builder = builders[_best_builder(built, greedy.score[:tried])]
+
+        from_best = share._replace(known=runner.best_for(share))
+        improved = Stages(self.improver)._run(trial(_SECOND_TRIAL, from_best))
+        rebuilt = Stages(builder)._run(trial(_SECOND_TRIAL, share))
+        wins_second = _is_better(improved.score, np.maximum(rebuilt.score, built.max(0)))
+        wins = np.mean([wins_first, wins_second])
+        return builder, float(np.interp(wins, (0, 1), (_MIN_IMPROVER_SHARE, 1)))
+
+
+def _best_builder(built: Float[np.ndarray, "builders B"], greedy: Any) -> int:
+    """The one that wins most often against the others.
+
+    Where none beats greedy play, the rewards give no lead. That counts for the first builder,
+    which by default is the beam: it alone never searches a position twice.
+    """
+    wins = _is_better(built[:, None], built[None]).sum((1, 2))
+    has_no_lead = ~_is_better(built.max(0), greedy)
+    wins[0] += (len(built) - 1) * (has_no_lead & ~_is_better(greedy, built[0])).sum()
+    return int(wins.argmax())
 
 
 def _is_better(score: Any, other: Any) -> Bool[np.ndarray, "*shape"]:

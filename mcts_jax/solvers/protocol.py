@@ -16,6 +16,7 @@ from mcts_jax.solvers.playing import Playing, PlayingFor
 from mcts_jax.solvers.record import SearchRecord
 
 UNLIMITED = 1e30  # work
+SHORT_TOLERANCE = 4  # a short search keeps a guessed size that is wrong by up to this factor
 _DEFAULT_BATCH = 16
 
 
@@ -76,12 +77,14 @@ class Pace(NamedTuple):
         overhead: as for `Effort`.
         work_per_simulation: on average.
         steps: of a game.
+        size: at which it was measured.
     """
 
     work: float
     overhead: float
     work_per_simulation: float
     steps: int
+    size: "Size | None" = None
 
 
 class Workload(NamedTuple):
@@ -96,6 +99,8 @@ class Workload(NamedTuple):
         pace: if the budget is seconds.
         stages: how many the user has asked for, if any.
         keeps_record: whether the user has asked for a `SearchRecord`.
+        short_seconds: the time for all states, if it is a CPU's and so short that a second size
+            would take longer to compile. The first pass should then have a size that can stay.
     """
 
     num_states: int
@@ -106,6 +111,7 @@ class Workload(NamedTuple):
     pace: Pace | None = None
     stages: int | None = None
     keeps_record: bool = False
+    short_seconds: float | None = None
 
 
 class Stage(NamedTuple):
@@ -236,6 +242,11 @@ class Solver(PyTree):
     def _own_expert(self, env: Environment, simulations: int, sampled_moves: Any) -> Any:
         """The `Expert` that it is in training, unless training is to imitate its best game."""
         return None
+
+
+def usual_steps(env: Environment) -> float:
+    """A guess at the length of a game, where none has been played yet."""
+    return 0.6 * env.max_steps
 
 
 def even_stages(count: int) -> tuple[Stage, ...]:

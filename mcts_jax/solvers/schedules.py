@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -11,11 +12,13 @@ from mcts_jax import environment
 from mcts_jax._base.pytree import require_range, take
 from mcts_jax.environment import Environment
 from mcts_jax.search.moves.solution import Solution, better_on_host
+from mcts_jax.solvers.greedy import GreedySolver
 from mcts_jax.solvers.playing import PlayingFor
 from mcts_jax.solvers.protocol import Size, Solver, Stage, even_stages
 
 _WORTH_ANOTHER_PLAY = 0.06  # of a schedule's time
 _WORTH_A_LARGER_SIZE = 0.5
+_GREEDY = GreedySolver()
 
 
 class Plan(NamedTuple):
@@ -28,14 +31,21 @@ class Runner(Protocol):
 
     env: Environment
     is_timed: bool
+    budget: float  # seconds
 
     def seconds_until(self, deadline: float) -> float: ...
 
     def best_for(self, share: "Share") -> Solution:
         """The best games that any search has found."""
 
+    def prepare(self, solvers: Sequence[Solver], share: "Share") -> None:
+        """Compiles side by side what `plan` will need first."""
+
     def plan(self, solver: Solver, share: "Share", stages: int | None = None) -> Plan:
         """Sizes a solver for a share, the first time that it is asked to."""
+
+    def plan_again(self, solver: Solver, share: "Share") -> None:
+        """Sizes a solver that has had a plan for another share."""
 
     def enlarge(self, solver: Solver, factor: float) -> Plan | None:
         """Sizes it again for `factor` times the work, if that would make it search further."""
@@ -84,6 +94,10 @@ class Schedule:
 
     def _with_models(self, playing_for: PlayingFor) -> Self:
         raise NotImplementedError
+
+    def _after_greedy_play(self) -> "Schedule":
+        """The same, with a result that is never worse than greedy play."""
+        return _AfterGreedyPlay(self)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -177,6 +191,27 @@ class Restarts(Schedule):
         for plays_left in range(self.plays, 0, -1):
             best = better_on_host(best, as_schedule(self.method)._run(share.part(1 / plays_left)))
         return best
+
+
+@dataclasses.dataclass(frozen=True)
+class _AfterGreedyPlay(Schedule):
+    """The search does not build on the greedy game, which is only its floor."""
+
+    method: Schedule
+
+    @property
+    def name(self) -> str:
+        return self.method.name
+
+    def _run(self, share: Share) -> Solution:
+        greedy = play_greedily(share)
+        return better_on_host(self.method._run(share), greedy)
+
+
+def play_greedily(share: Share) -> Solution:
+    """The better of the greedy games and the known ones. It may take all of the time."""
+    size = share.runner.plan(_GREEDY, share).size
+    return better_on_host(share.known, share.runner.run(size, share))
 
 
 def as_schedule(method: Any) -> Schedule:

@@ -1,19 +1,21 @@
 """Runs any solver on this host's states: a batch at a time, and a short step at a time.
 
-With a budget of seconds, a solver first makes a quick pass at its smallest size. That gives every
+With a budget of seconds, a solver first makes a quick pass at a small size. That gives every
 state an answer, and shows the pace by which the solver is then sized.
 """
 
+import concurrent.futures
 import contextlib
 import functools
-from collections.abc import Callable, Hashable
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
 from jaxtyping import Int, PRNGKeyArray
 
 from mcts_jax import environment
+from mcts_jax._base import allowance, devices
 from mcts_jax._base.pytree import ceil_div, signature, take
 from mcts_jax.environment import Environment, States
 from mcts_jax.environment.traced import TracedGame
@@ -26,10 +28,12 @@ from mcts_jax.solving.ledger import Ledger
 from mcts_jax.solving.program import Program
 
 # Shares of the whole budget.
-_FIRST_PASS = 0.02  # at full effort
+_FIRST_PASS = 0.01  # at full effort
 _LONGEST_FIRST_PASS = 0.08  # if it has had too few calls to measure
 _OVERRUN = 0.08  # what a game may take beyond the budget to end, if its state has an answer
 
+_FIRST_PASS_OF_A_PART = 0.25  # at most, of the time of a solver that has only a part of the budget
+_SHORT_BUDGET = 20  # seconds, which is about what a large solver takes to compile
 _CALLS_TO_MEASURE = 5
 _OUT_OF_POSITIONS = 0.02  # a search that ends after this share of its work had no more to do
 
@@ -41,6 +45,17 @@ class _Measured(NamedTuple):
     rate: float  # work a second
     level_seconds: float
     steps_of_chance: int  # of a game of chance, if it played one to the end; otherwise 0
+
+    def times(self, factor: float) -> Self:
+        """For so many times the seconds."""
+        return self._replace(pace=self.pace._replace(work=factor * self.pace.work))
+
+
+class _Planned(NamedTuple):
+    plan: Plan
+    workload: Workload
+    measurements: list[_Measured]
+    fraction: float  # of the budget
 
 
 @functools.lru_cache(maxsize=64)
@@ -61,11 +76,11 @@ class Driver:
         on_step: Callable[[float], None],
     ) -> None:
         """`on_step` takes the share of the search that is done."""
-        self.env, self.is_timed = env, workload.simulations is None
+        self.env, self.is_timed, self.budget = env, workload.simulations is None, clock.budget
         self._states, self._key, self._workload = states, key, workload
         self._clock, self._ledger, self._on_step = clock, ledger, on_step
         self._programs: dict[int, Program] = {}  # by the id of the sized solver
-        self._plans: dict[int, tuple[Plan, Workload, list[_Measured]]] = {}  # by the solver's id
+        self._plans: dict[int, _Planned] = {}  # by the solver's id
         self._quickest: Program | None = None  # answers the states that no search has reached
         self._plays, self._last_work, self._steps_of_chance = 0, 0.0, 0
 
@@ -89,25 +104,33 @@ class Driver:
     def best_for(self, share: Share) -> Solution:
         return take(self._ledger.best, share.states)
 
+    def prepare(self, solvers: Sequence[Solver], share: Share) -> None:
+        workload = self._workload_of(share)
+        with self._clock.compiling():
+            self._compile([solver.size_for(self.env, workload) for solver in solvers])
+
     def plan(self, solver: Solver, share: Share, stages: int | None = None) -> Plan:
         if id(solver) in self._plans:
-            return self._plans[id(solver)][0]
-        workload = self._workload._replace(num_states=len(share.states), stages=stages)
-        measurements = []
+            return self._plans[id(solver)].plan
+        workload, measurements = self._workload_of(share, stages), []
         if self.is_timed:
-            shapes = signature((TracedGame.of(self.env), solver))
-            budget = (self._clock.budget, share.fraction, self._workload.num_states)
-            measurements = _measurements((shapes, budget, workload.num_states, workload.devices))
-            self._first_pass(solver, share, measurements)
-        return self._sized(solver, workload, measurements)
+            measurements = self._measurements_of(solver, share)
+            self._first_pass(solver, share, workload, measurements)
+        return self._sized(solver, workload, measurements, share.fraction)
+
+    def plan_again(self, solver: Solver, share: Share) -> None:
+        before, measurements = self._plans[id(solver)], self._measurements_of(solver, share)
+        if not measurements:
+            measurements.append(before.measurements[0].times(share.fraction / before.fraction))
+        workload = before.workload._replace(num_states=len(share.states))
+        self._sized(solver, workload, measurements, share.fraction)
 
     def enlarge(self, solver: Solver, factor: float) -> Plan | None:
-        plan, workload, measurements = self._plans[id(solver)]
-        pace = measurements[-1].pace
-        if self._last_work < _OUT_OF_POSITIONS * pace.work:
+        plan, workload, measurements, fraction = self._plans[id(solver)]
+        if self._last_work < _OUT_OF_POSITIONS * measurements[-1].pace.work:
             return None
-        measurements.append(measurements[-1]._replace(pace=pace._replace(work=factor * pace.work)))
-        larger = self._sized(solver, workload, measurements)
+        measurements.append(measurements[-1].times(factor))
+        larger = self._sized(solver, workload, measurements, fraction)
         return None if signature(larger.size.solver) == signature(plan.size.solver) else larger
 
     def run(
@@ -137,57 +160,73 @@ class Driver:
         self._plays += 1
         return found
 
-    def _sized(self, solver: Solver, workload: Workload, measurements: list[_Measured]) -> Plan:
+    def _workload_of(self, share: Share, stages: int | None = None) -> Workload:
+        is_short = self.budget < _SHORT_BUDGET and devices.are_cpus(devices.local_mesh())
+        seconds = self.budget * share.fraction if is_short else None
+        count = len(share.states)
+        return self._workload._replace(num_states=count, stages=stages, short_seconds=seconds)
+
+    def _measurements_of(self, solver: Solver, share: Share) -> list[_Measured]:
+        shapes = signature((TracedGame.of(self.env), solver))
+        budget = (self.budget, share.fraction, self._workload.num_states)
+        return _measurements((shapes, budget, len(share.states), self._workload.devices))
+
+    def _sized(
+        self, solver: Solver, workload: Workload, measurements: list[_Measured], fraction: float
+    ) -> Plan:
         measured = measurements[-1] if measurements else None
         with self._clock.compiling():
             size = solver.size_for(self.env, workload._replace(pace=measured and measured.pace))
-            program = self._compiled(size)
+            (program,) = self._compile([size])
             if self._quickest is None:
                 is_quick = not (size.finishes_slowly and environment.has_solutions(self.env))
-                self._quickest = program if is_quick else self._first_program(solver)
+                smallest = self._workload._replace(simulations=None)
+                self._quickest = program if is_quick else self._first_program(solver, smallest)
         quickest = 0.0
         if measured is not None:
-            program.meter.opening_rate, self._steps_of_chance = (
-                measured.rate,
-                measured.steps_of_chance,
-            )
-            quickest = (
-                measured.level_seconds
-                * measured.pace.steps
-                * ceil_div(workload.num_states, program.lanes)
-            )
+            program.meter.opening_rate = measured.rate
+            self._steps_of_chance = measured.steps_of_chance
+            batches = ceil_div(workload.num_states, program.lanes)
+            quickest = measured.level_seconds * measured.pace.steps * batches
         plan = Plan(size, quickest)
-        self._plans[id(solver)] = (plan, workload, measurements)
+        self._plans[id(solver)] = _Planned(plan, workload, measurements, fraction)
         return plan
 
-    def _compiled(self, size: Size) -> Program:
-        self._programs[id(size.solver)] = Program(self.env, size, self._states, self._key)
-        return self._programs[id(size.solver)]
+    def _compile(self, sizes: Sequence[Size]) -> list[Program]:
+        """Each compiles in the background, while the next is traced."""
+        with concurrent.futures.ThreadPoolExecutor(allowance.cores()) as compiler:
+            programs = [Program(self.env, x, self._states, self._key, compiler) for x in sizes]
+        for program in programs:
+            program.require_compiled()
+            self._programs[id(program.size.solver)] = program
+        return programs
 
-    def _first_program(self, solver: Solver) -> Program:
-        return self._compiled(solver.size_for(self.env, self._workload._replace(simulations=None)))
+    def _first_program(self, solver: Solver, workload: Workload) -> Program:
+        return self._compile([solver.size_for(self.env, workload)])[0]
 
-    def _first_pass(self, solver: Solver, share: Share, measurements: list[_Measured]) -> None:
+    def _first_pass(
+        self, solver: Solver, share: Share, workload: Workload, measurements: list[_Measured]
+    ) -> None:
         has_solutions = environment.has_solutions(self.env)
         if measurements and (self._ledger.best.found.all() or not has_solutions):
             return
         with self._clock.compiling():
-            program = self._first_program(solver)
-        self._quickest = self._quickest or program
+            program = self._first_program(solver, workload)
+        is_first, self._quickest = self._quickest is None, self._quickest or program
         if not measurements:
             measurements.append(self._measure(program, share))
-        if has_solutions:
+        if has_solutions and is_first:
             self._answer_the_rest(program)
 
     def _measure(self, program: Program, share: Share) -> _Measured:
         """Plays a batch at full effort for a moment, and then ends its games."""
-        clock, ledger = self._clock, self._ledger
-        numbers = np.arange(min(program.lanes, self._workload.num_states))
+        clock, ledger, seconds = self._clock, self._ledger, share.seconds_left
+        numbers = share.states[: program.lanes]
         is_imagined = not environment.has_solutions(self.env)
         search = self._start(program, numbers, take(ledger.start, numbers), is_imagined=is_imagined)
-        usual, longest = (
-            clock.elapsed + x * clock.budget for x in (_FIRST_PASS, _LONGEST_FIRST_PASS)
-        )
+        longest_share = min(_LONGEST_FIRST_PASS, _FIRST_PASS_OF_A_PART * share.fraction)
+        usual = clock.elapsed + min(_FIRST_PASS, longest_share) * clock.budget
+        longest = clock.elapsed + longest_share * clock.budget
         while not search.is_done:
             self._advance(search, longest, is_unlimited=True)
             if self.seconds_until(usual if search.calls >= _CALLS_TO_MEASURE else longest) <= 0:
@@ -201,7 +240,8 @@ class Driver:
         ledger.offer_record(search, is_provisional=True)
         lengths = ledger.best.length[numbers] if self._are_answered(numbers) else steps_of_chance
         steps = int(np.max(lengths)) or self.env.max_steps
-        pace = Pace(rate * max(share.seconds_left, 0), overhead, work_per_simulation, steps)
+        work = rate * max(min(seconds, self.seconds_until(self.budget)), 0)
+        pace = Pace(work, overhead, work_per_simulation, steps, program.size)
         return _Measured(pace, rate, overhead / max(rate, 1e-9), steps_of_chance)
 
     def _answer_the_rest(self, program: Program) -> None:

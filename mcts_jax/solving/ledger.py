@@ -11,8 +11,10 @@ from mcts_jax.solving.batch_search import BatchSearch
 
 class Ledger:
     def __init__(
-        self, start: Solution, target: Float[np.ndarray, " B"], keeps_record: bool
+        self, start: Solution, target: Float[np.ndarray, " B"], keeps_record: bool, failure: float
     ) -> None:
+        """A score up to `failure` is that of no solution."""
+        self._failure = failure
         self.start = start
         self.best = jax.tree.map(np.array, start)
         self.simulations = np.zeros(len(target), np.int64)
@@ -43,5 +45,5 @@ class Ledger:
             self.record, self._recorded_score = record, score
 
     def _note(self, seconds: float) -> None:
-        if self.best.found.all():
+        if (self.best.score > self._failure).all():
             self.history.append((seconds, float(self.best.score.mean(dtype=np.float64))))

@@ -10,6 +10,7 @@ from mcts_jax.environment import Environment
 from mcts_jax.models.files import load_model
 from mcts_jax.models.model import Model
 from mcts_jax.search.algorithm import Algorithm
+from mcts_jax.search.moves.heuristic import Heuristic, as_network
 from mcts_jax.search.moves.network import Network
 from mcts_jax.solvers import names
 from mcts_jax.solvers.playing import Playing
@@ -22,7 +23,7 @@ class Models:
     """Gives each method the caller's model, or else the one that the game ships for it."""
 
     def __init__(self, env: Environment, model: Model | Network | str | Path | None) -> None:
-        self._env, self.was_asked = env, False
+        self._env, self.was_asked, self.has_given_one = env, False, model is not None
         self.given = None if model is None else self._playing(model)
         self._shipped = functools.cache(self._playing)
 
@@ -32,6 +33,7 @@ class Models:
         if self.given is not None or shipped_model is None:
             return self.given
         source = shipped_model(method)
+        self.has_given_one |= bool(source)
         return self._shipped(source) if source else None
 
     def require_use_by(self, name: str) -> None:
@@ -73,26 +75,40 @@ def named_algorithm(
 
 
 def schedule_for(
-    env: Environment, method: Any, model: Any, is_timed: bool, leaves: int | None
+    env: Environment,
+    method: Any,
+    model: Any,
+    heuristic: Heuristic | None,
+    *,
+    is_timed: bool,
+    leaves: int | None,
 ) -> tuple[Schedule, str]:
     """What `solve` runs, and its name."""
+    if heuristic is not None and model is not None:
+        raise ValueError("give a model or a heuristic, not both")
+    given = "model" if heuristic is None else "heuristic"
+    model = model if heuristic is None else as_network(heuristic)
     if isinstance(method, Algorithm):
         if model is not None:
-            warn_unused("model", "an Algorithm brings its own networks", stacklevel=4)
+            warn_unused(given, "an Algorithm brings its own networks", stacklevel=4)
         return as_schedule(TreeSearch(algorithm=method, leaves=leaves)), "custom"
     models = Models(env, model)
-    if method is None:
+    if is_default := method is None:
         method = names.default_name(env, models.given, may_share_time=is_timed and leaves is None)
     if isinstance(method, str):
         models.require_use_by(method)
         if leaves is not None and names.row_of(method).algorithm is None:
             warn_unused("leaves", f"{method} has no tree", stacklevel=4)
-        return as_schedule(names.method_of(method, env, models, leaves)), method
+        schedule = as_schedule(names.method_of(method, env, models, leaves))
+        plays_no_model = heuristic is not None or not models.has_given_one
+        if is_default and plays_no_model and environment.has_solutions(env):
+            schedule = schedule._after_greedy_play()
+        return schedule, method
     if not isinstance(method, Solver | Schedule):
         raise TypeError(f"expected an Algorithm, a Solver, a schedule or a name, not {method!r}")
     schedule = as_schedule(method)._with_models(models)
     if model is not None and not models.was_asked:
-        warn_unused("model", f"{method.name} has no `network` that is None", stacklevel=4)
+        warn_unused(given, f"{method.name} has no `network` that is None", stacklevel=4)
     if leaves is not None:
         warn_unused("leaves", "a solver has its own options", stacklevel=4)
     return schedule, method.name

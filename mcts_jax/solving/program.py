@@ -2,12 +2,13 @@
 
 import functools
 from collections.abc import Hashable
+from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
+from jax.sharding import Mesh, NamedSharding
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from mcts_jax import play
@@ -25,6 +26,8 @@ from mcts_jax.solving.meter import Meter
 _TEAMS = "teams"
 _BY_TEAM = jax.P(_TEAMS)
 _BY_DEVICE = jax.P((_TEAMS, AXIS))
+# That pass splits each reduction of over 32 numbers in two, of which the first is slow.
+_CPU_OPTIONS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
 
 
 class Batch(NamedTuple):
@@ -48,7 +51,9 @@ class _Run(NamedTuple):
 
 
 class Program:
-    def __init__(self, env: Environment, size: Size, states: States, key: PRNGKeyArray) -> None:
+    def __init__(
+        self, env: Environment, size: Size, states: States, key: PRNGKeyArray, compiler: Executor
+    ) -> None:
         local = devices.local_mesh().devices
         self._mesh = Mesh(local.reshape(-1, size.team), (_TEAMS, AXIS))
         self.env, self.size, self.lanes = env, size, size.batch * len(self._mesh.devices)
@@ -62,13 +67,16 @@ class Program:
         none = none_on_host(self.lanes, env.max_steps)
         batch = Batch(cycled(states, self.lanes), none, zeros, zeros, zeros == 0, zeros > 0)
         arguments = (self._constants, self._placed(batch), np.zeros(2, np.int32))
-        self._start = start.lower(*arguments).compile()
-        run = jax.tree.map(
-            lambda x, layout: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=layout),
-            self._start.out_info,
-            self._start.output_shardings,
-        )
-        self._advance = advance.lower(run, self._constants, np.zeros(3, np.float32)).compile()
+        options = _CPU_OPTIONS if devices.are_cpus(self._mesh) else None
+        start = start.lower(*arguments)
+        self._compiling = [compiler.submit(start.compile, options)]
+        run = jax.tree.map(self._as_compiled, start.out_info)
+        advance = advance.lower(run, self._constants, np.zeros(3, np.float32))
+        self._compiling.append(compiler.submit(advance.compile, options))
+
+    def require_compiled(self) -> None:
+        """Waits for the compiler, and raises any error of its."""
+        self._start, self._advance = (future.result() for future in self._compiling)
 
     def start(self, batch: Batch, first_state: int, play_number: int) -> _Run:
         """The two numbers decide its random numbers."""
@@ -88,6 +96,11 @@ class Program:
             return np.asarray(array)[team * self.size.team]
 
         return self.size.solver._record(self.env, run.state, fetch, own_lane)
+
+    def _as_compiled(self, output: Any) -> jax.ShapeDtypeStruct:
+        """XLA replicates an empty array, whatever layout was asked for."""
+        layout = NamedSharding(self._mesh, _BY_DEVICE if all(output.shape) else REPLICATED)
+        return jax.ShapeDtypeStruct(output.shape, output.dtype, sharding=layout)
 
     def _placed(self, batch: Batch) -> Batch:
         return devices.place(batch, _BY_TEAM, self._mesh)

@@ -3,7 +3,7 @@
 import dataclasses
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from mcts_jax.search.moves.solution import Solution
 from mcts_jax.solvers.record import SearchRecord
@@ -22,7 +22,10 @@ class SolveResult:
         interrupted: whether Ctrl-C cut the search short.
         record: what a tree or beam did for the first state, if `record=True`.
         history: the seconds and the mean of the best scores, at each gain since every state has
-            had an answer. With several hosts, it is that of this host's states.
+            been solved. With several hosts, it is that of this host's states.
+        solved: [B] whether each game is a success: it has a finite score, ends at a goal if the
+            game has `is_goal`, and does not end where `is_infeasible`. The solution of any other
+            state is the failure that came nearest.
     """
 
     solution: Solution
@@ -32,3 +35,8 @@ class SolveResult:
     interrupted: bool
     record: SearchRecord | None = dataclasses.field(repr=False)
     history: tuple[tuple[float, float], ...] = dataclasses.field(default=(), repr=False)
+    solved: Bool[np.ndarray, " B"] = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if self.solved is None:
+            object.__setattr__(self, "solved", np.asarray(self.solution.found))

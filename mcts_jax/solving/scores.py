@@ -25,6 +25,11 @@ def as_reported(env: Environment, states: States, solution: Solution) -> Solutio
             "of NaN counts as -inf",
             stacklevel=3,
         )
+    return with_true_scores(env, states, solution)
+
+
+def with_true_scores(env: Environment, states: States, solution: Solution) -> Solution:
+    """A score that holds the penalty for a failure is large, so it too is found again."""
     is_large = np.abs(solution.score[solution.found]) >= _MOST_EXACT
     if is_large.any() or not np.can_cast(_reward_type(env), np.float32):
         solution = _with_exact_scores(env, states, solution)
@@ -54,7 +59,7 @@ def _with_exact_scores(env: Environment, states: States, solution: Solution) -> 
             f"better by under {np.spacing(np.float32(largest)):g} for each move may have been "
             "missed. The scores reported are exact. Subtract a constant from the rewards, to bring "
             f"the scores within {_MOST_EXACT:,} of 0",
-            stacklevel=4,
+            stacklevel=5,
         )
     is_held = (scores.astype(np.float32) == scores).all()
     return solution._replace(score=scores.astype(np.float32) if is_held else scores)

@@ -24,16 +24,17 @@ from mcts_jax.environment.conformance import check_batched, explaining, warn_of_
 from mcts_jax.environment.instance import batch_size
 from mcts_jax.models.model import Model
 from mcts_jax.search.algorithm import Algorithm
+from mcts_jax.search.moves.heuristic import Heuristic
 from mcts_jax.search.moves.network import Network
 from mcts_jax.search.moves.solution import Solution
 from mcts_jax.solvers.protocol import Solver, Workload
 from mcts_jax.solvers.schedules import Schedule
-from mcts_jax.solving import memory, methods
+from mcts_jax.solving import goals, memory, methods
 from mcts_jax.solving.clock import Clock
 from mcts_jax.solving.driver import Driver
 from mcts_jax.solving.ledger import Ledger
 from mcts_jax.solving.result import SolveResult
-from mcts_jax.solving.scores import as_reported
+from mcts_jax.solving.scores import as_reported, with_true_scores
 from mcts_jax.solving.starting import starting_games
 
 
@@ -52,6 +53,7 @@ def solve(
     start: Solution | Sequence[Sequence[int] | None] | None = None,
     target: Float[ArrayLike, "*B"] | None = None,
     callback: Callable[[SolveResult], bool | None] | None = None,
+    heuristic: Heuristic | None = None,
 ) -> SolveResult:
     """Finds the best game that it can from each of B states, on every device or CPU core.
 
@@ -67,9 +69,10 @@ def solve(
         simulations: for each move, in place of `seconds`; for a beam, its width. The result then
             depends only on the arguments and the number of devices.
         method: a `Solver` such as `BeamSearch()`, a schedule such as `Restarts`, an `Algorithm`, or
-            a name: "portfolio", "beam", "rollout-beam", "nrpa", "annealing", or one that
+            a name: "portfolio", "greedy", "beam", "rollout-beam", "nrpa", "annealing", or one that
             `named_algorithm` knows. By default it is that of `model`, or "beam" if the game ships
-            a model. Otherwise it is "portfolio", or "mcts" with `simulations`.
+            a model or there is a `heuristic`. Otherwise it is "portfolio", or "mcts" with
+            `simulations`. A default that plays no model is never worse than greedy play.
         model: a `Model`, a name or path for `load_model`, or any network. By default, the game's
             shipped model, if the method uses one.
         key: for the search's random numbers. `evaluate.py --seed N` uses `jax.random.key(N)`, and
@@ -83,6 +86,8 @@ def solve(
         target: a score, or [B] scores. A state is searched no further once it has reached its own.
         callback: is given the result so far after each step, which is several times a second. If
             it returns True, the search ends.
+        heuristic: in place of `model`, a function of one state that estimates the rewards still to
+            come. Higher is better, so for a distance to the goal, give minus that distance.
 
     Returns:
         The solutions, and what they cost.
@@ -91,9 +96,13 @@ def solve(
         MemoryError: at once, if the tree or beam of one state cannot fit on a device.
     """
     _check(env, states, seconds, simulations, leaves)
-    schedule, name = methods.schedule_for(env, method, model, simulations is None, leaves)
+    schedule, name = methods.schedule_for(
+        env, method, model, heuristic, is_timed=simulations is None, leaves=leaves
+    )
     total, states = batch_size(states), jax.device_get(states)
-    known, targets = starting_games(env, states, start), _targets(env, target, total)
+    searched = goals.as_searched(env, states)
+    known = starting_games(searched.env, searched.states, start)
+    targets = _targets(env, target, total)
     budget = f"at {simulations:,} simulations a move" if simulations is not None else ""
     if simulations is None:
         seconds = total * (defaults.SECONDS if seconds is None else seconds)
@@ -102,7 +111,8 @@ def solve(
     # Each host takes an equal number of the states. The last may repeat the first few.
     count = ceil_div(total, jax.process_count())
     own = (jax.process_index() * count + np.arange(count)) % total
-    own_states, ledger = take(states, own), Ledger(take(known, own), targets[own], record)
+    own_states = take(searched.states, own)
+    ledger = Ledger(take(known, own), targets[own], record, searched.failure)
     key = jax.random.fold_in(jax.random.key(0) if key is None else as_default_key(key), 1)
     mesh = devices.local_mesh()
     workload = Workload(
@@ -114,7 +124,7 @@ def solve(
         keeps_record=record,
     )
 
-    def result_of(solution: Solution, simulations: np.ndarray) -> SolveResult:
+    def result_of(solution: Solution, simulations: np.ndarray, numbers: Any) -> SolveResult:
         return SolveResult(
             solution=solution,
             simulations=simulations,
@@ -123,6 +133,7 @@ def solve(
             interrupted=clock.is_interrupted,
             record=ledger.record,
             history=tuple(ledger.history),
+            solved=searched.solved(solution, numbers),
         )
 
     @functools.cache
@@ -133,22 +144,26 @@ def solve(
         announce()
         bar.advance(share_done)
         if callback is not None:
-            so_far = jax.tree.map(np.copy, (ledger.best, ledger.simulations))
-            if callback(result_of(*so_far)):
+            best, spent = jax.tree.map(np.copy, (ledger.best, ledger.simulations))
+            so_far = result_of(best, spent, own)
+            if (best.found & ~so_far.solved).any():
+                best = with_true_scores(env, take(states, own), best)
+            if callback(dataclasses.replace(so_far, solution=best)):
                 clock.is_stopped = True
 
     with show_progress(progress and devices.is_first_host()) as bar:
         bar.stage(f"compiling {name} for {devices.describe(mesh)}")
         clock = Clock(seconds)
         with clock.hearing_ctrl_c(), explaining(env):
-            Driver(env, own_states, key, workload, clock, ledger, on_step).solve(schedule)
+            driver = Driver(searched.env, own_states, key, workload, clock, ledger, on_step)
+            driver.solve(schedule)
     warn_of_faults(env)
     if record and ledger.record is None:
         warn_unused("record", f"{name} kept no positions", stacklevel=3)
     found = (ledger.best, ledger.simulations)
     if jax.process_count() > 1:
         found = take(multihost_utils.process_allgather(found, tiled=True), np.arange(total))
-    result = result_of(*found)
+    result = result_of(*found, np.arange(total))
     return dataclasses.replace(result, solution=as_reported(env, states, result.solution))
 
 

@@ -56,4 +56,4 @@ def replay_games(
     game: TracedGame, states: States, actions: Int[Array, "B T"], lengths: Int[Array, " B"]
 ) -> tuple[Replayed, Solution]:
     games = replay(game.env, states, actions, lengths, game.env.max_steps)
-    return games, games.solution
+    return games._replace(last_states=None), games.solution

@@ -97,7 +97,10 @@ def observation_size(network: Network, env: Environment, states: States) -> int:
 
 def _seen_by(network: Network, env: Environment) -> Environment:
     network = as_pytree(network)
-    return network.view(env) if isinstance(network, ObservingNetwork) else env
+    if not isinstance(network, ObservingNetwork):
+        return env
+    seen_through = environment.optional(env)._seen_through
+    return seen_through(network.view) if seen_through else network.view(env)
 
 
 def _observe(env: Environment, states: States) -> Any:

@@ -21,6 +21,7 @@ class Replayed(NamedTuple):
     length: Int[Array, " B"]
     rewards: Shaped[Array, "B T"]  # in the game's own type
     is_over: Bool[Array, " B"]
+    last_states: States = None
 
     @property
     def solution(self) -> Solution:
@@ -63,8 +64,9 @@ def replay(
     start = (without_instance(env, states), games)
     longest = most_of_any_lane(lengths)
     positions, games = count_loop(longest, move, start, like=(actions, steps_left))
-    is_over = batched.are_over(env, with_instance(positions, states))
-    return games._replace(is_over=is_over | (games.length >= steps_left))
+    last_states = with_instance(positions, states)
+    is_over = batched.are_over(env, last_states) | (games.length >= steps_left)
+    return games._replace(is_over=is_over, last_states=last_states)
 
 
 def verified(

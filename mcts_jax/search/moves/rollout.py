@@ -63,6 +63,7 @@ class _Loop(NamedTuple):
     legal: Bool[Array, "M A"]
     playout: Playout
     before: States  # where each lane made its last move
+    previous: Int[Array, " M"]  # that move. To read it from `playout` would copy all the moves
     memory: Any
 
 
@@ -135,14 +136,13 @@ def step_through(
 
     def move(now: _Loop) -> _Loop:
         step, so_far, live = now.step, now.playout, ~now.playout.finished
-        previous = jnp.where(step, so_far.actions[step - 1], NO_ACTION)
         current = with_instance(so_far.last_states, stand_ins)
-        moment = Moment(step, current, now.legal, live, previous, steps_left - step)
+        moment = Moment(step, current, now.legal, live, now.previous, steps_left - step)
         actions, memory = choose(moment, now.memory)
         if first_actions is not None:
             actions = jnp.where(step, actions, first_actions)
         _, borrowed = batched.with_stand_ins(live, (states, actions))
-        actions = jnp.where(live | (step == 0), borrowed, previous)
+        actions = jnp.where(live | (step == 0), borrowed, now.previous).astype(jnp.int32)
         before = select(live, so_far.last_states, now.before)
         moving = with_instance(before, stand_ins)
         if key is not None and environment.is_stochastic(env):
@@ -162,7 +162,7 @@ def step_through(
             last_states=without_instance(env, after),
             finished=finished | (step + 1 >= steps_left),
         )
-        return _Loop(step + 1, legal, playout, before, memory)
+        return _Loop(step + 1, legal, playout, before, actions, memory)
 
     by_step = jnp.zeros((max_steps, len(legal)), jnp.float32)  # time first, while it is written
     lengths, changing = jnp.zeros(len(legal), jnp.int32), without_instance(env, stand_ins)
@@ -170,7 +170,7 @@ def step_through(
     end = while_loop(
         lambda now: (now.step < max_steps) & any_lane(~now.playout.finished),
         move,
-        _Loop(jnp.int32(0), legal, start, changing, memory),
+        _Loop(jnp.int32(0), legal, start, changing, lengths + NO_ACTION, memory),
         like=states,
     ).playout
     last = with_instance(select(has_move, end.last_states, without_instance(env, states)), states)

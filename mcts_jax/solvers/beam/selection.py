@@ -12,6 +12,9 @@ from mcts_jax._base.hashing import StateHash, state_hash
 from mcts_jax._base.pytree import ceil_div, take, ungrouped
 from mcts_jax.environment import Environment, States, batched
 
+_SLOTS_TO_A_REPEAT = 8
+_MARGIN, _TINY = 1e-3, 1e-30  # so that a repeat is behind even where all priorities are equal
+
 
 class Ids(NamedTuple):
     """Hashes of positions."""
@@ -37,9 +40,7 @@ def priorities(
     loses for each of its parts that a better one has too. With `axis`, the devices along it share
     that work.
     """
-    board = noise.scramble(jnp.arange(estimate.shape[1], dtype=jnp.uint32))[None]
-    on_board = ids.whole._replace(address=ids.whole.address + board)
-    is_first = _best_of_equals(ungrouped(on_board), estimate.ravel())
+    is_first = _best_of_equals(ungrouped(on_boards(ids.whole)), estimate.ravel())
     estimate = jnp.where(is_first.reshape(estimate.shape), estimate, -jnp.inf)
     if not ids.parts:
         return estimate
@@ -59,6 +60,30 @@ def priorities(
     behind = jnp.where(is_real, estimate.max(0, keepdims=True) - estimate, 0)
     spread = behind.sum(0, keepdims=True) / jnp.maximum(is_real.sum(0, keepdims=True), 1)
     return estimate - diversity / len(parts) * spread * beaten
+
+
+def on_boards(hashes: StateHash) -> StateHash:
+    """[N B] hashes that also tell the boards apart."""
+    board = noise.scramble(jnp.arange(hashes.address.shape[1], dtype=jnp.uint32))[None]
+    return hashes._replace(address=hashes.address + board)
+
+
+def with_repeats_last(
+    priority: Float[Array, "N B"], is_repeat: Bool[Array, "N B"], width: int
+) -> Float[Array, "N B"]:
+    """Positions that an earlier level held get only the slots that new ones leave empty.
+
+    The best game may yet go round in circles until the horizon. So the children of the first few
+    slots keep their priority.
+    """
+    parent = jnp.arange(len(priority), dtype=jnp.int32)[:, None] % width
+    children = len(priority) // width
+    is_exempt = parent < ceil_div(width, _SLOTS_TO_A_REPEAT * children)
+    is_real = priority > -jnp.inf
+    highest = priority.max(0, keepdims=True)
+    lowest = jnp.where(is_real, priority, jnp.inf).min(0, keepdims=True)
+    demoted = priority - 2 * (highest - lowest) - _MARGIN * jnp.abs(lowest) - _TINY
+    return jnp.where(is_real & is_repeat & ~is_exempt, demoted, priority)
 
 
 def _best_of_equals(hashes: StateHash, q: Float[Array, " N"]) -> Bool[Array, " N"]:

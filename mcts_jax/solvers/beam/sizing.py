@@ -10,14 +10,17 @@ from jaxtyping import Array, Float
 from mcts_jax._base.pytree import ceil_div
 from mcts_jax.environment import Environment, require_solutions
 from mcts_jax.environment.instance import bytes_of_state
+from mcts_jax.solvers.beam.history import LEVELS_KEPT
 from mcts_jax.solvers.beam.ranking import Ranking
 from mcts_jax.solvers.protocol import (
     FEWER_SIMULATIONS,
+    SHORT_TOLERANCE,
     Pace,
     Stage,
     Workload,
     even_split,
     require_memory,
+    usual_steps,
 )
 
 # The time of a level, from a game's start to its end.
@@ -31,6 +34,9 @@ _SLOTS_PER_LANE = 8  # boards share a beam's arrays up to this size
 _MOST_WIDTH = 1 << 20
 _ROOM_TO_WIDEN = 2.0  # late positions have fewer moves, so the same time goes further
 _MOST_OVERHEAD = 0.5  # of the time, which a beam spends on its slots even if it tries no move
+_GUESSED_OVERHEAD = 0.1  # likewise, for a width that is chosen before the first pass
+_CANDIDATE_SECONDS, _BYTE_SECONDS = 7e-8, 5e-10  # of that overhead, on a CPU core
+_WORTH_COMPILING = 1.5  # times the first width
 _WIDTH_PER_STAGE = 100  # in a short search, widths and stages both grow as the root of the time
 _MOST_STAGES = 8  # each further stage gains less, while each doubling of width gains about the same
 _LAST_OPENING, _OPENING_POWER = 0.7, 2  # stages start within 70% of a game, most of them early
@@ -70,6 +76,11 @@ def size_beam(
     first_slots = max(int(workload.lanes * team * min(_LIGHT_SLOT / slot_bytes, 1)), 1)
     first = of_width(_FIRST_WIDTH, first_slots)
     first = first._replace(width=min(max(first_slots // first.boards, 1), width or _MOST_WIDTH))
+    fitting = min(int(workload.memory / 2 / slot_bytes), _MOST_WIDTH)
+    if workload.short_seconds and ranking.rollout is None:
+        guessed = _guessed_width(ranking, env, workload.short_seconds / all_boards)
+        if guessed > first.width:
+            first = of_width(width or max(min(_rounded(guessed), fitting), 1), usual_slots)
     if workload.pace is None:
         return first
 
@@ -77,10 +88,10 @@ def size_beam(
     count = workload.stages or (math.sqrt(wanted / _WIDTH_PER_STAGE) if is_random else 1)
     stages = _stages(ranking, env, workload.stages or int(np.clip(count, 1, _MOST_STAGES)))
     wanted /= sum(stage.cost for stage in stages)
-    if width is None and wanted <= 1.5 * first.width:  # for a short search, one program is enough
+    worth_compiling = SHORT_TOLERANCE if workload.short_seconds else _WORTH_COMPILING
+    if width is None and wanted <= worth_compiling * first.width:
         return first._replace(stages=stages)
-    fitting = int(workload.memory / 2 / slot_bytes)
-    width = width or max(min(_rounded(wanted), fitting, _MOST_WIDTH), 1)
+    width = width or max(min(_rounded(wanted), fitting), 1)
     return of_width(width, usual_slots, stages)
 
 
@@ -105,10 +116,19 @@ def _stages(ranking: Ranking, env: Environment, count: int) -> tuple[Stage, ...]
     return tuple(Stage(x, float(np.average(progress >= x, weights=weights))) for x in openings)
 
 
+def _guessed_width(ranking: Ranking, env: Environment, seconds: float) -> float:
+    """Before any measurement. A slot that is not expanded costs the same in any game."""
+    candidate = _CANDIDATE_SECONDS * (3 if ranking._diversity_in(env) else 1)
+    slot = ranking._children_in(env) * candidate + bytes_of_state(env).position * _BYTE_SECONDS
+    return _GUESSED_OVERHEAD * seconds / (slot * usual_steps(env))
+
+
 def _affordable_width(pace: Pace, first: BeamSize, boards: int) -> float:
-    """For one play of each board. `pace` is that of a beam of the `first` size."""
+    """For one play of each board."""
+    measured: Any = pace.size
+    slots = measured.solver.width * measured.batch if measured else first.width * first.boards
     work_per_level = pace.work / boards / pace.steps
-    slot_overhead = pace.overhead / (first.width * first.boards)
+    slot_overhead = pace.overhead / slots
     by_moves = _ROOM_TO_WIDEN * work_per_level / (pace.work_per_simulation + slot_overhead)
     return min(by_moves, _MOST_OVERHEAD * work_per_level / max(slot_overhead, 1e-9))
 
@@ -129,4 +149,5 @@ def _slot_bytes(ranking: Ranking, env: Environment) -> float:
     rollout = 0 if ranking.rollout is None else moves
     candidate = _CANDIDATE_BYTES * (3 if ranking._diversity_in(env) else 1) + 3 * rollout
     slot = bytes_of_state(env).position + 2 * moves + rollout
-    return 2 * slot + ranking._children_in(env) * candidate
+    history = 16 * min(env.max_steps, LEVELS_KEPT)
+    return 2 * slot + history + ranking._children_in(env) * candidate

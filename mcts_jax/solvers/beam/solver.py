@@ -82,7 +82,8 @@ class BeamSearch(Ranking, Solver):
             trace = (jnp.zeros(beam.parent.shape, bool), jnp.zeros(beam.parent.shape, jnp.float32))
         if self._team > 1:
             key = jax.random.fold_in(key, jax.lax.axis_index(AXIS))
-        level = self._start_level(env, task, beam)
+        own_states = take(beam.above, slice(ceil_div(len(beam.score), self._team)))
+        level = start_level(env, self, task.states, own_states, beam.positions.rest.shape[1])
         return _BeamState(beam, level, key, jnp.zeros_like(task.steps_left), jnp.float32(1), trace)
 
     def step(
@@ -102,6 +103,7 @@ class BeamSearch(Ranking, Solver):
             env,
             self,
             positions,
+            beam.above,
             instance,
             alive,
             state.level,
@@ -137,10 +139,6 @@ class BeamSearch(Ranking, Solver):
         estimate = jnp.maximum(expected - depth, state.moves_per_position)
         return jnp.maximum(jnp.minimum(estimate, horizon - depth), 1)
 
-    def _start_level(self, env: Environment, task: Task, beam: Beam) -> Level:
-        slots, rest_steps = beam.positions.rest.shape
-        return start_level(env, self, task.states, ceil_div(slots, self._team), rest_steps)
-
     def _own_share(self, beam: Beam, instance: Any) -> tuple[Any, Bool[Array, " P"], Any]:
         """This member's positions, which of them are alive, and their instances."""
         if self._team == 1:
@@ -156,18 +154,20 @@ class BeamSearch(Ranking, Solver):
         )
 
     def _deepen(self, env: Environment, task: Task, state: _BeamState) -> _BeamState:
-        beam, found, trace = state.beam, state.level.found, state.trace
+        beam, level, trace = state.beam, state.level, state.trace
+        found, states = level.found, level.states
         axis = AXIS if self._team > 1 else None
         if axis:
-            found = take(ungrouped(jax.lax.all_gather(found, axis, axis=1)), slice(len(beam.score)))
+            of_all = ungrouped(jax.lax.all_gather((found, states), axis, axis=1))
+            found, states = take(of_all, slice(len(beam.score)))
         is_expanded = found.tried > 0
         if trace is not None:
             value = beam.score + jnp.maximum(found.continuing.q[:, 0], found.ending.q[:, 0])
             trace = (trace[0].at[beam.depth].set(is_expanded), trace[1].at[beam.depth].set(value))
         expanded = is_expanded.reshape(-1, len(task.steps_left)).sum(0, dtype=jnp.int32)
         return state._replace(
-            beam=deepen(env, self, beam, instance_of(env, task.states), found, axis),
-            level=self._start_level(env, task, beam),
+            beam=deepen(env, self, beam, found, states, axis),
+            level=start_level(env, self, task.states, level.states, beam.positions.rest.shape[1]),
             expanded=expanded,
             moves_per_position=found.tried.sum(dtype=jnp.float32) / jnp.maximum(expanded.sum(), 1),
             trace=trace,

@@ -6,14 +6,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from mcts_jax._base.pytree import count_loop, select, take
-from mcts_jax.environment import Environment, States, batched
-from mcts_jax.environment.instance import num_instances, with_instance, without_instance
+from mcts_jax._base.pytree import count_loop, select, take, ungrouped
+from mcts_jax.environment import Environment, States
+from mcts_jax.environment.instance import without_instance
 from mcts_jax.search.moves.solution import Solution
 from mcts_jax.search.trees.tree import NO_ACTION
-from mcts_jax.solvers.beam.expansion import Expansion, Positions, by_board, by_rank
+from mcts_jax.solvers.beam.expansion import Expansion, Positions
+from mcts_jax.solvers.beam.history import History
 from mcts_jax.solvers.beam.ranking import Ranking
-from mcts_jax.solvers.beam.selection import priorities
+from mcts_jax.solvers.beam.selection import on_boards, priorities, with_repeats_last
 from mcts_jax.solvers.protocol import Task
 
 
@@ -28,6 +29,8 @@ class Finish(NamedTuple):
 
 class Beam(NamedTuple):
     positions: Positions
+    above: States  # [P ...] the level above, without its instances
+    history: History | None  # a beam of rollouts has none, since its values are luck
     score: Float[Array, " P"]  # of the moves so far; −∞ in an empty slot
     parent: Int[Array, "T P"]  # row t: how each slot was reached by move t
     action: Int[Array, "T P"]
@@ -51,14 +54,17 @@ def start_beam(env: Environment, ranking: Ranking, task: Task, width: int) -> Be
     boards, zeros = len(is_over), jnp.zeros(len(is_over), jnp.int32)
     slot = jnp.arange(width * boards, dtype=jnp.int32)
     trail = jnp.zeros((env.max_steps, len(slot)), jnp.int32)
-    start = take((without_instance(env, task.states), task.steps_left), slot % boards)
+    roots, steps_left = take((without_instance(env, task.states), task.steps_left), slot % boards)
+    no_action = jnp.full_like(slot, NO_ACTION)
     no_rest = Solution.none(len(slot), env.max_steps if rolls_out else 0)
 
     def zero_or_none(where: Array) -> Array:
         return jnp.where(where, jnp.float32(0), -jnp.inf)
 
     return Beam(
-        positions=Positions(*start, no_rest.score, no_rest.actions),
+        positions=Positions(slot, no_action, steps_left, no_rest.score, no_rest.actions),
+        above=roots,
+        history=None if rolls_out else History.empty(len(slot), env.max_steps),
         score=zero_or_none(((slot < boards) | rolls_out) & ~is_over[slot % boards]),
         parent=trail,
         action=trail,
@@ -71,8 +77,8 @@ def deepen(
     env: Environment,
     ranking: Ranking,
     beam: Beam,
-    instance: States | None,
     expansion: Expansion,
+    states: States,
     axis: str | None = None,
 ) -> Beam:
     """Devices along `axis`, which all hold the whole beam, share some of the work."""
@@ -85,23 +91,28 @@ def deepen(
 
     estimate, ids = jax.tree.map(in_columns, (beam.score[:, None] + continuing.q, continuing.ids))
     priority = priorities(estimate, ids, ranking._diversity_in(env), axis)
+    hashes, history = on_boards(ids.whole), beam.history
+    if history is not None:
+        is_repeat = history.holds(hashes, estimate)
+        priority = with_repeats_last(priority, is_repeat, width=slots // boards)
     best, place = jax.lax.top_k(priority.T, slots // boards)
     chosen, is_filled = place.T.ravel() * boards + slot % boards, best.T.ravel() > -jnp.inf
+    if history is not None:
+        kept, its_estimate, was_held = take(ungrouped((hashes, estimate, is_repeat)), chosen)
+        history = history.added(kept, its_estimate, is_new=is_filled & ~was_held)
 
     parent = chosen % slots
     move = take(continuing, (parent, chosen // slots))
-    before, steps_left = take(beam.positions[:2], parent)
-    roots = 1 if instance is None else num_instances(instance)
-    before, actions, live = by_board((before, move.action, is_filled), roots)
-    after, reward, _ = batched.step_if_any(env, with_instance(before, instance), actions, live)
-    states, reward = by_rank((without_instance(env, after), reward), roots)
+    steps_left = beam.positions.steps_left[parent] - 1
 
     ended = (beam.score + ending.q[:, 0]).reshape(-1, boards)
     last = ended.argmax(0).astype(jnp.int32) * boards + slot[:boards]
     candidate = Finish(ended.max(0), jnp.full(boards, beam.depth + 1), last, ending.action[last, 0])
     return Beam(
-        positions=Positions(states, steps_left - 1, move.q - reward, move.rest),
-        score=jnp.where(is_filled, beam.score[parent] + reward, -jnp.inf),
+        positions=Positions(parent, move.action, steps_left, move.q - move.reward, move.rest),
+        above=states,
+        history=history,
+        score=jnp.where(is_filled, beam.score[parent] + move.reward, -jnp.inf),
         parent=beam.parent.at[beam.depth].set(parent),
         action=beam.action.at[beam.depth].set(move.action),
         depth=beam.depth + 1,

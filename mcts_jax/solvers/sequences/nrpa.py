@@ -98,7 +98,7 @@ class NRPA(SequenceSearch):
         lowest, calls_a_level = memory.weights[:, 0], jnp.round(planned ** (1 / self.level))
 
         def choose(now: Moment, _: None) -> tuple[Int[Array, " M"], None]:
-            index = _index(env, now, repeat(run, self.playouts)[:, None])
+            index = _index(env, now, repeat(run, self._playouts)[:, None])
             logits = lowest[index].sum(1) + self._bias(env, now, key)
             logits += noise.gumbel(noise.fold_in(seed, now.step), logits.shape)
             return argmax(only_among(now.legal, logits), axis=1), None
@@ -117,7 +117,7 @@ class NRPA(SequenceSearch):
             return level + 1, best, jax.tree.map(lambda x, y: x.at[:, level].set(y), levels, learnt)
 
         games = self._play(env, task, choose)
-        found = best_of_each(games, games.score, self.playouts)
+        found = best_of_each(games, games.score, self._playouts)
         passed, _, memory = while_loop(is_due, learn, (jnp.int32(0), found, memory))
         return count_loop(passed - 1, lambda n, x: _called_again(x, passed - 2 - n), memory)
 

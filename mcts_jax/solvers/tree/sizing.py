@@ -13,14 +13,18 @@ from mcts_jax.environment import Environment
 from mcts_jax.environment.instance import bytes_of_state, one_state
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.allocation import game_capacity, tree_shapes
+from mcts_jax.search.choices.evaluation import Rollouts
 from mcts_jax.search.moves.guides import guide_of
 from mcts_jax.solvers.protocol import (
     FEWER_SIMULATIONS,
+    SHORT_TOLERANCE,
+    Pace,
     Stage,
     Workload,
     even_split,
     even_stages,
     require_memory,
+    usual_steps,
 )
 
 # An early move's share of the time, beside an even one. Late rollouts are short, but a value costs
@@ -35,6 +39,8 @@ _MOST_SIMULATIONS = 1 << 22
 # A late move may afford far more simulations than an early one. A small tree has room for them.
 _LATE_SPEEDUP, _SMALL_TREE = 8, 128
 _SIMULATIONS_PER_NODE = 8  # a full tree still gains from more simulations, but less and less
+# What a simulation usually takes on a CPU core: for each byte of its node, and to evaluate it.
+_BYTE_SECONDS, _NETWORK_SECONDS, _MOVE_SECONDS, _GUIDED_MOVE_SECONDS = 5e-9, 2e-5, 2e-7, 2e-6
 _WORKING_COPIES = 2  # of a tree: one more is alive while a subtree is cut out of it
 
 
@@ -54,6 +60,8 @@ def size_trees(
         algorithm = algorithm._with_leaves(leaves)
     if workload.simulations is not None:
         return _by_simulations(env, algorithm, workload, workload.simulations)
+    if workload.short_seconds:
+        workload = workload._replace(pace=_pace_to_keep(env, algorithm, workload))
     is_free = leaves is None and algorithm.parallelism.leaves == 1
     return _by_seconds(env, algorithm, workload, is_free and not algorithm.expands_in_descent)
 
@@ -80,6 +88,22 @@ def _by_simulations(
     boards = even_split(ceil_div(workload.num_states, workload.devices), most)
     stages = _stages(algorithm, workload.stages or 1)
     return TreeSize(algorithm, capacity, simulations, boards, 1, stages)
+
+
+def _pace_to_keep(env: Environment, algorithm: Algorithm, workload: Workload) -> Pace:
+    """A guess for a CPU core, unless the first pass has shown it to be far off."""
+    assert workload.short_seconds is not None
+    evaluator, steps = algorithm.evaluator, usual_steps(env)
+    seconds = _node_bytes(env, algorithm) * _BYTE_SECONDS
+    if not isinstance(evaluator, Rollouts):
+        seconds += _NETWORK_SECONDS
+    else:
+        seconds += steps * (_MOVE_SECONDS if evaluator.guide is None else _GUIDED_MOVE_SECONDS)
+    guess = Pace(workload.short_seconds / seconds, 0.0, 1.0, math.ceil(steps))
+    if (measured := workload.pace) is None:
+        return guess
+    ratio = (measured.work / measured.steps) / (guess.work / guess.steps)
+    return guess if 1 / SHORT_TOLERANCE <= ratio <= SHORT_TOLERANCE else measured
 
 
 def _by_seconds(
