@@ -30,6 +30,7 @@ def step_with(change):
         ({"step": step_with(lambda state, reward: (state, reward / 0))}, "not finite"),
         ({"player": lambda self, state: state.depth}, "not 0 or 1"),
         ({"move_codes": lambda self, state: state.code}, r"`move_codes` .* integer\[4\]"),
+        ({"strategy_openings": lambda self, state: state.code}, r"`strategy_openings` .* integer"),
         ({"part_ids": lambda self, state: state.code}, r"`part_ids` .* integer\[1\]"),
         ({"max_legal_actions": 1}, "max_legal_actions"),
     ],

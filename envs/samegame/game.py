@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt
 
 from .._batching import batch_last, computed_once
-from . import bits, fates, features, groups, limits, outlook, rollout, shipped
+from . import bits, fates, features, groups, limits, outlook, rollout, shipped, strategies
 from .limits import MAX_COLORS, MAX_SIDE, Observation, Penalty
 
 CLEARING_BONUS = 1000
@@ -149,6 +149,10 @@ class SameGame:
         """A hash of each third and each seventh of the columns that have blocks."""
         return batch_last(_stripe_hashes)(state.board)
 
+    def strategy_openings(self, state: SameGameState) -> Int[Array, "K L"]:
+        """Moves that make the second, or the third, most frequent colour the most frequent."""
+        return strategies.openings(state.board, self.colors, self.height)
+
     def move_codes(self, state: SameGameState) -> UInt[Array, " A"]:
         """A Zobrist hash of each group's cells and colour."""
         keys = jax.random.bits(jax.random.key(0), (self.num_actions, self.colors + 1), jnp.uint32)
@@ -222,7 +226,8 @@ class SameGame:
             [B count] legal actions, and then −1 if there are no more. One may come twice.
         """
         board = computed_once(jnp.moveaxis(states.board, 0, -1))
-        spared_color = self._spared_color(board, policy)
+        # Of equally frequent colours, the values that judge these moves gather the last.
+        spared_color = self._spared_color(board, policy, last_of_equals=True)
         x, y = rollout.draw_groups(board, key, spared_color=spared_color, count=count)
         return jnp.where(x < 0, -1, x * self.height + y).T
 
@@ -303,10 +308,15 @@ class SameGame:
 
         return pictures.draw(self, axes, state, **marks)
 
-    def _spared_color(self, board: bits.Board, policy: str) -> Int[Array, " B"] | None:
+    def _spared_color(
+        self, board: bits.Board, policy: str, *, last_of_equals: bool = False
+    ) -> Int[Array, " B"] | None:
         if policy not in self.rollout_policies:
             raise ValueError(f"no rollout policy {policy!r}: choose from {self.rollout_policies}")
-        return self._color_counts(board).argmax(0) if policy == "tabu" else None
+        if policy != "tabu":
+            return None
+        counts = self._color_counts(board)
+        return self.colors - 1 - counts[::-1].argmax(0) if last_of_equals else counts.argmax(0)
 
     def _outlook(self, state: SameGameState) -> Float[Array, " F"]:
         return batch_last(outlook.outlook, colors=self.colors)(state.board)

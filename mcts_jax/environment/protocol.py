@@ -96,6 +96,8 @@ class OptionalMembers:
             among `legal_actions`. `LookAhead` takes its candidates so.
         part_ids: a hash of each of some parts of a position, such as a board's regions. Beam search
             then prefers positions that have parts which no better one has.
+        strategy_openings: [K L] for each of K strategies that the game's values would pass over,
+            legal first moves that commit to it, and then −1. A beam with time to spare tries each.
         move_codes: a whole number for each action. NRPA learns one weight for all moves of equal
             code, so a code should tell what makes a move good wherever it comes.
         embed: makes a position of this game from one of a copy with a smaller `width` and `height`
@@ -147,6 +149,7 @@ class OptionalMembers:
     to_grid: Callable[[State], Int[Array, "H W"]] | None = None
     is_goal: Callable[[State], Bool[Array, ""]] | None = None
     is_infeasible: Callable[[State], Bool[Array, ""]] | None = None
+    strategy_openings: Callable[[State], Int[Array, "K L"]] | None = None
     _last_discount: Callable[[State], Float[Array, ""]] | None = None  # of a learned model's move
     _seen_through: Callable[[Any], Any] | None = None  # a wrapper's, for a view of the game within
 

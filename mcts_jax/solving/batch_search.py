@@ -30,7 +30,7 @@ class BatchSearch:
         states: States,
         known: Solution,
         *,
-        opening: float,
+        opening: Int[np.ndarray, " K"] | int,
         expected_steps: Int[np.ndarray, " K"],
         seed: tuple[int, int],
         is_imagined: bool,
@@ -45,7 +45,7 @@ class BatchSearch:
         has_copies = clock.budget < math.inf and environment.has_solutions(program.env)
         self._state_of_lane = lane % len(numbers)
         self._is_wanted = (lane < len(numbers)) | (has_copies and program.size.solver.is_random)
-        moves_known = np.where(known.found, known.length * opening, 0).astype(np.int32)
+        moves_known = np.full(len(numbers), opening, np.int32)
         by_state = (states, known, moves_known, expected_steps.astype(np.int32))
         is_imagined_by_lane = np.full(program.lanes, is_imagined)
         by_lane = (*take(by_state, self._state_of_lane), self._is_wanted, is_imagined_by_lane)

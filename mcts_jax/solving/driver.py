@@ -26,6 +26,7 @@ from mcts_jax.solving.batch_search import BatchSearch
 from mcts_jax.solving.clock import Clock, Stopped
 from mcts_jax.solving.ledger import Ledger
 from mcts_jax.solving.program import Program
+from mcts_jax.solving.starting import strategy_opening
 
 # Shares of the whole budget.
 _FIRST_PASS = 0.01  # at full effort
@@ -133,10 +134,20 @@ class Driver:
         larger = self._sized(solver, workload, measurements, fraction)
         return None if signature(larger.size.solver) == signature(plan.size.solver) else larger
 
+    def opening_of(self, strategy: int, share: Share) -> Solution:
+        with self._clock.compiling():
+            return take(strategy_opening(self.env, self._states, strategy), share.states)
+
     def run(
-        self, size: Size, share: Share, opening: float = 0, *, may_overrun: bool = True
+        self,
+        size: Size,
+        share: Share,
+        opening: Int[np.ndarray, " B"] | int = 0,
+        *,
+        may_overrun: bool = True,
     ) -> Solution:
         program, clock = self._programs[id(size.solver)], self._clock
+        opening = np.full(len(share.states), opening)
         found = none_on_host(len(share.states), self.env.max_steps)
         pending = np.flatnonzero(~self._ledger.has_reached_target[share.states])
         batches = _in_batches(pending, max(program.lanes // size.plays, 1))
@@ -147,13 +158,13 @@ class Driver:
             if self.seconds_until(deadline) <= 0 and self._are_answered(share.states[places]):
                 continue
             known = take(share.known, places)
-            search = self._start(program, share.states[places], known, opening)
+            search = self._start(program, share.states[places], known, opening[places])
             while not search.is_done and not self._may_abandon(search, limit):
                 self._advance(search, deadline, done=(number + search.share_done) / len(batches))
             for kept, new in zip(found, search.best, strict=True):
                 kept[places] = new
             self._last_work += search.work
-            if not opening:
+            if not opening[places[0]]:
                 self._ledger.offer_record(search)
             if clock.is_stopped:
                 raise Stopped
@@ -257,7 +268,7 @@ class Driver:
         program: Program,
         numbers: Int[np.ndarray, " K"],
         known: Solution,
-        opening: float = 0,
+        opening: Int[np.ndarray, " K"] | int = 0,
         *,
         is_imagined: bool = False,
     ) -> BatchSearch:

@@ -1,4 +1,4 @@
-"""Checks the games that a search is to build on. Their scores are found again, and not trusted."""
+"""The moves that a search builds on: a caller's games, and the openings of a game's strategies."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -18,6 +18,7 @@ from mcts_jax.search.moves.solution import Solution, none_on_host
 def starting_games(
     env: Environment, states: States, start: Solution | Sequence[Sequence[int] | None] | None
 ) -> Solution:
+    """Their scores are found again, and not trusted."""
     count = batch_size(states)
     given = none_on_host(count, env.max_steps)
     if start is None:
@@ -42,6 +43,20 @@ def starting_games(
         if not replayed.is_over[number]:
             raise ValueError(f"start's game {number + 1} stops before the game is over")
     return played._replace(score=np.where(is_given, played.score, given.score))
+
+
+def strategy_opening(env: Environment, states: States, strategy: int) -> Solution:
+    """With a score of −∞, since it is no whole game."""
+    moves = np.asarray(_all_openings(TracedGame.of(env), states))[:, strategy, : env.max_steps]
+    actions, _, score = jax.tree.map(np.array, none_on_host(len(moves), env.max_steps))
+    actions[:, : moves.shape[1]] = moves
+    length = np.logical_and.accumulate(moves >= 0, axis=1).sum(1, dtype=np.int32)
+    return Solution(actions, length, score)
+
+
+@jax.jit
+def _all_openings(game: TracedGame, states: States) -> Int[Array, "B K L"]:
+    return jax.lax.map(environment.member(game.env, "strategy_openings", "a stage"), states)
 
 
 def _as_lists(start: Any) -> list[Any]:

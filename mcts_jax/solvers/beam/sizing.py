@@ -3,13 +3,14 @@
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from mcts_jax._base.pytree import ceil_div
-from mcts_jax.environment import Environment, require_solutions
-from mcts_jax.environment.instance import bytes_of_state
+from mcts_jax.environment import Environment, optional, require_solutions
+from mcts_jax.environment.instance import bytes_of_state, one_state
 from mcts_jax.solvers.beam.history import LEVELS_KEPT
 from mcts_jax.solvers.beam.ranking import Ranking
 from mcts_jax.solvers.protocol import (
@@ -39,6 +40,8 @@ _CANDIDATE_SECONDS, _BYTE_SECONDS = 7e-8, 5e-10  # of that overhead, on a CPU co
 _WORTH_COMPILING = 1.5  # times the first width
 _WIDTH_PER_STAGE = 100  # in a short search, widths and stages both grow as the root of the time
 _MOST_STAGES = 8  # each further stage gains less, while each doubling of width gains about the same
+_STAGES_FOR_STRATEGIES = 5  # in a shorter search, a second play of the usual strategy gains as much
+_TRIAL_COST = 0.5  # of the first other strategy, beside a whole play
 _LAST_OPENING, _OPENING_POWER = 0.7, 2  # stages start within 70% of a game, most of them early
 
 
@@ -87,6 +90,10 @@ def size_beam(
     wanted = _affordable_width(workload.pace, first, all_boards)
     count = workload.stages or (math.sqrt(wanted / _WIDTH_PER_STAGE) if is_random else 1)
     stages = _stages(ranking, env, workload.stages or int(np.clip(count, 1, _MOST_STAGES)))
+    if workload.stages is None and len(stages) >= _STAGES_FOR_STRATEGIES:
+        first_stage, *later = _stages(ranking, env, len(stages) - 1)
+        trials = _strategy_trials(env)
+        stages = (first_stage, *trials, *later) if trials else stages
     wanted /= sum(stage.cost for stage in stages)
     worth_compiling = SHORT_TOLERANCE if workload.short_seconds else _WORTH_COMPILING
     if width is None and wanted <= worth_compiling * first.width:
@@ -114,6 +121,13 @@ def _stages(ranking: Ranking, env: Environment, count: int) -> tuple[Stage, ...]
     weights = np.interp(progress, np.linspace(0, 1, len(schedule)), schedule)
     openings = _LAST_OPENING * np.linspace(0, 1, count) ** _OPENING_POWER
     return tuple(Stage(x, float(np.average(progress >= x, weights=weights))) for x in openings)
+
+
+def _strategy_trials(env: Environment) -> tuple[Stage, ...]:
+    """A strategy that is better at all is mostly far better, so a short play shows it."""
+    openings = optional(env).strategy_openings
+    count = len(jax.eval_shape(lambda x: openings(x), one_state(env))) if openings else 0
+    return tuple(Stage(cost=_TRIAL_COST / (1 + x / 2), strategy=x) for x in range(count))
 
 
 def _guessed_width(ranking: Ranking, env: Environment, seconds: float) -> float:
