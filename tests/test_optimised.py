@@ -2,6 +2,8 @@
 
 import json
 import os
+import subprocess
+import sys
 
 import pytest
 
@@ -35,3 +37,25 @@ def test_the_default_solver_clears_a_board(tmp_path):
 def test_a_model_is_trained_and_played(tmp_path):
     commands.run("train", "--preset", "smoke", "--colors", 3, "--out", tmp_path / "run")
     assert_solved(tmp_path, "--model", tmp_path / "run", "--simulations", 16)
+
+
+LONE_TREES_UNDER_VMAP = """
+import re
+import jax, mcts_jax as mj
+from tests.toy_games import Errands
+
+def search(state):
+    return mj.run_search(Errands(), state, key, mj.algorithms.uct(), num_simulations=1000).policy
+
+key = jax.random.key(0)
+roots = jax.tree.map(lambda x: x[:, None], mj.initial_states(Errands(), key, 2))
+loops = jax.jit(jax.vmap(search)).lower(roots).compile().as_text().split("ENTRY")[0]
+assert "[2,1,1001" in loops
+print(len(re.findall(r"\\[2,1,1001[],].* copy\\(", loops)))
+"""
+
+
+def test_no_tree_is_copied_at_each_simulation_of_lone_roots_under_vmap():
+    command = [sys.executable, "-c", LONE_TREES_UNDER_VMAP]
+    copies = subprocess.check_output(command, cwd=commands.ROOT, env=commands.environment())
+    assert int(copies) == 0

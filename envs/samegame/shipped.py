@@ -32,6 +32,8 @@ def model_name(method: str, cells: int, colors: int, penalty: Penalty) -> str | 
         kind = "2-colors"
     elif colors == 3 or (colors == 4 and side >= 15):
         kind = "3-colors"
+    elif method == "beam" and side == 15:
+        return "samegame-beam-15x15"  # it leans further toward what the best play can reach
     else:
         kind = f"{side}x{side}"
     return f"samegame-look-ahead-{kind}"

@@ -120,8 +120,8 @@ class Stage(NamedTuple):
     Attributes:
         opening: the share of the best game so far that it starts after.
         cost: its time, beside that of the other stages.
-        strategy: if given, it starts after that one of the game's `strategy_openings`. Where it
-            finds the best game, the later stages keep those moves.
+        strategy: if given, it starts after that one of the game's `strategy_openings`, and is never
+            repeated. Where it finds the best game, the later stages keep those moves.
     """
 
     opening: float = 0.0

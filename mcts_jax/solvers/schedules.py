@@ -158,7 +158,7 @@ class Stages(Schedule):
         if not (runner.is_timed and environment.has_solutions(runner.env)):
             return best
 
-        for stage in itertools.cycle(stages):
+        for stage in itertools.cycle(x for x in stages if x.strategy is None):
             left = share.seconds_left
             if left <= max(_WORTH_ANOTHER_PLAY * seconds, 2 * plan.quickest, 0):
                 break

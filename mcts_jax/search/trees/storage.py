@@ -182,7 +182,7 @@ def raise_cell(
         is_column = jnp.arange(field.shape[2], dtype=jnp.int32)[None] == column[:, None]
         return write(field, nodes, jnp.where(is_column, value[:, None], 0), where, combine="max")
 
-    return others_or_tpu(by_cell, by_row)
+    return others_or_tpu(by_cell if field.shape[0] > 1 else by_row, by_row)
 
 
 def _cells(field: Array | Rows) -> Array:
@@ -275,7 +275,8 @@ def _rows(field: Array, nodes: Array, is_cpu: bool) -> tuple[Array, Array]:
 
 
 # XLA turns a lone index into a slice, and then copies the whole array to write it. So a single lane
-# gets a second, idle one.
+# gets a second, idle one. It also copies a lone tree that is reshaped to be written, if the search
+# is under `vmap`. So a lone tree is written in its own shape.
 
 
 def _gather(field: Array, nodes: Int[Array, "... M"], *, is_cpu: bool) -> Array:
@@ -300,6 +301,6 @@ def _scatter(
         rows = jnp.append(rows, len(group)) if len(nodes) == 1 else rows
         return getattr(group.at[rows], combine)(value, **_OR_DROPPED)
 
-    if len(groups) == 1:
+    if len(groups) < len(field):
         return update(groups[0], rows[0], value[0]).reshape(field.shape)
     return jax.vmap(update)(groups, rows, value).reshape(field.shape)

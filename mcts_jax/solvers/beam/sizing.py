@@ -40,8 +40,7 @@ _CANDIDATE_SECONDS, _BYTE_SECONDS = 7e-8, 5e-10  # of that overhead, on a CPU co
 _WORTH_COMPILING = 1.5  # times the first width
 _WIDTH_PER_STAGE = 100  # in a short search, widths and stages both grow as the root of the time
 _MOST_STAGES = 8  # each further stage gains less, while each doubling of width gains about the same
-_STAGES_FOR_STRATEGIES = 5  # in a shorter search, a second play of the usual strategy gains as much
-_TRIAL_COST = 0.5  # of the first other strategy, beside a whole play
+_STAGES_FOR_STRATEGIES = 4  # in a shorter search, a second play of the usual strategy gains as much
 _LAST_OPENING, _OPENING_POWER = 0.7, 2  # stages start within 70% of a game, most of them early
 
 
@@ -90,11 +89,9 @@ def size_beam(
     wanted = _affordable_width(workload.pace, first, all_boards)
     count = workload.stages or (math.sqrt(wanted / _WIDTH_PER_STAGE) if is_random else 1)
     stages = _stages(ranking, env, workload.stages or int(np.clip(count, 1, _MOST_STAGES)))
-    if workload.stages is None and len(stages) >= _STAGES_FOR_STRATEGIES:
-        first_stage, *later = _stages(ranking, env, len(stages) - 1)
-        trials = _strategy_trials(env)
-        stages = (first_stage, *trials, *later) if trials else stages
     wanted /= sum(stage.cost for stage in stages)
+    if workload.stages is None and len(stages) >= _STAGES_FOR_STRATEGIES:
+        stages = (stages[0], *_strategy_trials(env), *stages[1:])
     worth_compiling = SHORT_TOLERANCE if workload.short_seconds else _WORTH_COMPILING
     if width is None and wanted <= worth_compiling * first.width:
         return first._replace(stages=stages)
@@ -124,10 +121,9 @@ def _stages(ranking: Ranking, env: Environment, count: int) -> tuple[Stage, ...]
 
 
 def _strategy_trials(env: Environment) -> tuple[Stage, ...]:
-    """A strategy that is better at all is mostly far better, so a short play shows it."""
     openings = optional(env).strategy_openings
     count = len(jax.eval_shape(lambda x: openings(x), one_state(env))) if openings else 0
-    return tuple(Stage(cost=_TRIAL_COST / (1 + x / 2), strategy=x) for x in range(count))
+    return tuple(Stage(strategy=number) for number in range(count))
 
 
 def _guessed_width(ranking: Ranking, env: Environment, seconds: float) -> float:
