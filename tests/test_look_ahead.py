@@ -94,7 +94,7 @@ def test_samegame_draws_every_group_and_the_tabu_colour_last(policy):
     ):
         cells = [divmod(action, 4) for action in actions if action >= 0]
         assert set(cells) == set(plain.groups(board)) and min(actions[: len(cells)], default=0) >= 0
-        main = np.bincount(grid[grid >= 0], minlength=1).argmax()
+        main = np.argsort(np.bincount(grid[grid >= 0], minlength=3), kind="stable")[-1]
         is_main = [grid[3 - y, x] == main for x, y in cells]
         assert policy == "uniform" or is_main == sorted(is_main)
 

@@ -12,6 +12,8 @@ _NETWORKS_NEEDED = {
     "gumbel": 1,
     "mpv-mcts": 2,
 }
+# A beam goes far beyond greedy play, so it gains by a value that leans further to the best case.
+_SPECIALISTS = {("beam", "15x15"): "samegame-beam-15x15"}
 _SIDES = (7, 10, 15, 32)  # of the models of 5 colours
 _SIDES_WITH_TWO_NETWORKS = _SIDES[:-1]
 _TOO_MANY_TO_CLEAR = 8  # colours; with fewer, a model that plays to clear the board does as well
@@ -32,8 +34,6 @@ def model_name(method: str, cells: int, colors: int, penalty: Penalty) -> str | 
         kind = "2-colors"
     elif colors == 3 or (colors == 4 and side >= 15):
         kind = "3-colors"
-    elif method == "beam" and side == 15:
-        return "samegame-beam-15x15"  # it leans further toward what the best play can reach
     else:
         kind = f"{side}x{side}"
-    return f"samegame-look-ahead-{kind}"
+    return _SPECIALISTS.get((method, kind), f"samegame-look-ahead-{kind}")
