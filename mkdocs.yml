@@ -34,6 +34,7 @@ nav:
   - index.md
   - tutorial.md
   - Guides:
+      - your-problem.md
       - evaluating.md
       - board-files.md
       - algorithms.md
@@ -55,5 +56,6 @@ nav:
   - Measurements:
       - results.md
       - benchmarks.md
+  - glossary.md
   - architecture.md
   - bibliography.md
