@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from mcts_jax import play
-from mcts_jax._base import devices
+from mcts_jax._base import allowance, devices
 from mcts_jax._base.devices import AXIS, REPLICATED
 from mcts_jax._base.pytree import cycled, select, take
 from mcts_jax.environment import Environment, States, batched
@@ -26,8 +26,6 @@ from mcts_jax.solving.meter import Meter
 _TEAMS = "teams"
 _BY_TEAM = jax.P(_TEAMS)
 _BY_DEVICE = jax.P((_TEAMS, AXIS))
-# That pass splits each reduction of over 32 numbers in two, of which the first is slow.
-_CPU_OPTIONS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
 
 
 class Batch(NamedTuple):
@@ -67,7 +65,7 @@ class Program:
         none = none_on_host(self.lanes, env.max_steps)
         batch = Batch(cycled(states, self.lanes), none, zeros, zeros, zeros == 0, zeros > 0)
         arguments = (self._constants, self._placed(batch), np.zeros(2, np.int32))
-        options = _CPU_OPTIONS if devices.are_cpus(self._mesh) else None
+        options = _cpu_options(self._mesh) if devices.are_cpus(self._mesh) else None
         start = start.lower(*arguments)
         self._compiling = [compiler.submit(start.compile, options)]
         run = jax.tree.map(self._as_compiled, start.out_info)
@@ -104,6 +102,14 @@ class Program:
 
     def _placed(self, batch: Batch) -> Batch:
         return devices.place(batch, _BY_TEAM, self._mesh)
+
+
+def _cpu_options(mesh: Mesh) -> dict[str, str]:
+    # This pass splits each reduction of over 32 numbers in two, of which the first is slow.
+    passes = ["tree_reduction_rewriter"]
+    if mesh.size >= allowance.cores():  # then no core is free to take a part of a kernel
+        passes.append("cpu-parallel-task-assigner")
+    return {"xla_disable_hlo_passes": ",".join(passes)}
 
 
 @functools.lru_cache(maxsize=32)

@@ -28,7 +28,7 @@ from mcts_jax.recipes.flat import TrainingConfig
 from mcts_jax.recipes.recipe import Recipe
 from mcts_jax.search.moves.network import apply
 from mcts_jax.solvers.protocol import require_memory
-from mcts_jax.solving.memory import device_memory
+from mcts_jax.solving.memory import least_device_memory
 from mcts_jax.training import auxiliary, value_scale
 from mcts_jax.training.budget import Budget
 from mcts_jax.training.checkpoints import RunState
@@ -122,7 +122,7 @@ class Trainer:
         parts = {"replay_size": bytes_of(replay), games: records, "parallel_games": searches}
         largest = max(parts, key=parts.__getitem__)
         advice = f"lower --{largest.replace('_', '-')}, or `{largest}` in Python"
-        require_memory(sum(parts.values()), device_memory(), "training", advice)
+        require_memory(sum(parts.values()), least_device_memory(), "training", advice)
 
     def run_generation(
         self, state: RunState, generation: int, report: Report, budget: Budget | None = None
