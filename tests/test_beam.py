@@ -19,6 +19,7 @@ from mcts_jax.training import load_model
 from mcts_jax.training.objectives import PlayedGames, returns_of
 from tests import plain_samegame as plain
 from tests import toy_games as toy
+from tests.random_games import Solitaire
 
 KEY = jax.random.key(2)
 
@@ -74,6 +75,12 @@ def test_a_narrow_beam_equals_plain_python():
     env, codes = toy.Maze(num_actions=40, max_steps=6), list(range(0, 9000, 100))
     games = mj.beam_search(env, toy.places(codes), network, width=5, children=3)
     assert games.best.score.tolist() == [plain_beam(env, code, 5, 3) for code in codes]
+
+
+@pytest.mark.parametrize("pace", [None, mj.solvers.Pace(1e9, 1.0, 3.0, steps=3)])
+def test_a_beam_is_no_wider_than_a_short_game_has_lines(pace):
+    workload = mj.solvers.Workload(8, 1, lanes=16, memory=1e10, pace=pace, short_seconds=10)
+    assert mj.BeamSearch().size_for(Solitaire(), workload).solver.width == 3 * 3
 
 
 def test_moves_that_commute_take_one_slot():

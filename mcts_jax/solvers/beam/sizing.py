@@ -78,7 +78,7 @@ def size_beam(
     first_slots = max(int(workload.lanes * team * min(_LIGHT_SLOT / slot_bytes, 1)), 1)
     first = of_width(_FIRST_WIDTH, first_slots)
     first = first._replace(width=min(max(first_slots // first.boards, 1), width or _MOST_WIDTH))
-    fitting = min(int(workload.memory / 2 / slot_bytes), _MOST_WIDTH)
+    fitting = min(int(workload.memory / 2 / slot_bytes), _most_useful_width(ranking, env))
     if workload.short_seconds and ranking.rollout is None:
         guessed = _guessed_width(ranking, env, workload.short_seconds / all_boards)
         if guessed > first.width:
@@ -124,6 +124,14 @@ def _strategy_trials(env: Environment) -> tuple[Stage, ...]:
     openings = optional(env).strategy_openings
     count = len(jax.eval_shape(lambda x: openings(x), one_state(env))) if openings else 0
     return tuple(Stage(strategy=number) for number in range(count))
+
+
+def _most_useful_width(ranking: Ranking, env: Environment) -> int:
+    """A short game has only so many lines. A beam of rollouts may hold a position many times."""
+    if ranking.rollout is not None:
+        return _MOST_WIDTH
+    moves = min(env.max_steps - 1, _MOST_WIDTH.bit_length())
+    return min(ranking._children_in(env) ** moves, _MOST_WIDTH)
 
 
 def _guessed_width(ranking: Ranking, env: Environment, seconds: float) -> float:
