@@ -42,13 +42,13 @@ def test_a_model_is_trained_and_played(tmp_path):
 LONE_TREES_UNDER_VMAP = """
 import re
 import jax, mcts_jax as mj
-from tests.toy_games import Errands
+from envs import ShortestWalk
 
 def search(state):
-    return mj.run_search(Errands(), state, key, mj.algorithms.uct(), num_simulations=1000).policy
+    return mj.run_search(env, state, key, mj.algorithms.uct(), num_simulations=1000).policy
 
-key = jax.random.key(0)
-roots = jax.tree.map(lambda x: x[:, None], mj.initial_states(Errands(), key, 2))
+env, key = ShortestWalk(7, max_steps=20), jax.random.key(0)
+roots = jax.tree.map(lambda x: x[:, None], mj.initial_states(env, key, 2))
 loops = jax.jit(jax.vmap(search)).lower(roots).compile().as_text().split("ENTRY")[0]
 assert "[2,1,1001" in loops
 print(len(re.findall(r"\\[2,1,1001[],].* copy\\(", loops)))
