@@ -68,11 +68,6 @@ def size_beam(
         boards = even_split(all_boards, min(slots // width, most_boards))
         return BeamSize(width, boards, team, stages)
 
-    def planned(count: int) -> tuple[Stage, ...]:
-        whole_game, *later = _stages(ranking, env, count)
-        has_trials = workload.stages is None and count >= _STAGES_FOR_STRATEGIES
-        return (whole_game, *(_strategy_trials(env) if has_trials else ()), *later)
-
     usual_slots = _SLOTS_PER_LANE * workload.lanes * team
     if workload.simulations is not None:
         width = width or workload.simulations
@@ -84,25 +79,27 @@ def size_beam(
     first = of_width(_FIRST_WIDTH, first_slots)
     first = first._replace(width=min(max(first_slots // first.boards, 1), width or _MOST_WIDTH))
     fitting = min(int(workload.memory / 2 / slot_bytes), _most_useful_width(ranking, env))
-    if workload.short_seconds and ranking.rollout is None:
-        guessed = _guessed_width(ranking, env, workload.short_seconds / all_boards)
-        guessed /= _cost(planned(workload.stages or _stage_count(guessed, is_random)))
+    # A guess is too rough for several plays, whose upkeep alone could take all of the time.
+    plays_once = not is_random and (workload.stages or 1) == 1
+    guess_seconds = workload.short_seconds if plays_once or ranking.rollout else None
+    if guess_seconds and ranking.rollout is None:
+        guessed = _guessed_width(ranking, env, guess_seconds / all_boards)
         if guessed > first.width:
             first = of_width(width or max(min(_rounded(guessed), fitting), 1), usual_slots)
     if workload.pace is None:
         return first
 
     wanted = _affordable_width(workload.pace, first, all_boards)
-    count = workload.stages or _stage_count(wanted, is_random)
-    per_play = wanted / _cost(_stages(ranking, env, count))
-    worth_compiling = SHORT_TOLERANCE if workload.short_seconds else _WORTH_COMPILING
-    if width is not None or per_play > worth_compiling * first.width:
-        width = width or max(min(_rounded(per_play), fitting), 1)
-        return of_width(width, usual_slots, planned(count))
-    # A guess may be wider than its stages can afford. Their upkeep alone would then take the time.
-    while not workload.stages and count > 1 and _cost(planned(count)) * first.width > wanted:
-        count -= 1
-    return first._replace(stages=planned(count))
+    count = math.sqrt(wanted / _WIDTH_PER_STAGE) if is_random else 1
+    stages = _stages(ranking, env, workload.stages or int(np.clip(count, 1, _MOST_STAGES)))
+    wanted /= sum(stage.cost for stage in stages)
+    if workload.stages is None and len(stages) >= _STAGES_FOR_STRATEGIES:
+        stages = (stages[0], *_strategy_trials(env), *stages[1:])
+    worth_compiling = SHORT_TOLERANCE if guess_seconds else _WORTH_COMPILING
+    if width is None and wanted <= worth_compiling * first.width:
+        return first._replace(stages=stages)
+    width = width or max(min(_rounded(wanted), fitting), 1)
+    return of_width(width, usual_slots, stages)
 
 
 def share_of_level(
@@ -124,15 +121,6 @@ def _stages(ranking: Ranking, env: Environment, count: int) -> tuple[Stage, ...]
     weights = np.interp(progress, np.linspace(0, 1, len(schedule)), schedule)
     openings = _LAST_OPENING * np.linspace(0, 1, count) ** _OPENING_POWER
     return tuple(Stage(x, float(np.average(progress >= x, weights=weights))) for x in openings)
-
-
-def _stage_count(width_of_one_play: float, is_random: bool) -> int:
-    count = math.sqrt(width_of_one_play / _WIDTH_PER_STAGE) if is_random else 1
-    return int(np.clip(count, 1, _MOST_STAGES))
-
-
-def _cost(stages: tuple[Stage, ...]) -> float:
-    return sum(stage.cost for stage in stages)
 
 
 def _strategy_trials(env: Environment) -> tuple[Stage, ...]:
