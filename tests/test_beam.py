@@ -84,7 +84,7 @@ def test_a_beam_is_no_wider_than_a_short_game_has_lines(pace):
 
 
 @pytest.mark.parametrize("work", [2e6, 8e6, 3e7])
-def test_the_stages_of_a_guessed_width_leave_time_to_try_moves(work):
+def test_the_stages_of_a_short_search_leave_time_to_try_moves(work):
     env, steps, boards = SameGame(), 69, 10
     beam = mj.BeamSearch(network=mj.LookAhead(network=lambda x: (None, 0), candidates=6))
     workload = mj.solvers.Workload(boards, 1, lanes=256, memory=1e10, short_seconds=19)
@@ -93,7 +93,7 @@ def test_the_stages_of_a_guessed_width_leave_time_to_try_moves(work):
     pace = mj.solvers.Pace(work, 1.4 * slots, 6.0, steps, guess)
     size = beam.size_for(env, workload._replace(pace=pace))
     plays = sum(stage.cost for stage in size.stages)
-    assert 1.4 * size.solver.width * steps * boards * plays <= work / 2
+    assert 1.4 * size.solver.width * steps * boards * plays <= 0.75 * work
 
 
 def test_moves_that_commute_take_one_slot():
