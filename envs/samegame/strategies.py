@@ -5,6 +5,9 @@ in ten that colour lies badly, and another scores far more. Removing a few group
 makes that one the most frequent, so the same search then gathers it.
 """
 
+import functools
+
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
@@ -16,6 +19,7 @@ _LEAD = 3  # blocks; with less, the loss of one pair would make a rival the most
 _MOST_MOVES = 16
 
 
+@functools.partial(jax.jit, static_argnums=(1, 2), inline=True)  # so that a shape is traced once
 def openings(board: bits.Board, colors: int, height: int) -> Int[Array, "K L"]:
     """For the second and third most frequent colour of one board: actions, and then −1."""
     ranked = jnp.argsort(bits.color_counts(board, colors))[::-1]

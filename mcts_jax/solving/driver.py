@@ -26,7 +26,7 @@ from mcts_jax.solving.batch_search import BatchSearch
 from mcts_jax.solving.clock import Clock, Stopped
 from mcts_jax.solving.ledger import Ledger
 from mcts_jax.solving.program import Program
-from mcts_jax.solving.starting import strategy_opening
+from mcts_jax.solving.starting import strategy_openings
 
 # Shares of the whole budget.
 _FIRST_PASS = 0.01  # at full effort
@@ -135,8 +135,12 @@ class Driver:
         return None if signature(larger.size.solver) == signature(plan.size.solver) else larger
 
     def opening_of(self, strategy: int, share: Share) -> Solution:
+        return take(self._openings[strategy], share.states)
+
+    @functools.cached_property
+    def _openings(self) -> list[Solution]:
         with self._clock.compiling():
-            return take(strategy_opening(self.env, self._states, strategy), share.states)
+            return strategy_openings(self.env, self._states)
 
     def run(
         self,
