@@ -93,7 +93,20 @@ def test_the_stages_of_a_short_search_leave_time_to_try_moves(work):
     pace = mj.solvers.Pace(work, 1.4 * slots, 6.0, steps, guess)
     size = beam.size_for(env, workload._replace(pace=pace))
     plays = sum(stage.cost for stage in size.stages)
-    assert 1.4 * size.solver.width * steps * boards * plays <= 0.75 * work
+    assert 1.4 * size.solver.width * steps * boards * plays <= 0.5 * work
+
+
+@pytest.mark.parametrize("rate", [1e6, 4e6])  # moves a second, on a slow core and a quick one
+@pytest.mark.parametrize("seconds", [0.5, 1, 4])
+def test_a_short_search_in_stages_compiles_one_width(seconds, rate):
+    env, boards = SameGame(), 2
+    beam = mj.BeamSearch(network=mj.LookAhead(network=lambda x: (None, 0), candidates=6))
+    workload = mj.solvers.Workload(boards, 1, 256, 1e10, short_seconds=seconds * boards)
+    guess = beam.size_for(env, workload)
+    overhead = 16 * guess.solver.width * guess.batch
+    pace = mj.solvers.Pace(rate * seconds * boards, overhead, 6.0, 69, guess)
+    size = beam.size_for(env, workload._replace(pace=pace))
+    assert (size.solver.width, size.batch) == (guess.solver.width, guess.batch)
 
 
 def test_moves_that_commute_take_one_slot():

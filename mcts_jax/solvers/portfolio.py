@@ -20,7 +20,7 @@ _WINNER = 0.6  # what its size is chosen for
 _MOST_STRETCH = 4  # of a trial, which can afford more where it has only a few of the states
 # Shares of the time after the trials.
 _MIN_IMPROVER_SHARE, _MIN_BUILDER_SHARE = 0.1, 0.15
-_SECONDS_FOR_ALL_BUILDERS = 5  # a shorter search would spend far longer on compiling them
+_SECONDS_FOR_TRIALS = 5  # a shorter search would spend far longer on compiling for them
 _ROUNDING = 1e-6
 
 
@@ -35,8 +35,8 @@ class Portfolio(Schedule):
     With a budget of simulations there are no trials: each solver has all of them, in turn.
 
     Attributes:
-        builders: solvers that find games of their own. Of equals the first is taken, and a search
-            of under 5 seconds in all tries only that one.
+        builders: solvers that find games of their own. Of equals the first is taken. A search
+            of under 5 seconds in all has no trials: that one and the improver share it evenly.
         improver: one that goes on from a given game.
     """
 
@@ -70,6 +70,8 @@ class Portfolio(Schedule):
             return self._improved(share)
         if share.seconds_left <= 0:
             return greedy
+        if runner.budget * share.fraction < _SECONDS_FOR_TRIALS:
+            return self._without_trials(share)
 
         builder, improver_share = self._try_all(share, greedy)
         sized_for = share._replace(fraction=_WINNER * share.fraction)
@@ -78,6 +80,13 @@ class Portfolio(Schedule):
             Stages(builder)._run(share.part(1 - improver_share))
         runner.plan_again(self.improver, sized_for)
         return self._improved(share)
+
+    def _without_trials(self, share: Share) -> Solution:
+        """The first builder and the improver have half of the time each, and are sized once."""
+        builder = self.builders[0]
+        share.runner.prepare([builder, self.improver], share.part(1 / 2))
+        Stages(builder)._run(share.part(1 / 2))
+        return self._improved(share._replace(fraction=share.fraction / 2))
 
     def _improved(self, share: Share) -> Solution:
         return Stages(self.improver)._run(share._replace(known=share.runner.best_for(share)))
@@ -96,14 +105,14 @@ class Portfolio(Schedule):
             )
             return part._replace(fraction=length * stretch * share.fraction)
 
-        is_short = runner.budget * share.fraction < _SECONDS_FOR_ALL_BUILDERS
-        builders = self.builders[:1] if is_short else self.builders
-        sized_for = trial(_SECOND_TRIAL, share)
-        runner.prepare([*builders, self.improver], sized_for)
-        plans = [runner.plan(x, trial(_SECOND_TRIAL, share)) for x in (*builders, self.improver)]
+        solvers = [*self.builders, self.improver]
+        runner.prepare(solvers, trial(_SECOND_TRIAL, share))
+        plans = [runner.plan(x, trial(_SECOND_TRIAL, share)) for x in solvers]
         quickest = [plan.quickest for plan in plans[:-1]]
         most_seconds = max(_SECOND_TRIAL * stretch * seconds, min(quickest))
-        builders = [x for x, own in zip(builders, quickest, strict=True) if own <= most_seconds]
+        builders = [
+            x for x, own in zip(self.builders, quickest, strict=True) if own <= most_seconds
+        ]
 
         built = np.array([Stages(x)._run(trial(_FIRST_TRIAL, share)).score for x in builders])
         from_greedy = trial(_FIRST_TRIAL, share._replace(known=greedy))

@@ -36,6 +36,7 @@ _MOST_WIDTH = 1 << 20
 _ROOM_TO_WIDEN = 2.0  # late positions have fewer moves, so the same time goes further
 _MOST_OVERHEAD = 0.5  # of the time, which a beam spends on its slots even if it tries no move
 _GUESSED_OVERHEAD = 0.1  # likewise, for a width that is chosen before the first pass
+_CAUTION_WITH_STAGES = 0.25  # further stages make up for a low guess, but nothing for a high one
 _CANDIDATE_SECONDS, _BYTE_SECONDS = 7e-8, 5e-10  # of that overhead, on a CPU core
 _WORTH_COMPILING = 1.5  # times the first width
 _WIDTH_PER_STAGE = 100  # in a short search, widths and stages both grow as the root of the time
@@ -79,27 +80,38 @@ def size_beam(
     first = of_width(_FIRST_WIDTH, first_slots)
     first = first._replace(width=min(max(first_slots // first.boards, 1), width or _MOST_WIDTH))
     fitting = min(int(workload.memory / 2 / slot_bytes), _most_useful_width(ranking, env))
-    # A guess is too rough for several plays, whose upkeep alone could take all of the time.
-    plays_once = not is_random and (workload.stages or 1) == 1
-    guess_seconds = workload.short_seconds if plays_once or ranking.rollout else None
-    if guess_seconds and ranking.rollout is None:
-        guessed = _guessed_width(ranking, env, guess_seconds / all_boards)
+
+    def usable(wanted: float) -> int:
+        return width or max(min(_rounded(wanted), fitting), 1)
+
+    def stages_for(one_play: float) -> tuple[Stage, ...]:
+        """`one_play` is the width that the time would afford without stages."""
+        count = math.sqrt(one_play / _WIDTH_PER_STAGE) if is_random else 1
+        return _stages(ranking, env, workload.stages or int(np.clip(count, 1, _MOST_STAGES)))
+
+    if workload.short_seconds and ranking.rollout is None:
+        guessed = _guessed_width(ranking, env, workload.short_seconds / all_boards)
+        if is_random or (workload.stages or 1) > 1:
+            guessed *= _CAUTION_WITH_STAGES
+        guessed /= _cost(stages_for(guessed))
         if guessed > first.width:
-            first = of_width(width or max(min(_rounded(guessed), fitting), 1), usual_slots)
+            first = of_width(usable(guessed), usual_slots)
     if workload.pace is None:
         return first
 
-    wanted = _affordable_width(workload.pace, first, all_boards)
-    count = math.sqrt(wanted / _WIDTH_PER_STAGE) if is_random else 1
-    stages = _stages(ranking, env, workload.stages or int(np.clip(count, 1, _MOST_STAGES)))
-    wanted /= sum(stage.cost for stage in stages)
-    if workload.stages is None and len(stages) >= _STAGES_FOR_STRATEGIES:
-        stages = (stages[0], *_strategy_trials(env), *stages[1:])
-    worth_compiling = SHORT_TOLERANCE if guess_seconds else _WORTH_COMPILING
-    if width is None and wanted <= worth_compiling * first.width:
+    one_play = _affordable_width(workload.pace, first, all_boards)
+    stages = stages_for(one_play)
+    wanted = one_play / _cost(stages)
+    worth_compiling = SHORT_TOLERANCE if workload.short_seconds else _WORTH_COMPILING
+    keeps_first = width is None and wanted <= worth_compiling * first.width
+    if workload.stages is None and is_random:
+        if keeps_first:
+            stages = _stages_within(ranking, env, plays=one_play / first.width)
+        if len(stages) >= _STAGES_FOR_STRATEGIES:
+            stages = (stages[0], *_strategy_trials(env), *stages[1:])
+    if keeps_first:
         return first._replace(stages=stages)
-    width = width or max(min(_rounded(wanted), fitting), 1)
-    return of_width(width, usual_slots, stages)
+    return of_width(usable(wanted), usual_slots, stages)
 
 
 def share_of_level(
@@ -121,6 +133,21 @@ def _stages(ranking: Ranking, env: Environment, count: int) -> tuple[Stage, ...]
     weights = np.interp(progress, np.linspace(0, 1, len(schedule)), schedule)
     openings = _LAST_OPENING * np.linspace(0, 1, count) ** _OPENING_POWER
     return tuple(Stage(x, float(np.average(progress >= x, weights=weights))) for x in openings)
+
+
+def _cost(stages: tuple[Stage, ...]) -> float:
+    """In whole plays."""
+    return sum(stage.cost for stage in stages)
+
+
+def _stages_within(ranking: Ranking, env: Environment, plays: float) -> tuple[Stage, ...]:
+    """The most stages that cost no more than so many whole plays, with any trials of strategies."""
+    for count in range(_MOST_STAGES, 1, -1):
+        stages = _stages(ranking, env, count)
+        trials = _strategy_trials(env) if count >= _STAGES_FOR_STRATEGIES else ()
+        if _cost(stages + trials) <= plays:
+            return stages
+    return _stages(ranking, env, 1)
 
 
 def _strategy_trials(env: Environment) -> tuple[Stage, ...]:

@@ -1,7 +1,7 @@
 """How large the trees are, how many leaves are in flight, and how often each state is played."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -41,6 +41,7 @@ _LATE_SPEEDUP, _SMALL_TREE = 8, 128
 _SIMULATIONS_PER_NODE = 8  # a full tree still gains from more simulations, but less and less
 # What a simulation usually takes on a CPU core: for each byte of its node, and to evaluate it.
 _BYTE_SECONDS, _NETWORK_SECONDS, _MOVE_SECONDS, _GUIDED_MOVE_SECONDS = 5e-9, 2e-5, 2e-7, 2e-6
+_ROLLOUTS_OF_OVERHEAD = 64  # a round of rollouts costs as much as so many, before it has any
 _WORKING_COPIES = 2  # of a tree: one more is alive while a subtree is cut out of it
 
 
@@ -103,6 +104,11 @@ def _pace_to_keep(env: Environment, algorithm: Algorithm, workload: Workload) ->
     if (measured := workload.pace) is None:
         return guess
     ratio = (measured.work / measured.steps) / (guess.work / guess.steps)
+    if ratio < 1 and isinstance(evaluator, Rollouts) and measured.size is not None:
+        # A small batch is slow for being small, so a smaller one would not mend it.
+        sized: Any = measured.size.solver
+        in_flight = measured.size.batch * sized.algorithm.parallelism.leaves
+        ratio = min(ratio * (1 + _ROLLOUTS_OF_OVERHEAD / in_flight), 1)
     return guess if 1 / SHORT_TOLERANCE <= ratio <= SHORT_TOLERANCE else measured
 
 
