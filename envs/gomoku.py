@@ -1,7 +1,7 @@
 """Gomoku: the first player with five stones in a line wins."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Int8, PRNGKeyArray
@@ -83,6 +83,11 @@ class Gomoku:
     def observe(self, state: GomokuState) -> Float[Array, "size size 3"]:
         planes = [state.stones > 0, state.stones < 0, state.stones == 0]
         return jnp.stack(planes, axis=-1).astype(jnp.float32)
+
+    def draw(self, axes: Any, state: GomokuState, **marks: Any) -> Any:
+        from ._stones import draw_stones  # Matplotlib is slow to import
+
+        return draw_stones(axes, state.stones, state.player, self.legal_actions(state), **marks)
 
 
 def _has_line(stones: Bool[Array, "size size"], length: int) -> Bool[Array, ""]:

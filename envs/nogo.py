@@ -1,7 +1,7 @@
 """NoGo: Go in which nothing may be captured, and whoever cannot move loses."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Int16, PRNGKeyArray
@@ -92,6 +92,11 @@ class NoGo:
     def observe(self, state: NoGoState) -> Float[Array, "size size 4"]:
         planes = [state.chains > 0, state.chains < 0, state.legal, state.in_atari]
         return jnp.stack(planes, axis=-1).astype(jnp.float32)
+
+    def draw(self, axes: Any, state: NoGoState, **marks: Any) -> Any:
+        from ._stones import draw_stones  # Matplotlib is slow to import
+
+        return draw_stones(axes, state.chains, state.player, self.legal_actions(state), **marks)
 
 
 def _neighbour_labels(

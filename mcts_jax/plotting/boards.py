@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 from matplotlib.figure import Figure
 
 from mcts_jax.environment import member, optional
@@ -26,6 +26,13 @@ def painter(env: Any) -> Callable[..., Any]:
 def action_label(env: Any, action: int) -> str:
     described = optional(env).describe_action(action)
     return literal(",".join(map(str, described)) if isinstance(described, list) else described)
+
+
+def playable_actions(env: Any, state: Any) -> Bool[Array, " A"]:
+    """The legal actions, and those that stand for one."""
+    if optional(env).canonical_actions:
+        return env.canonical_actions(state) < env.num_actions
+    return env.legal_actions(state)
 
 
 def plot_board(env: Any, state: Any, *, title: str = "") -> Figure:

@@ -7,14 +7,15 @@ import jax
 import mctx
 import numpy as np
 from jaxtyping import Float, Int
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from mcts_jax._base.pytree import take
+from mcts_jax._base.pytree import require_range, take
 from mcts_jax.adapters.mctx_tree import from_mctx
 from mcts_jax.plotting.boards import action_label
-from mcts_jax.plotting.canvas import Picture
+from mcts_jax.plotting.canvas import Animation, Picture
 from mcts_jax.search.result import SearchResult
 from mcts_jax.search.trees.tree import ROOT, Tree
 from mcts_jax.solvers.record import SearchRecord, TreeOutline
@@ -49,21 +50,11 @@ def plot_tree(
         The figure.
     """
     label = "the solution"
-    if isinstance(tree, SearchResult):
-        if not (solution := list(solution)):
-            label, solution = "the principal variation", tree.principal_variation()[index].tolist()
-        index *= tree._trees_a_root
-        tree = tree.tree
-    if isinstance(tree, mctx.PolicyOutput):
-        tree = tree.search_tree
-    if isinstance(tree, mctx.Tree):
-        tree = from_mctx(tree)
+    if isinstance(tree, SearchResult) and not (solution := list(solution)):
+        label, solution = "the principal variation", tree.principal_variation()[index].tolist()
     if isinstance(tree, SearchRecord):
-        title, (parent, action, visits, value) = title or tree.title, tree[1:5]
-    else:
-        one = jax.device_get(take(TreeOutline.of(tree), index))
-        parent, action, visits = (x[: one.size] for x in (one.parent, one.action, one.visits))
-        value = one.returns()
+        title = title or tree.title
+    parent, action, visits, value = _nodes_of(tree, index)
     path = _follow(parent, action, solution)
     # No node has more visits than its parent, which is also older, so the choice is a tree.
     shown = np.union1d(np.argsort(-visits, kind="stable")[:most_nodes], path)
@@ -91,6 +82,62 @@ def plot_tree(
     axes.set(xticks=[], ylabel="moves played", ylim=(depth + 0.5, -0.5))
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
+
+
+def animate_tree(
+    tree: SearchResult | Tree | mctx.PolicyOutput | mctx.Tree, index: int = 0, *, frames: int = 30
+) -> Animation:
+    """Shows a tree as it grew. A node's size shows how many nodes then lay below it.
+
+    Args:
+        tree: the result of `run_search` or of an mctx policy, or its B trees.
+        index: which of the B roots.
+        frames: the most pictures. Early ones add a node each, and later ones ever more.
+
+    Returns:
+        An animation, which a notebook plays and whose `save(path)` writes a GIF.
+    """
+    require_range("frames", frames, 2)
+    parent, _, _, value = _nodes_of(tree, index)
+    points = _layout(parent)
+    left, right, depth = points[:, 0].min(), points[:, 0].max(), points[:, 1].max()
+
+    def draw(axes: Axes, count: int) -> None:
+        # Nodes are numbered by age, so the first few are the tree as it once was.
+        share = _subtree_sizes(parent[:count]) / count
+        lines = np.stack([points[parent[1:count]], points[1:count]], axis=1)
+        widths = 0.4 + 4 * share[1:]
+        axes.add_collection(LineCollection(list(lines), colors="0.7", linewidths=widths))
+        shades = {"c": value[:count], "vmin": value.min(), "vmax": value.max()}
+        axes.scatter(points[:count, 0], points[:count, 1], s=8 + 250 * share, zorder=3, **shades)
+        axes.set(xticks=[], xlim=(left - 1, right + 1), ylim=(depth + 0.5, -0.5))
+        axes.set(ylabel="moves played", title=f"{count:,} of {len(parent):,} nodes")
+        axes.yaxis.set_major_locator(MaxNLocator(integer=True))
+
+    counts = np.unique(np.geomspace(1, len(parent), frames).round().astype(int))
+    return Animation(draw, counts.tolist(), inches=(9, 4.5))
+
+
+def _nodes_of(tree: Any, index: int) -> tuple[np.ndarray, ...]:
+    """The parent, action, visits and expected score of each node of one tree."""
+    if isinstance(tree, SearchRecord):
+        return tuple(tree[1:5])
+    if isinstance(tree, SearchResult):
+        index *= tree._trees_a_root
+        tree = tree.tree
+    if isinstance(tree, mctx.PolicyOutput):
+        tree = tree.search_tree
+    if isinstance(tree, mctx.Tree):
+        tree = from_mctx(tree)
+    one = jax.device_get(take(TreeOutline.of(tree), index))
+    return *(x[: one.size] for x in (one.parent, one.action, one.visits)), one.returns()
+
+
+def _subtree_sizes(parent: Int[np.ndarray, " N"]) -> Float[np.ndarray, " N"]:
+    sizes = np.ones(len(parent))
+    for node in range(len(parent) - 1, ROOT, -1):
+        sizes[parent[node]] += sizes[node]
+    return sizes
 
 
 def _follow(parent: np.ndarray, action: np.ndarray, actions: Iterable[int]) -> list[int]:

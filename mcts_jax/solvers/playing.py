@@ -69,6 +69,6 @@ def policy_and_value_searches(
     by_values: dict[str, Any] = {"leaves": leaves, "backup": MaxBackup(), "evaluator": evaluator}
     return {
         "pv-mcts": algorithms.pv_mcts(network, c=c, **by_values),
-        "gumbel": algorithms.gumbel(network, noise_scale=0.0, **by_values),
+        "gumbel": algorithms.gumbel(network, noise_scale=0.0, keep_tree=True, **by_values),
         "policy-mcts": algorithms.policy_mcts(network, guide=network, c=c, leaves=leaves),
     }
