@@ -33,8 +33,14 @@ exclude_docs: "*.py\n__pycache__"
 nav:
   - index.md
   - tutorial.md
-  - Guides:
+  - Tasks:
       - your-problem.md
+      - train-your-problem.md
+      - thesis.md
+      - training-loop.md
+      - mctx.md
+      - accelerators.md
+  - Guides:
       - evaluating.md
       - board-files.md
       - algorithms.md
@@ -42,9 +48,7 @@ nav:
       - api.md
       - games.md
       - training.md
-      - training-loop.md
-      - mctx.md
-      - accelerators.md
+      - models.md
   - Reference:
       - reference/solving.md
       - reference/search.md

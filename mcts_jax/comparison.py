@@ -57,6 +57,10 @@ class Comparison:
         unscored = len(self.leads) - self._scored.size
         return text + f"; {unscored} left out, which one of the two did not solve" * (unscored > 0)
 
+    def _repr_pretty_(self, printer: Any, is_cycle: bool) -> None:
+        """A notebook shows the sentence, and not every lead."""
+        printer.text(str(self))
+
     @property
     def _scored(self) -> Float[np.ndarray, " K"]:
         return self.leads[np.isfinite(self.leads)]

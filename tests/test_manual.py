@@ -2,6 +2,7 @@
 
 import functools
 import re
+import shlex
 import shutil
 import sys
 from pathlib import Path
@@ -41,6 +42,33 @@ def test_examples_run(page, tmp_path, monkeypatch):
     shutil.copy(ROOT / "tests" / "boards" / "same-digits.txt", tmp_path / "boards.txt")
     monkeypatch.chdir(tmp_path)
     run_in_order(examples(page), page.name)
+
+
+def commands_in(page):
+    blocks = re.findall(r"```sh\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+    lines = re.findall(r"^python (train|evaluate)\.py (.*)", "".join(blocks), re.MULTILINE)
+    # A capital I stands for a number that differs from host to host.
+    return [[name, *shlex.split(re.sub(r" I$", " 0", x), comments=True)] for name, x in lines]
+
+
+@pytest.mark.parametrize("page", [x for x in PAGES if commands_in(x)], ids=lambda x: x.name)
+def test_the_commands_have_flags_that_exist(page, command, monkeypatch):
+    for name in ("train", "evaluate"):
+        monkeypatch.setattr(f"mcts_jax.cli.{name}.run", lambda options: 0)
+    for arguments in commands_in(page):
+        assert command(*arguments) == (0, "", ""), arguments
+
+
+def test_the_thesis_commands_start_different_runs_and_ignore_no_flag(
+    command, trained, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("mcts_jax.training.trainer.Trainer._require_memory", lambda *_: None)
+    commands = [x for x in commands_in(ROOT / "docs" / "thesis.md") if x[0] == "train"]
+    for arguments in commands:
+        code, _, errors = command(*arguments)
+        assert code == 0 and "warning" not in errors, (arguments, errors)
+    assert len({config for _, config in trained}) == len(commands) == 10
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
