@@ -184,3 +184,18 @@ def test_a_rare_prize_pulls_the_value_as_hard_as_its_size():
         return -float(jax.grad(loss)(0.0))
 
     assert [pull(8.0), pull(800.0)] == pytest.approx([1, 100], rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("env", "gibibytes", "growth"),
+    [(mj.envs.SameGame(), 15, 32), (mj.envs.Gomoku(19), 15, 4), (mj.envs.Gomoku(19), 1, 1)],
+)
+def test_an_accelerator_gets_larger_batches_as_far_as_they_fit(env, gibibytes, growth, monkeypatch):
+    on_cpu = mj.training.preset_for(env)
+    monkeypatch.setattr("mcts_jax._base.devices.are_cpus", lambda mesh: False)
+    monkeypatch.setattr("mcts_jax.solving.memory.device_memory", lambda: gibibytes * 2**30)
+    config = mj.training.preset_for(env)
+    assert config.batch_size == growth * on_cpu.batch_size
+    assert config.games // config.games_per_update == on_cpu.games // on_cpu.games_per_update
+    assert config.parallel_games >= config.games_per_update == growth * on_cpu.games_per_update
+    assert mj.training.preset_for(env, batch_size=48).batch_size == 48
