@@ -204,7 +204,7 @@ def test_moves_read_as_a_spreadsheet_saves_them():
         ("--random 1 --method mcts --trace-decay 0.5", "--trace-decay has no meaning"),
         ("--random 1 --method mpv-mcts --game random-walk", "needs --model"),
         ("--random 1 --method beam --leaves 2", "--leaves has no meaning"),
-        ("--random 1 --method beam --game nogo", "plays no match"),
+        ("--random 1 --method beam --game nogo", "only a tree search can play a match"),
         ("--random 1 --method mpv-mcts --model samegame-7x7", "two networks"),
         ("--random 1 --rollout greedy", "no rollout policy"),
         ("--random 1 --game chess", "no game 'chess'"),

@@ -32,10 +32,10 @@ def label_of_highest(
     label_mask = jnp.uint32((1 << (bound - 1).bit_length()) - 1)
     mantissa = label_mask | (1 << 23) - 1
     # The mantissa makes way for random bits and the label. A CPU reduces floats quickest.
-    ticket = lax.bitcast_convert_type(gap, jnp.uint32) & ~mantissa | labels.astype(jnp.uint32)
+    sort_key = lax.bitcast_convert_type(gap, jnp.uint32) & ~mantissa | labels.astype(jnp.uint32)
     if seed is not None:
-        ticket |= noise.bits(seed, scores.shape) & mantissa & ~label_mask
-    least = lax.bitcast_convert_type(ticket, jnp.float32).min(axis)
+        sort_key |= noise.bits(seed, scores.shape) & mantissa & ~label_mask
+    least = lax.bitcast_convert_type(sort_key, jnp.float32).min(axis)
     return (lax.bitcast_convert_type(least, jnp.uint32) & label_mask).astype(jnp.int32)
 
 

@@ -269,9 +269,11 @@ class MPVMCTS(_WithSmallNetwork):
 
 class GreedyMethod(Method):
     exploration: float = _exploration()
-    trace_decay: float = option(default=0.9, meaning="λ of the λ-returns of greedy play", high=1)
+    trace_decay: float = option(
+        default=0.9, meaning="λ of the λ-returns that the value learns", high=1
+    )
     leftover_cost: float = option(
-        default=0.0, meaning="what a return of greedy play loses per unit of `leftover`"
+        default=0.0, meaning="what a training game loses for each unit of its `leftover`"
     )
 
     def _greedy_player(self, network: Any) -> "mj.LookAhead":

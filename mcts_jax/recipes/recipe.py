@@ -181,7 +181,9 @@ class Recipe(Options):
                 f"expert must be an Algorithm or a Solver, or make one, not {self.expert!r}"
             )
         if self.expert is not None and self.self_play.expert:
-            raise ValueError("there are two experts: one of your own, and one by name")
+            raise ValueError(
+                "there are two experts, one of your own and one by name: give only one"
+            )
         if not self.method._has_tree and (
             self.network.has_policy or self.self_play.jump_start_simulations
         ):

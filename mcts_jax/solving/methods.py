@@ -108,7 +108,7 @@ def schedule_for(
         raise TypeError(f"expected an Algorithm, a Solver, a schedule or a name, not {method!r}")
     schedule = as_schedule(method)._with_models(models)
     if model is not None and not models.was_asked:
-        warn_unused(given, f"{method.name} has no `network` that is None", stacklevel=4)
+        warn_unused(given, f"{method.name} takes no network, or already has its own", stacklevel=4)
     if leaves is not None:
         warn_unused("leaves", "a solver has its own options", stacklevel=4)
     return schedule, method.name

@@ -200,5 +200,5 @@ def _zero_rows(like: Any, count: int) -> Any:
 
 def _shuffled(valid: Bool[Array, " N"], key: PRNGKeyArray) -> Int[Array, " N"]:
     """The valid rows in random order, and then the rest."""
-    ticket = jax.random.bits(key, valid.shape, jnp.uint32) >> 1
-    return jnp.argsort(jnp.where(valid, ticket, jnp.uint32(1 << 31))).astype(jnp.int32)
+    sort_key = jax.random.bits(key, valid.shape, jnp.uint32) >> 1
+    return jnp.argsort(jnp.where(valid, sort_key, jnp.uint32(1 << 31))).astype(jnp.int32)

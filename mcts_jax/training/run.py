@@ -205,7 +205,9 @@ def _run(
         checkpoints = stack.enter_context(contextlib.closing(Checkpoints(folder)))
         state, history = checkpoints.restore(state)
         if len(history) > config.generations and not config.minutes:
-            raise RunError(f"the run has {len(history)} generations, over {config.generations}")
+            raise RunError(
+                f"the run already has {len(history)} generations, more than {config.generations}"
+            )
         if not history and not is_warm:
             state = trainer.first_state(warm=True)
         if is_writer and resume:

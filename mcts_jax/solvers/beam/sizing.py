@@ -57,7 +57,7 @@ def size_beam(
 ) -> BeamSize:
     require_solutions(env, "beam search")
     if workload.simulations == 0:
-        raise ValueError("a beam needs simulations of at least 1: they are its width")
+        raise ValueError("a beam needs simulations of at least 1, because that number is its width")
     # With drawn moves, a spare device does more by a play of its own than by widening another's.
     has_copies = is_random and workload.simulations is None
     teams = _most_teams(workload.devices, math.inf if has_copies else workload.num_states)
@@ -182,7 +182,7 @@ def _affordable_width(pace: Pace, first: BeamSize, boards: int) -> float:
 
 
 def _most_teams(devices: int, most: float) -> int:
-    """Teams are equal. Since their members repeat the beam's upkeep, they are as many as may be."""
+    """Teams are equal, and as small as possible, since each member pays the beam's overhead."""
     return max(x for x in range(1, devices + 1) if x <= most and devices % x == 0)
 
 
