@@ -111,3 +111,11 @@ def test_search_asks_no_network_about_a_finished_game():
     jax.effects_barrier()
     assert result.visits.sum() == 32 * 6
     assert seen == [0.75] * 32  # the roots that have one move left, and none of their children
+
+
+@pytest.mark.parametrize("name", ["samegame-planes-15x15", "samegame-planes-7x7"])
+def test_a_network_with_targets_for_each_cell_plays_other_sizes(name):
+    env = mj.envs.SameGame(6, 4, observation="planes")
+    observations = jax.vmap(env.observe)(mj.initial_states(env, jax.random.key(0), 3))
+    logits, values = jax.jit(lambda model: model(observations))(mj.load_model(name))
+    assert logits.shape == (3, 24) and jnp.isfinite(values).all()

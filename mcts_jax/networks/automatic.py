@@ -194,8 +194,10 @@ class AutomaticNetwork(nnx.Module):
             auxiliary = self.auxiliary(hidden if self.is_auxiliary_local else whole)
             # Where a score is a sum over places, the value need only learn their weights.
             by_place = auxiliary.reshape(count, -1, auxiliary.shape[-1])
-            value += self.auxiliary_value(by_place.sum(1) / math.sqrt(by_place.shape[1]))[:, 0]
-            auxiliary = auxiliary.reshape(count, *self.auxiliary_shape)
+            trained_places = self.auxiliary_shape[0] if self.is_auxiliary_local else 1
+            value += self.auxiliary_value(by_place.sum(1) / math.sqrt(trained_places))[:, 0]
+            # A board of another size has other rows.
+            auxiliary = auxiliary.reshape(count, -1, *self.auxiliary_shape[1:])
         value = 2 * jnp.tanh(value) if self.bounded_value else value
         return logits, self.value_scale * value, auxiliary
 
