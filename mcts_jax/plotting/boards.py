@@ -8,12 +8,17 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 from matplotlib.figure import Figure
 
-from mcts_jax.environment import member, optional
+from mcts_jax._base.pytree import take
+from mcts_jax.environment import batched, member, optional
 from mcts_jax.envs.samegame import pictures
 from mcts_jax.envs.samegame.pictures import board_text as board_text
 from mcts_jax.plotting.canvas import Picture, literal
 
 _MOST_BARS = 30
+
+
+def can_be_drawn(env: Any) -> bool:
+    return bool(optional(env).draw or optional(env).to_grid)
 
 
 def painter(env: Any) -> Callable[..., Any]:
@@ -29,10 +34,8 @@ def action_label(env: Any, action: int) -> str:
 
 
 def playable_actions(env: Any, state: Any) -> Bool[Array, " A"]:
-    """The legal actions, and those that stand for one."""
-    if optional(env).canonical_actions:
-        return env.canonical_actions(state) < env.num_actions
-    return env.legal_actions(state)
+    """`batched.playable_masks`, for one position."""
+    return batched.playable_masks(env, take(state, None))[0]
 
 
 def plot_board(env: Any, state: Any, *, title: str = "") -> Figure:
@@ -68,7 +71,7 @@ def plot_heat_map(
     """
     figure = Picture(6, 5.3, title)
     axes = figure.subplots()
-    if optional(env).draw or optional(env).to_grid:
+    if can_be_drawn(env):
         if (scale := painter(env)(axes, state, values=np.asarray(values))) is not None:
             figure.colorbar(scale, label=literal(label))
         return figure

@@ -12,7 +12,7 @@ from mcts_jax import environment, play
 from mcts_jax._base.pytree import take
 from mcts_jax.environment import batched
 from mcts_jax.match import Player
-from mcts_jax.plotting.boards import action_label, painter, playable_actions
+from mcts_jax.plotting.boards import action_label, can_be_drawn, painter, playable_actions
 from mcts_jax.plotting.canvas import Picture
 from mcts_jax.search.run import run_search
 
@@ -83,15 +83,16 @@ class InteractiveGame:
         return self
 
     def __repr__(self) -> str:
+        if self.outcome == 0:
+            return "a draw"
         if self.outcome is not None:
-            return "a draw" if self.outcome == 0 else "you won" if self.outcome > 0 else "you lost"
+            return "you won" if self.outcome > 0 else "you lost"
         if not self.actions:
             return "your move"
         return f"your move, after {action_label(self._env, self.actions[-1])}"
 
     def _repr_png_(self) -> bytes | None:
-        members = environment.optional(self._env)
-        if not (members.draw or members.to_grid):
+        if not can_be_drawn(self._env):
             return None
         figure = Picture(4, 4.3, repr(self))
         painter(self._env)(figure.subplots(), self.state)

@@ -64,8 +64,7 @@ def plot_tree(
     depth = points[:, 1].max()
     figure = Picture(9, min(max(4.5, depth * _INCHES_A_LEVEL), 20), title)
     axes = figure.subplots()
-    lines = np.stack([points[above[1:]], points[1:]], axis=1)
-    axes.add_collection(LineCollection(list(lines), colors="0.7", linewidths=0.4 + 4 * share[1:]))
+    _draw_edges(axes, points, above, share)
     on_path = np.searchsorted(shown, path)
     if len(path) > 1:
         axes.plot(*points[on_path].T, color=_SOLUTION_COLOR, label=label, zorder=2)
@@ -105,9 +104,7 @@ def animate_tree(
     def draw(axes: Axes, count: int) -> None:
         # Nodes are numbered by age, so the first few are the tree as it once was.
         share = _subtree_sizes(parent[:count]) / count
-        lines = np.stack([points[parent[1:count]], points[1:count]], axis=1)
-        widths = 0.4 + 4 * share[1:]
-        axes.add_collection(LineCollection(list(lines), colors="0.7", linewidths=widths))
+        _draw_edges(axes, points[:count], parent[:count], share)
         shades = {"c": value[:count], "vmin": value.min(), "vmax": value.max()}
         axes.scatter(points[:count, 0], points[:count, 1], s=8 + 250 * share, zorder=3, **shades)
         axes.set(xticks=[], xlim=(left - 1, right + 1), ylim=(depth + 0.5, -0.5))
@@ -116,6 +113,17 @@ def animate_tree(
 
     counts = np.unique(np.geomspace(1, len(parent), frames).round().astype(int))
     return Animation(draw, counts.tolist(), inches=(9, 4.5))
+
+
+def _draw_edges(
+    axes: Axes,
+    points: Float[np.ndarray, "N 2"],
+    parent: Int[np.ndarray, " N"],
+    share: Float[np.ndarray, " N"],
+) -> None:
+    """A line from each node to its parent, whose width shows the node's share of the tree."""
+    lines = np.stack([points[parent[1:]], points[1:]], axis=1)
+    axes.add_collection(LineCollection(list(lines), colors="0.7", linewidths=0.4 + 4 * share[1:]))
 
 
 def _nodes_of(tree: Any, index: int) -> tuple[np.ndarray, ...]:

@@ -107,8 +107,7 @@ def size_beam(
     if workload.stages is None and is_random:
         if keeps_first:
             stages = _stages_within(ranking, env, plays=one_play / first.width)
-        if len(stages) >= _STAGES_FOR_STRATEGIES:
-            stages = (stages[0], *_strategy_trials(env), *stages[1:])
+        stages = _with_strategy_trials(env, stages)
     if keeps_first:
         return first._replace(stages=stages)
     return of_width(usable(wanted), usual_slots, stages)
@@ -144,16 +143,19 @@ def _stages_within(ranking: Ranking, env: Environment, plays: float) -> tuple[St
     """The most stages that cost no more than so many whole plays, with any trials of strategies."""
     for count in range(_MOST_STAGES, 1, -1):
         stages = _stages(ranking, env, count)
-        trials = _strategy_trials(env) if count >= _STAGES_FOR_STRATEGIES else ()
-        if _cost(stages + trials) <= plays:
+        if _cost(_with_strategy_trials(env, stages)) <= plays:
             return stages
     return _stages(ranking, env, 1)
 
 
-def _strategy_trials(env: Environment) -> tuple[Stage, ...]:
+def _with_strategy_trials(env: Environment, stages: tuple[Stage, ...]) -> tuple[Stage, ...]:
+    """In a search of enough stages, a play of each other strategy follows the first stage."""
     openings = optional(env).strategy_openings
-    count = len(jax.eval_shape(lambda x: openings(x), one_state(env))) if openings else 0
-    return tuple(Stage(strategy=number) for number in range(count))
+    if openings is None or len(stages) < _STAGES_FOR_STRATEGIES:
+        return stages
+    count = len(jax.eval_shape(lambda x: openings(x), one_state(env)))
+    trials = (Stage(strategy=number) for number in range(count))
+    return (stages[0], *trials, *stages[1:])
 
 
 def _most_useful_width(ranking: Ranking, env: Environment) -> int:

@@ -41,7 +41,7 @@ _LATE_SPEEDUP, _SMALL_TREE = 8, 128
 _SIMULATIONS_PER_NODE = 8  # a full tree still gains from more simulations, but less and less
 # What a simulation usually takes on a CPU core: for each byte of its node, and to evaluate it.
 _BYTE_SECONDS, _NETWORK_SECONDS, _MOVE_SECONDS, _GUIDED_MOVE_SECONDS = 5e-9, 2e-5, 2e-7, 2e-6
-_ROLLOUTS_OF_OVERHEAD = 64  # a round of rollouts costs as much as so many, before it has any
+_ROLLOUTS_OF_OVERHEAD = 64  # the fixed cost of a round of rollouts, counted in rollouts
 _WORKING_COPIES = 2  # of a tree: one more is alive while a subtree is cut out of it
 
 
