@@ -23,6 +23,11 @@ def known_platform() -> str | None:
     return "cpu" if kind == "cpu" else "tpu" if kind.startswith("TPU") else "gpu"
 
 
+def is_for_a_tpu() -> bool:
+    """For sizes, which are chosen before any program is traced."""
+    return (known_platform() or jax.default_backend()) == "tpu"
+
+
 def by_platform(function: Callable[[S], T], *, cpu: S, gpu: S, tpu: S) -> T:
     """`function` of the platform's setting. If need be each is traced, and lowering keeps one."""
     if platform := known_platform():

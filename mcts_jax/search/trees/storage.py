@@ -6,9 +6,6 @@ array of nodes [... M] needs no batch index beside it.
 Small trees are *scanned*: all their nodes are compared with the one that is sought. That is more
 arithmetic than an index, but XLA fuses it across arrays into few kernels, and a TPU gathers and
 scatters numbers one at a time.
-
-A TPU holds an array in tiles of 8 × 128, and turns it whichever way wastes least of them. To gather
-or scatter rows it would then copy all of it. So within the loop, rows fill whole tiles: see `Rows`.
 """
 
 import functools
@@ -23,9 +20,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from mcts_jax._base import platforms
-from mcts_jax._base.arrays import from_stored, is_key, to_stored
+from mcts_jax._base.arrays import bytes_of, from_stored, is_key, to_stored
 from mcts_jax._base.platforms import by_platform, cpu_or_accelerator, may_be_sharded, others_or_tpu
-from mcts_jax._base.pytree import PyTree, repeat
+from mcts_jax._base.pytree import PyTree, grouped, repeat, ungrouped
+from mcts_jax.search.trees import tiles
 
 T = TypeVar("T")
 
@@ -33,7 +31,6 @@ T = TypeVar("T")
 _LONE_NODES = 1 << 9  # whose scatter would take three kernels
 _GPU_NODES = 1 << 19  # of all lanes together: about as long as starting a kernel
 _TPU_NODES = 1 << 11  # for each lane
-_TILE = (8, 128)
 
 
 def scans(capacity: int, lanes: int) -> dict[str, bool]:
@@ -57,13 +54,12 @@ class Rows(PyTree):
     """A [B N ...] array in two forms. A platform uses one, and its compiler drops the other."""
 
     plain: Array
-    tiled: Array  # [B N F], with each row flat, and padded to whole tiles
+    tiled: Array  # [B L W], for a TPU: see `tiles`
 
     @classmethod
     def of(cls, field: Array) -> Self:
         flat = to_stored(field).reshape(*field.shape[:2], -1)
-        padding = ((0, 0), (0, -flat.shape[1] % _TILE[0]), (0, -flat.shape[2] % _TILE[1]))
-        return cls(plain=field, tiled=jnp.pad(flat, padding))
+        return cls(plain=field, tiled=tiles.Tiling(flat.shape[2]).tiled(flat))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -71,33 +67,49 @@ class Rows(PyTree):
 
     def whole(self) -> Array:
         def untile() -> Array:
-            return self._trimmed(self.tiled[:, : self.shape[1]])
+            return self._shaped(self._tiling.untiled(self.tiled, self.shape[1]))
 
         return others_or_tpu(lambda: self.plain, untile)
 
     def read(self, nodes: Int[Array, "... M"]) -> Array:
-        return others_or_tpu(
-            lambda: read(self.plain, nodes),
-            lambda: self._trimmed(_gather(self.tiled, nodes, is_cpu=False)),
-        )
+        def read_tiled() -> Array:
+            return self._shaped(self._tiling.row_in(self._lines_of(nodes), nodes))
+
+        return others_or_tpu(lambda: read(self.plain, nodes), read_tiled)
 
     def write(self, nodes: Array, value: Array, where: Array, combine: str) -> "Rows":
-        def write_tiled() -> Rows:
-            rows = to_stored(jnp.broadcast_to(value, (len(nodes), *self.shape[2:])))
-            rows = rows.reshape(len(nodes), -1).astype(self.tiled.dtype)
-            rows = jnp.pad(rows, ((0, 0), (0, self.tiled.shape[2] - rows.shape[1])))
-            tiled = _scatter(self.tiled, nodes, rows, where, combine, is_cpu=False)
-            return self.replace(tiled=tiled)
-
         return others_or_tpu(
             lambda: self.replace(plain=write(self.plain, nodes, value, where, combine=combine)),
-            write_tiled,
+            lambda: self.replace(tiled=self._tiles_with(nodes, value, where, combine)),
         )
 
-    def _trimmed(self, rows: Array) -> Array:
-        shape = jax.eval_shape(to_stored, self.plain).shape[2:]
-        stored = rows[..., : math.prod(shape)].reshape(*rows.shape[:-1], *shape)
-        return from_stored(stored, self.plain)
+    def _tiles_with(self, nodes: Array, value: Array, where: Array, combine: str) -> Array:
+        rows = to_stored(jnp.broadcast_to(value, (len(nodes), *self.shape[2:])))
+        rows = rows.reshape(len(nodes), -1).astype(self.tiled.dtype)
+        lines, is_own = self._tiling.spread(rows, nodes)
+        line = self._tiling.line_of(nodes)
+        if combine != "set":
+            lines = jnp.where(is_own, lines, tiles.neutral(combine, lines.dtype))
+        elif self._tiling.sharing > 1:
+            writes = (self._lines_of(nodes), lines, is_own & where[:, None], line)
+            lines = ungrouped(tiles.merged(*grouped(writes, self.shape[0])))
+            # Were that read fused into the write, the whole array would have to be copied.
+            lines = lax.optimization_barrier(lines)
+        return _scatter(self.tiled, line, lines, where, combine, is_cpu=False)
+
+    def _lines_of(self, nodes: Int[Array, "... M"]) -> Array:
+        return _gather(self.tiled, self._tiling.line_of(nodes), is_cpu=False)
+
+    @property
+    def _row_shape(self) -> tuple[int, ...]:
+        return jax.eval_shape(to_stored, self.plain).shape[2:]
+
+    @property
+    def _tiling(self) -> tiles.Tiling:
+        return tiles.Tiling(math.prod(self._row_shape))
+
+    def _shaped(self, rows: Array) -> Array:
+        return from_stored(rows.reshape(*rows.shape[:-1], *self._row_shape), self.plain)
 
 
 def _each_field(function: Callable[..., Any], fields: T, *values: Any) -> T:
@@ -108,11 +120,26 @@ def as_rows(fields: T) -> T:
     """Arrays with a row for each node become `Rows`, which only this module can read and write."""
     if platforms.known_platform() in ("cpu", "gpu"):
         return fields
-    return jax.tree.map(lambda x: Rows.of(x) if x.ndim > 2 and x.size else x, fields)
+    return jax.tree.map(lambda x: Rows.of(x) if _has_rows(x) else x, fields)
+
+
+def _has_rows(field: Array) -> bool:
+    return field.ndim > 2 and field.size > 0
 
 
 def as_arrays(fields: T) -> T:
     return _each_field(lambda x: x.whole() if isinstance(x, Rows) else x, fields)
+
+
+def held_bytes(fields: Any) -> int:
+    """What arrays of these shapes take within the loop."""
+
+    def tiled(field: Array) -> Array:
+        return Rows.of(field).tiled if _has_rows(field) else field
+
+    if platforms.is_for_a_tpu():
+        fields = jax.eval_shape(lambda x: jax.tree.map(tiled, x), fields)
+    return bytes_of(fields)
 
 
 def by_lane(values: T, lanes: int) -> T:

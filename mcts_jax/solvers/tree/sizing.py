@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from mcts_jax import environment
-from mcts_jax._base.arrays import bytes_of
+from mcts_jax._base.platforms import is_for_a_tpu
 from mcts_jax._base.pytree import ceil_div
 from mcts_jax.environment import Environment
 from mcts_jax.environment.instance import bytes_of_state, one_state
@@ -15,6 +15,8 @@ from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.allocation import game_capacity, tree_shapes
 from mcts_jax.search.choices.evaluation import Rollouts
 from mcts_jax.search.moves.guides import guide_of
+from mcts_jax.search.trees.storage import held_bytes
+from mcts_jax.search.trees.tiles import MOST_ROWS_A_TILE
 from mcts_jax.solvers.protocol import (
     FEWER_SIMULATIONS,
     SHORT_TOLERANCE,
@@ -40,9 +42,10 @@ _MOST_SIMULATIONS = 1 << 22
 _LATE_SPEEDUP, _SMALL_TREE = 8, 128
 _SIMULATIONS_PER_NODE = 8  # a full tree still gains from more simulations, but less and less
 # What a simulation usually takes on a CPU core: for each byte of its node, and to evaluate it.
-_BYTE_SECONDS, _NETWORK_SECONDS, _MOVE_SECONDS, _GUIDED_MOVE_SECONDS = 5e-9, 2e-5, 2e-7, 2e-6
+_BYTE_SECONDS, _NETWORK_SECONDS, _MOVE_SECONDS, _GUIDED_MOVE_SECONDS = 1e-8, 2e-5, 2e-7, 2e-6
 _ROLLOUTS_OF_OVERHEAD = 64  # the fixed cost of a round of rollouts, counted in rollouts
-_WORKING_COPIES = 2  # of a tree: one more is alive while a subtree is cut out of it
+_INSTANCE_COPIES = 4
+_WITH_SCRATCH_SPACE = 1.3  # what a search takes, beside its trees alone
 
 
 class TreeSize(NamedTuple):
@@ -76,7 +79,7 @@ def early_weight(env: Environment, algorithm: Algorithm) -> float:
 def search_bytes(env: Environment, algorithm: Algorithm, simulations: int) -> float:
     """What the search of one board needs."""
     capacity = game_capacity(env, algorithm, simulations, None)
-    return capacity * _node_bytes(env, algorithm) + _instance_bytes(env)
+    return capacity * _working_bytes(env, algorithm) + _instance_bytes(env)
 
 
 def _by_simulations(
@@ -141,7 +144,7 @@ def _by_seconds(
     else:
         roomy = max(per_move, min(_LATE_SPEEDUP * per_move, _SMALL_TREE))
         wanted = 2 ** math.ceil(math.log2(np.clip(roomy, 1, _MOST_SIMULATIONS)))
-        fitting = int(workload.memory / 3 / (boards * _node_bytes(env, algorithm)))
+        fitting = int(workload.memory / 3 / (boards * _working_bytes(env, algorithm)))
         capacity = max(min(game_capacity(env, algorithm, wanted, None), fitting), 2)
         most = min(
             _SIMULATIONS_PER_NODE * capacity * algorithm.parallelism.trees, _MOST_SIMULATIONS
@@ -179,11 +182,18 @@ def _stages(algorithm: Algorithm, count: int) -> tuple[Stage, ...]:
 
 
 def _instance_bytes(env: Environment) -> int:
-    return 2 * _WORKING_COPIES * max(bytes_of_state(env).instance, 1)
+    return _INSTANCE_COPIES * max(bytes_of_state(env).instance, 1)
+
+
+def _working_bytes(env: Environment, algorithm: Algorithm) -> float:
+    """For each node. A tree is held twice while a subtree is cut out of it, or a TPU tiles it."""
+    is_held_twice = algorithm.keep_tree or is_for_a_tpu()
+    return _node_bytes(env, algorithm) * (2 if is_held_twice else _WITH_SCRATCH_SPACE)
 
 
 def _node_bytes(env: Environment, algorithm: Algorithm) -> float:
-    nodes = max(env.num_actions, 2)  # enough for a node's list of children to reach its full size
+    # Enough for a node's list of children to reach its full size, and to fill a TPU's tiles.
+    nodes = ceil_div(env.num_actions, MOST_ROWS_A_TILE) * MOST_ROWS_A_TILE
     root = jax.tree.map(lambda x: jax.ShapeDtypeStruct((1, *x.shape), x.dtype), one_state(env))
     tree = tree_shapes(env, root, algorithm, nodes).replace(instance=None)
-    return bytes_of(tree) / nodes * _WORKING_COPIES
+    return held_bytes(tree) / nodes
