@@ -261,6 +261,7 @@ def test_a_job_that_waited_for_its_twin_resumes_the_run(unbroken, tmp_path, monk
     [
         ({"replay_size": 10**9}, "--replay-size"),
         ({"simulations": 10**8}, "--parallel-games"),
+        ({"batch_size": 10**8}, "--batch-size"),
         ({"jump_start_simulations": 10**8}, "--jump-start-simulations"),
     ],
 )

@@ -12,6 +12,7 @@ from flax import nnx
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from mcts_jax._base import devices
+from mcts_jax._base.arrays import bytes_of
 from mcts_jax._base.devices import AXIS, REPLICATED, SHARDED
 from mcts_jax._base.pytree import ceil_div, take
 from mcts_jax.environment import Environment, States
@@ -111,6 +112,25 @@ class Learner:
             elif epoch - best_epoch >= recipe.fitting.patience:
                 break
         return best, best_metrics | {"epochs": epoch}
+
+    def activation_bytes(self, weights: Weights, replay: Replay) -> int:
+        """About what a device keeps of a minibatch's forward pass, for the backward one."""
+
+        def kept_arrays(weights: Weights, replay: Replay) -> list[Array]:
+            batch = take(replay.training.samples, self._rows(jnp.int32(0)))
+            states, largest = replay.states_of(batch), replay.largest_targets()
+
+            def losses(trained: Weights) -> Losses:
+                agent = with_weights(self.abstract_agent, weights | trained, training=True)
+                return self._losses(agent, states, batch.targets, largest)
+
+            # XLA keeps about the products. It computes most of the rest again, in fused kernels.
+            losses = jax.checkpoint(losses, policy=jax.checkpoint_policies.dots_saveable)
+            _, backward = jax.vjp(losses, {name: weights[name] for name in self._trained})
+            return jax.tree.leaves(backward)
+
+        kept = devices.sharded_jit(kept_arrays, (REPLICATED, REPLICATED), REPLICATED)
+        return bytes_of(kept.eval_shape(weights, replay))
 
     def _new_state(self, key: PRNGKeyArray) -> TrainState:
         weights = weights_of(self._make_agent(key))

@@ -115,14 +115,23 @@ class Trainer:
         return RunState(train_state, replay, devices.place(jax.random.key_data(key)))
 
     def _require_memory(self, request: Request, replay: Replay | None) -> None:
-        """Counts what a device must hold at once, and names the option behind most of it."""
-        loops = (self.players.first, self.players.training)
-        records, searches = map(max, zip(*(x.bytes_held(request) for x in loops), strict=True))
-        games = "games_per_update" if self._recipe.self_play.games_per_update else "games"
-        parts = {"replay_size": bytes_of(replay), games: records, "parallel_games": searches}
+        """The error names the option behind most of what is needed."""
+        parts = self._bytes_needed(request, replay)
         largest = max(parts, key=parts.__getitem__)
         advice = f"lower --{largest.replace('_', '-')}, or `{largest}` in Python"
         require_memory(sum(parts.values()), least_device_memory(), "training", advice)
+
+    def _bytes_needed(self, request: Request, replay: Replay | None) -> dict[str, float]:
+        """What a device must hold at once, by the option that decides each part."""
+        loops = (self.players.first, self.players.training)
+        records, searches = map(max, zip(*(x.bytes_held(request) for x in loops), strict=True))
+        games = "games_per_update" if self._recipe.self_play.games_per_update else "games"
+        parts = {"replay_size": bytes_of(replay), games: records}
+        # A run plays and learns in turn, so only the larger of the two counts.
+        learning = 0 if replay is None else self.learner.activation_bytes(request.weights, replay)
+        if learning > searches:
+            return parts | {"batch_size": learning}
+        return parts | {"parallel_games": searches}
 
     def run_generation(
         self, state: RunState, generation: int, report: Report, budget: Budget | None = None
