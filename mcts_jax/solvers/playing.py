@@ -8,11 +8,13 @@ from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.choices.backup import MaxBackup
 from mcts_jax.search.choices.evaluation import ValueNetwork
 from mcts_jax.search.moves.look_ahead import LookAhead
-from mcts_jax.search.moves.network import Network, as_pytree
+from mcts_jax.search.moves.network import Network, as_pytree, tempered
 
 # Tuned on random SameGame boards. A tree of values wants flatter priors than one of rollouts.
 _PRIOR_TEMPERATURE, _FLAT_TEMPERATURE, ROLLOUT_TEMPERATURE = 0.5, 1.0, 0.1
 _MOVES_KEPT, _VALUE_EXPLORATION = 8, 2.0
+# A policy head learns to offer several good moves. A rollout that draws one needs it sharper.
+_POLICY_ROLLOUT_TEMPERATURE = 0.33
 
 
 class Playing(NamedTuple):
@@ -67,8 +69,9 @@ def policy_and_value_searches(
     """The tree searches of a network that has both heads. With one player, the best line counts."""
     evaluator = ValueNetwork(network=network, leftover_cost=leftover_cost or None)
     by_values: dict[str, Any] = {"leaves": leaves, "backup": MaxBackup(), "evaluator": evaluator}
+    guide = tempered(network, _POLICY_ROLLOUT_TEMPERATURE)
     return {
         "pv-mcts": algorithms.pv_mcts(network, c=c, **by_values),
         "gumbel": algorithms.gumbel(network, noise_scale=0.0, keep_tree=True, **by_values),
-        "policy-mcts": algorithms.policy_mcts(network, guide=network, c=c, leaves=leaves),
+        "policy-mcts": algorithms.policy_mcts(network, guide=guide, c=c, leaves=leaves),
     }

@@ -41,7 +41,7 @@ def as_pytree(network: Any) -> Any:
 
 
 def tempered(network: Network, temperature: float) -> Network:
-    """Flattens the priors. A policy that learns the one best move is too sure of it to explore."""
+    """Flattens the priors of whole moves, or with a temperature below 1 sharpens them."""
     if temperature == 1:
         return network
     if isinstance(network, ObservingNetwork):
