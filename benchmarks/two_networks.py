@@ -15,7 +15,6 @@ from mcts_jax.models.observations import one_observation
 
 KEY = jax.random.key(1)
 LARGE_SHARES = (0.25, 0.5, 0.75)
-GAMES = 400
 
 
 def operations(network: Any, env: mj.Environment) -> float:
@@ -23,22 +22,32 @@ def operations(network: Any, env: mj.Environment) -> float:
     return jax.jit(lambda x: network(x)).lower(observations).cost_analysis()["flops"]
 
 
+def search_by(env: mj.Environment, model: mj.Model, small: mj.Model | None) -> mj.Algorithm:
+    if small is None:
+        return mj.named_algorithm("mpv-mcts", env, model)
+    search = mj.named_algorithm("pv-mcts", env, model)
+    cost = model.config.leftover_cost or None
+    return search.replace(evaluator=mj.TwoNetworks(small=small, large=model, leftover_cost=cost))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("model", help="one of two networks, such as samegame-look-ahead-7x7")
+    parser.add_argument("model", help="such as samegame-look-ahead-7x7, which has two networks")
+    parser.add_argument("--small", help="a second model, if the first has only a large network")
+    parser.add_argument("--games", type=int, default=400)
     parser.add_argument("--budget", type=int, default=8, help="in evaluations by the large network")
     options = parser.parse_args()
     model, budget = mj.load_model(options.model), options.budget
     env = catalog.build(model.game)
-    ratio = operations(model.network, env) / operations(model.small_network, env)
-    search = mj.named_algorithm("mpv-mcts", env, model)
+    small = options.small and mj.load_model(options.small)
+    ratio = operations(model.network, env) / operations(small or model.small_network, env)
+    search = search_by(env, model, small)
     both: Any = search.evaluator
-    states = mj.initial_states(env, KEY, GAMES)
+    states = mj.initial_states(env, KEY, options.games)
 
     def alone(network: Any, simulations: float) -> mj.Player:
-        return mj.Player(
-            search.replace(evaluator=mj.ValueNetwork(network=network)), round(simulations)
-        )
+        evaluator = mj.ValueNetwork(network=network, leftover_cost=both.leftover_cost)
+        return mj.Player(search.replace(evaluator=evaluator), round(simulations))
 
     def together(share: float) -> mj.Player:
         """`share` of the cost goes to the large network."""
@@ -59,13 +68,13 @@ def main() -> None:
 
     rivals = alone(both.small, budget * ratio), alone(both.large, budget)
     players = {f"MPV, {share:.0%} on the large": together(share) for share in LARGE_SHARES}
-    players["the large, whatever it costs"] = alone(both.large, budget * ratio)
     rival_scores = [] if has_two_players(env) else [scores(rival) for rival in rivals]
 
     def row(name: str, player: mj.Player) -> list[Any]:
         if has_two_players(env):
             matches = (
-                mj.play_match(env, KEY, player, x, games=GAMES, opening_moves=2) for x in rivals
+                mj.play_match(env, KEY, player, x, games=options.games, opening_moves=2)
+                for x in rivals
             )
             return [name, player.num_simulations, *map(win_rate, matches)]
         ours = scores(player)
@@ -75,7 +84,7 @@ def main() -> None:
         f"against the {x} alone ({rival.num_simulations})"
         for x, rival in zip(("small", "large"), rivals, strict=True)
     )
-    title = f"{GAMES} games; the large network costs {ratio:.0f} times the small one"
+    title = f"{options.games} games; the large network costs {ratio:.0f} times the small one"
     table(title, ["search", "simulations", *against], (row(*entry) for entry in players.items()))
 
 

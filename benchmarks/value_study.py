@@ -13,9 +13,9 @@ from mcts_jax.envs import SameGame
 from mcts_jax.training import preset, train
 
 WEIGHTS = (1.0, 0.25, 4.0, 16.0)  # w_under, for a w_over of 1
-METHODS = {"policy-mcts": 8, "pv-mcts": 32}  # and their simulations
+METHODS = {"pv-mcts": 16}  # and their simulations
 BOARDS = 1000
-SHORT_RUN = {"generations": 8, "games": 8192, "replay_size": 150_000, "batch_size": 512}
+SHORT_RUN = {"generations": 4, "evaluate_every": 0}
 
 
 def lead(arm: np.ndarray, baseline: np.ndarray) -> str:
@@ -29,14 +29,13 @@ def main() -> None:
     parser.add_argument(
         "--out", type=Path, default=Path("runs/value-study"), help="runs resume here"
     )
-    parser.add_argument("--runs", type=int, default=5)
+    parser.add_argument("--runs", type=int, default=3)
     options = parser.parse_args()
     env = SameGame(7, 7)
     states = mj.initial_states(env, jax.random.key(20_000), BOARDS)
 
     def scores(w_under: float, seed: int) -> list[float]:
-        changes = {"half_life": 3.0, "channels": 64, "two_networks": False, "evaluate_every": 0}
-        config = preset("look-ahead", w_under=w_under, seed=seed, **SHORT_RUN, **changes)
+        config = preset("planes-7x7", w_under=w_under, seed=seed, **SHORT_RUN)
         folder = options.out / f"{w_under:g}-{seed}"
         model = train(env, config, folder, resume=folder.exists(), progress=False)
         results = (

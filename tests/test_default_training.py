@@ -1,5 +1,7 @@
 """The default recipes, and what a run shows and keeps."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -199,3 +201,45 @@ def test_an_accelerator_gets_larger_batches_as_far_as_they_fit(env, gibibytes, g
     assert config.games // config.games_per_update == on_cpu.games // on_cpu.games_per_update
     assert config.parallel_games >= config.games_per_update == growth * on_cpu.games_per_update
     assert mj.training.preset_for(env, batch_size=48).batch_size == 48
+
+
+@dataclasses.dataclass(frozen=True)
+class TidyOrPaid:
+    """Action 0 earns 1 and leaves 5 things over. Action 1 earns nothing and leaves none."""
+
+    num_actions: int = 2
+    max_steps: int = 1
+
+    def init(self, key):
+        return jnp.int32(-1)
+
+    def legal_actions(self, state):
+        return jnp.full(2, state < 0)
+
+    def step(self, state, action):
+        return jnp.int32(action), 1.0 - action
+
+    def observe(self, state):
+        return jnp.zeros(1)
+
+    def leftover(self, state):
+        return jnp.where(state == 0, 5.0, 0.0)
+
+
+def knows_nothing(observations):
+    return None, observations[:, 0]
+
+
+@pytest.mark.parametrize(
+    "evaluator",
+    [
+        mj.ValueNetwork(network=knows_nothing, leftover_cost=1.0),
+        mj.TwoNetworks(small=knows_nothing, large=knows_nothing, large_share=1, leftover_cost=1.0),
+    ],
+)
+def test_a_search_charges_finished_games_as_training_did_and_reports_true_scores(evaluator):
+    env, key = TidyOrPaid(), jax.random.key(0)
+    search = mj.algorithms.mcts(evaluator=evaluator, commit="value")
+    result = mj.run_search(env, mj.initial_states(env, key, 1), key, search, num_simulations=20)
+    assert result.q_values.tolist() == [[-4, 0]]
+    assert result.solution.score.tolist() == [1]

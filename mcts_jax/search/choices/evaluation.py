@@ -136,6 +136,12 @@ class Evaluator(Choice):
         return None
 
 
+def value_of_leftovers(
+    env: Environment, states: States, cost: float | None
+) -> Float[Array, " M"] | None:
+    return None if cost is None else -cost * batched.leftovers(env, states)
+
+
 class ValueNetwork(Evaluator):
     """Priors and value from one network.
 
@@ -150,9 +156,7 @@ class ValueNetwork(Evaluator):
     leftover_cost: float | None = None
 
     def _end_value(self, env: Environment, states: States) -> Float[Array, " M"] | None:
-        if self.leftover_cost is None:
-            return None
-        return -self.leftover_cost * batched.leftovers(env, states)
+        return value_of_leftovers(env, states, self.leftover_cost)
 
     @property
     def look_ahead(self) -> LookAhead | None:

@@ -12,7 +12,7 @@ from mcts_jax._base.pytree import count_loop, require_range, while_loop
 from mcts_jax.environment import Environment, States, batched
 from mcts_jax.search.choices import most_visited
 from mcts_jax.search.choices.backup import Backup
-from mcts_jax.search.choices.evaluation import Evaluator
+from mcts_jax.search.choices.evaluation import Evaluator, value_of_leftovers
 from mcts_jax.search.moves.guides import Evaluation, guide_of
 from mcts_jax.search.moves.look_ahead import LookAhead
 from mcts_jax.search.moves.network import Network
@@ -41,6 +41,7 @@ class TwoNetworks(Evaluator):
             root.
         alpha: α, the small network's share in values.
         beta: β, its share in priors.
+        leftover_cost: as for `ValueNetwork`, if both networks were trained with one.
     """
 
     small: Network | LookAhead
@@ -48,6 +49,7 @@ class TwoNetworks(Evaluator):
     large_share: float = 0.125
     alpha: float = 0.5
     beta: float = 0.0
+    leftover_cost: float | None = None
 
     statistics: ClassVar = {
         "large_visits": jnp.int32,
@@ -76,6 +78,9 @@ class TwoNetworks(Evaluator):
     @property
     def look_ahead(self) -> LookAhead | None:
         return guide_of(self.small).look_ahead
+
+    def _end_value(self, env: Environment, states: States) -> Float[Array, " M"] | None:
+        return value_of_leftovers(env, states, self.leftover_cost)
 
     def refine_root(
         self,
@@ -155,7 +160,8 @@ class TwoNetworks(Evaluator):
         large = self._evaluate_large(env, states, legal, priors, backup, key, steps_left)
         is_open = legal & (priors != trees.CLOSED)
         tree = trees.set_priors(tree, node, trees.open_priors(large.priors, is_open), found)
-        value = jnp.where(is_open.any(-1), large.value, 0)
+        end_value = self._end_value(env, states)
+        value = jnp.where(is_open.any(-1), large.value, 0 if end_value is None else end_value)
         return _back_up_large(tree, jnp.where(found, node, NO_NODE), value), node, found
 
     # Their released names.
