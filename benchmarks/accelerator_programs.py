@@ -1,7 +1,8 @@
 """The programs that `benchmarks.accelerators` compiles."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -12,14 +13,25 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
 import mcts_jax as mj
+from benchmarks.observed_problems import Courier, Knights
 from envs import SameGame
+from mcts_jax import play
 from mcts_jax._base import devices
-from mcts_jax.solvers.names import METHODS
+from mcts_jax._base.arrays import bytes_of
+from mcts_jax.environment.instance import batch_size
+from mcts_jax.recipes.presets import PRESETS
+from mcts_jax.solvers import names
+from mcts_jax.solvers.protocol import Effort, Workload
+from mcts_jax.solvers.running import run_steps, task_of
+from mcts_jax.solvers.tree.sizing import search_bytes
+from mcts_jax.solving import memory
+from mcts_jax.solving.methods import Models
 from mcts_jax.training.replay import Replay
 from mcts_jax.training.self_play import Request
 from mcts_jax.training.trainer import Trainer
 
 ENV, KEY = SameGame(), jax.random.key(0)
+MEMORY = 0.75 * 15 * 2**30  # what JAX takes of a Colab GPU
 
 
 class Program(NamedTuple):
@@ -27,6 +39,17 @@ class Program(NamedTuple):
     nodes: int = 0  # of all its trees
     resident_bytes: int = 0  # what else a run keeps on the device meanwhile
     is_policy: bool = False
+    estimate: float = 0  # the bytes that we expect, when we choose sizes
+
+
+@contextlib.contextmanager
+def sized_for(chips: list[Any]) -> Iterator[None]:
+    """Within it, the library chooses its sizes as it would on `chips`."""
+    with (
+        mock.patch.object(devices, "global_mesh", lambda: Mesh(np.array(chips), devices.AXIS)),
+        mock.patch.object(memory, "device_memory", lambda: MEMORY),
+    ):
+        yield
 
 
 def _on(chips: list[Any], arguments: Any, layout: jax.P = devices.REPLICATED) -> Any:
@@ -94,46 +117,77 @@ def game_of_chance(chips: list[Any], boards: int = 1024, simulations: int = 100)
     return Program(lowered, boards * (2 * simulations + 1))
 
 
-def whole_games(name: str, chips: list[Any]) -> Program:
-    model = mj.load_model("samegame-look-ahead-15x15")
+def solver(name: str, chips: list[Any], model: str | None = None) -> Program:
+    """The steps that `solve` takes for 4,096 boards, with 100 simulations a move."""
+    method = names.method_of(name, ENV, Models(ENV, model))
+    size = method.size_for(ENV, Workload(4096, 1, memory.LANES_OF_A_CHIP, MEMORY, simulations=100))
+
+    def start(states: Any, key: Any) -> Any:
+        task = task_of(ENV, play.start_games(ENV, states))
+        return task, size.solver.init(ENV, task, key)
+
+    def advance(task: Any, state: Any, effort: Effort) -> Any:
+        return run_steps(size.solver, ENV, task, state, effort)
+
+    run = _on(chips, jax.eval_shape(start, _boards(size.batch), KEY))
+    effort = _on(chips, Effort(*jnp.ones(3)))
+    lowered = jax.jit(advance, donate_argnums=1).lower(*run, effort)
+    if not isinstance(method, mj.TreeSearch):
+        return Program(lowered)
+    return Program(lowered, estimate=size.batch * search_bytes(ENV, method.algorithm, 100))
+
+
+def wide_beam(chips: list[Any]) -> Program:
+    model = mj.load_model("samegame-beam-15x15")
     look = mj.LookAhead(network=model, candidates=6, policy="tabu")
-    search = {
-        "beam": lambda x: mj.beam_search(ENV, x, look, width=4096, diversity=3),
-        "rollout-beam": lambda x: mj.beam_search(ENV, x, rollout="tabu", width=4096),
-        "nrpa": lambda x: mj.nrpa(ENV, x, KEY, look, iterations=100),
-        "annealing": lambda x: mj.anneal(ENV, x, KEY, iterations=100),
-    }[name]
-    boards = _boards(16 if name.endswith("beam") else 512)
-    return Program(jax.jit(lambda states: search(states).best).lower(_on(chips, boards)))
+    search = jax.jit(lambda x: mj.beam_search(ENV, x, look, width=4096, diversity=3).best)
+    return Program(search.lower(_on(chips, _boards(16))))
 
 
-def training(part: str, chips: list[Any]) -> Program:
-    """A part of the `accelerator` preset, all on one chip."""
-    config, env = mj.training.preset("accelerator"), mj.training.preset_game("accelerator")
-    with mock.patch.object(devices, "global_mesh", lambda: Mesh(np.array(chips), devices.AXIS)):
-        trainer: Any = Trainer(env, config.recipe())
-    key = _on(chips, KEY)
+def training(env: Any, config: mj.training.TrainingConfig, chips: list[Any]) -> Iterator[Program]:
+    """The parts of a run, all on one chip: its games, adding them to the replay, and a step."""
+    trainer: Any = Trainer(env, config.recipe())
+    key, players = _on(chips, KEY), trainer.players
     state = _on(chips, trainer.learner.new_state.eval_shape(key))
     request = Request(state.weights, key, key, config.games, 1.0, 0)
-    new = trainer.players.training.shapes(request).new
-    empty = functools.partial(Replay.empty, new, config.replay_size, config.validation_share)
+    new = _on(chips, players.training.shapes(request).new, devices.SHARDED)
+
+    def empty() -> Replay:
+        replay = Replay.empty(new, config.replay_size, config.validation_share)
+        return replay if new.instances is None else replay.with_rows(4 * batch_size(new.instances))
+
     replay = _on(chips, jax.eval_shape(empty), devices.SHARDED)
-    resident = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves((state, replay)))
-    if part == "replay":
-        return Program(trainer.add.lower(replay, _on(chips, new, devices.SHARDED), key))
-    if part == "step":
-        order = _on(chips, jax.ShapeDtypeStruct((config.replay_size,), jnp.int32), devices.SHARDED)
-        largest = _on(chips, jax.eval_shape(Replay.largest_targets, replay))
-        step = trainer.learner.step.lower(state, replay, order, 0, largest, 1.0, key)
-        return Program(step)
-    player = trainer.players.training if part == "self-play" else trainer.players.evaluation
-    under_way = _on(chips, player.start.eval_shape(request), devices.SHARDED)
-    return Program(player.advance.lower(under_way, request, np.float32(1)), 0, resident)
+    estimate = sum(trainer._bytes_needed(request, replay).values())
+
+    for player in dict.fromkeys([players.first, players.training]):
+        under_way = _on(chips, player.start.eval_shape(request), devices.SHARDED)
+        lowered = player.advance.lower(under_way, request, np.float32(1))
+        yield Program(lowered, resident_bytes=bytes_of((state, replay)), estimate=estimate)
+    yield Program(trainer.add.lower(replay, new, key), estimate=estimate)
+    order = _on(chips, jax.ShapeDtypeStruct((config.replay_size,), jnp.int32), devices.SHARDED)
+    largest = _on(chips, jax.eval_shape(Replay.largest_targets, replay))
+    step = trainer.learner.step.lower(state, replay, order, 0, largest, 1.0, key)
+    yield Program(step, estimate=estimate)
+
+
+def preset(name: str, chips: list[Any]) -> Iterator[Program]:
+    return training(mj.training.preset_game(name), mj.training.preset(name), chips)
+
+
+def default_training(make_game: Callable[[], Any], chips: list[Any]) -> Iterator[Program]:
+    env = make_game()
+    return training(env, mj.training.preset_for(env), chips)
 
 
 _POLICIES = {"gumbel": "gumbel_muzero_policy", "puct": "muzero_policy"}
+# The automatic network has a form for each kind of observation.
+_OBSERVED: dict[str, Callable[[], Any]] = {
+    "board": Knights,
+    "rows": Courier,
+    "vector": mj.envs.ShortestWalk,
+}
 
-PROGRAMS: dict[str, Callable[[list[Any]], Program]] = {
+PROGRAMS: dict[str, Callable[[list[Any]], Program | Iterator[Program]]] = {
     **{
         f"{whose}-{kind}": functools.partial(policy, library, name)
         for kind, name in _POLICIES.items()
@@ -141,18 +195,21 @@ PROGRAMS: dict[str, Callable[[list[Any]], Program]] = {
     },
     "drop-in-large-tree": functools.partial(policy, mj, _POLICIES["gumbel"], simulations=3000),
     **{
-        name: functools.partial(tree_search, name) for name, row in METHODS.items() if row.algorithm
+        name: functools.partial(tree_search, name)
+        for name, row in names.METHODS.items()
+        if row.algorithm
     },
     "mcts-many-leaves": functools.partial(
         tree_search, "mcts", boards=16, simulations=20_000, leaves=64
     ),
     "uct-2048": game_of_chance,
+    # The portfolio has no program but its members'.
+    **{f"solve-{x}": functools.partial(solver, x) for x in names.METHODS if x != "portfolio"},
     **{
-        name: functools.partial(whole_games, name)
-        for name in ("beam", "rollout-beam", "nrpa", "annealing")
+        f"solve-planes-{name}": functools.partial(solver, name, model="samegame-planes-15x15")
+        for name in ("pv-mcts", "gumbel", "policy-mcts")
     },
-    **{
-        f"train-{part}": functools.partial(training, part)
-        for part in ("self-play", "replay", "step", "evaluation")
-    },
+    "wide-beam": wide_beam,
+    **{f"train-{name}": functools.partial(preset, name) for name in PRESETS},
+    **{f"train-{x}": functools.partial(default_training, game) for x, game in _OBSERVED.items()},
 }

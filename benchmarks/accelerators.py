@@ -1,6 +1,7 @@
 """What the real TPU and CUDA compilers make of our programs. Nothing is run or timed."""
 
 import argparse
+import contextlib
 import json
 import math
 import re
@@ -27,6 +28,7 @@ def figures(program: Any, turns: tuple[int, ...]) -> dict[str, Any]:
     kernels = sum(loop.kernels * count for loop, count in zip(last, turns, strict=False))
     return {
         "MiB": round((memory.temp_size_in_bytes + held + program.resident_bytes) / 2**20),
+        "our estimate": round(program.estimate / 2**20),
         "kernels": kernels if is_two_deep else None,
         "kernels by loop": [loop.kernels for loop in last],
         "tree copies": [
@@ -46,28 +48,40 @@ def main() -> None:
     parser.add_argument("platform", choices=compilers.NAMES)
     parser.add_argument("programs", nargs="*", help="by default, all")
     parser.add_argument("--chips", type=int, default=1, help="that share a batch: up to 4 TPUs")
+    parser.add_argument(
+        "--as-tpu", action="store_true", help="give CUDA's compiler the programs for a TPU"
+    )
     parser.add_argument("--json", type=Path, help="also write the figures here")
     options = parser.parse_args()
     chips = compilers.absent_devices(options.platform)[: options.chips]
 
-    from benchmarks.accelerator_programs import PROGRAMS
+    from benchmarks.accelerator_programs import PROGRAMS, Program, sized_for
     from benchmarks.common import table
+    from benchmarks.host_waits import as_if_on
 
     if unknown := set(options.programs) - PROGRAMS.keys():
         parser.error(f"no program {', '.join(unknown)}: choose from {', '.join(PROGRAMS)}")
     found = {}
 
+    def of_largest_part(name: str) -> dict[str, Any]:
+        is_ours_on_gpu = options.platform == "cuda" and not name.startswith("mctx")
+        turns = OUR_TURNS_ON_A_GPU if is_ours_on_gpu and not options.as_tpu else TURNS
+        with sized_for(chips), as_if_on("tpu") if options.as_tpu else contextlib.nullcontext():
+            made = PROGRAMS[name](chips)
+            parts = [made] if isinstance(made, Program) else made
+            return max((figures(part, turns) for part in parts), key=lambda x: x["MiB"])
+
     def rows() -> Iterator[list[Any]]:
         for name in options.programs or PROGRAMS:
-            is_ours_on_gpu = options.platform == "cuda" and not name.startswith("mctx")
-            turns = OUR_TURNS_ON_A_GPU if is_ours_on_gpu else TURNS
-            each = found[name] = figures(PROGRAMS[name](chips), turns)
+            each = found[name] = of_largest_part(name)
             kernels = f"{each['kernels']} {each['kernels by loop']}" if each["kernels"] else ""
             copies = " ".join(sorted(set(each["tree copies"])))
             copies = f"{len(each['tree copies'])} {copies}"
-            yield [name, f"{each['MiB']:,}", kernels, copies, each["largest exchange"]]
+            sizes = (f"{each[x]:,}" if each[x] else "" for x in ("MiB", "our estimate"))
+            yield [name, *sizes, kernels, copies, each["largest exchange"]]
 
-    header = ["program", "MiB", "kernels a simulation", "tree-sized copies", "largest exchange"]
+    header = ["program", "MiB", "our estimate", "kernels a simulation"]
+    header += ["tree-sized copies", "largest exchange"]
     table(f"{len(chips)} × {compilers.NAMES[options.platform]}", header, rows())
     if options.json:
         options.json.write_text(json.dumps(found))

@@ -8,10 +8,18 @@ import sys
 import pytest
 
 from benchmarks import compilers
+from benchmarks.accelerator_programs import MEMORY, PROGRAMS
 from tests.commands import ROOT
 
 pytestmark = pytest.mark.slow
 ONE_LIBTPU = pytest.mark.xdist_group("libtpu")  # it refuses to load while another process has it
+PLATFORMS = [pytest.param("tpu", marks=ONE_LIBTPU), "cuda"]
+# With the test of `mcts`, these cover each class of solver and each form of the automatic network.
+ONE_OF_EACH_KIND = [
+    *("solve-greedy", "solve-beam", "solve-nrpa", "solve-annealing"),
+    *("train-board", "train-rows", "train-vector"),
+]
+ALL = [name for name in PROGRAMS if name.startswith(("solve-", "train-"))]
 
 
 def compile_for(platform, folder, *arguments):
@@ -28,13 +36,24 @@ def compile_for(platform, folder, *arguments):
     return json.loads(report.read_text())
 
 
-@pytest.mark.parametrize("platform", [pytest.param("tpu", marks=ONE_LIBTPU), "cuda"])
+@pytest.mark.parametrize("platform", PLATFORMS)
 def test_no_tree_is_copied_and_the_drop_in_has_fewer_kernels(platform, tmp_path):
     found = compile_for(platform, tmp_path, "mctx-gumbel", "drop-in-gumbel", "mcts")
     assert found["mctx-gumbel"]["tree copies"]  # so the search for them works
     assert found["drop-in-gumbel"]["tree copies"] == found["mcts"]["tree copies"] == []
     assert found["drop-in-gumbel"]["kernels"] < found["mctx-gumbel"]["kernels"]
     assert 500 < found["mcts"]["MiB"] <= 1200
+
+
+@pytest.mark.parametrize("platform", PLATFORMS)
+@pytest.mark.parametrize(
+    "programs", [ONE_OF_EACH_KIND, pytest.param(ALL, marks=pytest.mark.exhaustive)]
+)
+def test_solvers_and_training_fit_a_small_device_as_we_estimate(programs, platform, tmp_path):
+    for name, found in compile_for(platform, tmp_path, *programs).items():
+        assert 0 < found["MiB"] < MEMORY / 2**20, name
+        if platform == "cuda" and found["our estimate"] and found["MiB"] > 500:
+            assert 1 / 1.5 < found["our estimate"] / found["MiB"] < 1.5, name
 
 
 def test_a_gpu_does_not_copy_the_table_of_duplicates(tmp_path):

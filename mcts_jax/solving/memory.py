@@ -8,10 +8,12 @@ from jax.experimental import multihost_utils
 
 from mcts_jax._base import allowance, devices
 
+LANES_OF_A_CORE, LANES_OF_A_CHIP = 256, 8192
+
 
 def lanes() -> int:
     """How many simulations at once keep a device busy."""
-    return 256 if devices.are_cpus(devices.local_mesh()) else 8192
+    return LANES_OF_A_CORE if devices.are_cpus(devices.local_mesh()) else LANES_OF_A_CHIP
 
 
 def least_device_memory() -> float:
