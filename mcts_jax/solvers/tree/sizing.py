@@ -43,7 +43,7 @@ _LATE_SPEEDUP, _SMALL_TREE = 8, 128
 _SIMULATIONS_PER_NODE = 8  # a full tree still gains from more simulations, but less and less
 # What a simulation usually takes on a CPU core: for each byte of its node, and to evaluate it.
 _BYTE_SECONDS, _NETWORK_SECONDS, _MOVE_SECONDS, _GUIDED_MOVE_SECONDS = 1e-8, 2e-5, 2e-7, 2e-6
-_ROLLOUTS_OF_OVERHEAD = 64  # the fixed cost of a round of rollouts, counted in rollouts
+_ROLLOUTS_OF_OVERHEAD = 256  # the fixed cost of a round of rollouts, counted in rollouts
 _INSTANCE_COPIES = 4
 _WITH_SCRATCH_SPACE = 1.3  # what a search takes, beside its trees alone
 
