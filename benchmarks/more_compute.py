@@ -10,10 +10,15 @@ import mcts_jax as mj
 from benchmarks.common import hardware, mean_and_margin, table
 from benchmarks.default_training import trained
 from benchmarks.leads import play
+from mcts_jax._base import allowance
 from mcts_jax.plotting.canvas import Picture
 
-SHIPPED, SHIPPED_CORE_MINUTES = "samegame-planes-15x15", 480
-BOARDS, SIMULATIONS, CORES = 400, 50, 2
+SHIPPED = "samegame-planes-15x15"
+SHIPPED_CORE_MINUTES = 250
+BOARDS = 400
+SIMULATIONS = 50
+# A run's own evaluations would take half of the shortest run.
+FLAGS = ["--preset", "planes-15x15", "--evaluate-every", "0"]
 BASELINES = {"mcts": "plain MCTS", "tabu-mcts": "MCTS with tabu rollouts"}
 
 
@@ -45,10 +50,11 @@ def main() -> None:
     def row(minutes: float | None) -> list[str]:
         model = SHIPPED if minutes is None else options.out / f"{minutes:g}"
         if minutes is not None:
-            trained(["--preset", "planes-15x15"], Path(model), minutes)
+            trained(FLAGS, Path(model), minutes)
         own = scores_of(f"pv-mcts={model}")
         lead = mean_and_margin(own - list(scores.values())[-1]) if scores else ""
-        scores[SHIPPED_CORE_MINUTES if minutes is None else CORES * minutes] = own
+        core_minutes = SHIPPED_CORE_MINUTES if minutes is None else allowance.cores() * minutes
+        scores[core_minutes] = own
         return ["shipped" if minutes is None else f"{minutes:g}", mean_and_margin(own), lead]
 
     header = ["`--minutes`", "mean", "lead over the row above"]
