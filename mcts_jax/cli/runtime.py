@@ -3,13 +3,17 @@
 import argparse
 import atexit
 import contextlib
+import ctypes
 import gc
+import platform
 
 from mcts_jax._base.defaults import MOST_CPU_DEVICES
 from mcts_jax.cli import cluster
 from mcts_jax.cli.flag_types import count_flag, flag, switch, warn_of_flag
 
 _OBJECTS_BETWEEN_COLLECTIONS = 500_000
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3  # options of glibc's `mallopt`
+_HEAP_BYTES = 64 * 2**20  # of one heap of a thread
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -25,10 +29,21 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--traceback", **switch("show where an error arose"))
 
 
+def _reuse_freed_memory() -> None:
+    """glibc would hand a CPU kernel's scratch space back after each call, and fault it in again."""
+    if platform.libc_ver()[0] != "glibc":
+        return
+    libc = ctypes.CDLL(None)
+    if libc.mallopt(_M_MMAP_THRESHOLD, _HEAP_BYTES):  # which glibc refuses before version 2.35
+        libc.mallopt(_M_TOP_PAD, _HEAP_BYTES)
+        libc.mallopt(_M_TRIM_THRESHOLD, 4 * _HEAP_BYTES)
+
+
 def start(options: argparse.Namespace) -> None:
     # Importing and tracing make many objects and little garbage, which is then slow to look for.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
+    _reuse_freed_memory()
     import jax
 
     from mcts_jax._base import devices
