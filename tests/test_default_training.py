@@ -12,6 +12,8 @@ from envs import Gomoku
 from mcts_jax import play
 from mcts_jax.plotting import plot_learning_curve
 from mcts_jax.solvers.policy_improvement import PolicyImprovement
+from mcts_jax.solvers.protocol import Pace, Workload
+from mcts_jax.solvers.tree.sizing import size_trees
 from mcts_jax.training import budget, losses, preset_for, train
 from mcts_jax.training.openings import after_random_moves
 from mcts_jax.training.optimizers import optimizer_of
@@ -243,3 +245,32 @@ def test_a_search_charges_finished_games_as_training_did_and_reports_true_scores
     result = mj.run_search(env, mj.initial_states(env, key, 1), key, search, num_simulations=20)
     assert result.q_values.tolist() == [[-4, 0]]
     assert result.solution.score.tolist() == [1]
+
+
+@pytest.mark.parametrize(
+    "method", ["pv-mcts", pytest.param("gumbel", marks=pytest.mark.exhaustive)]
+)
+def test_a_search_by_values_repeats_one_game_but_varies_its_restarts(method):
+    env = mj.envs.SameGame(7, 7)
+    boards = mj.initial_states(env, KEY, 24)
+    search = mj.named_algorithm(method, env, "samegame-planes-7x7")
+
+    def scores(search, seed):
+        games = mj.play_games(env, boards, jax.random.key(seed), search, num_simulations=4)
+        return np.asarray(games.best.score)
+
+    once = scores(search, 0)
+    assert (scores(search, 1) == once).mean() > 0.9
+    assert (scores(search.replace(restarts=7), 0) > once).mean() > 0.3
+
+
+def test_seconds_go_to_many_noisy_games_only_if_the_search_has_restart_noise():
+    env = mj.envs.SameGame(7, 7)
+    search = mj.named_algorithm("pv-mcts", env, "samegame-planes-7x7")
+    pace = Pace(work=100_000, overhead=0.0, work_per_simulation=1.0, steps=15)
+    workload = Workload(num_states=4, devices=1, lanes=256, memory=2**32, pace=pace)
+    varied = size_trees(env, search, None, workload)
+    assert varied.plays > 1
+    assert varied.algorithm.selection.dirichlet_fraction == search.restart_noise > 0
+    quiet = size_trees(env, search.replace(restart_noise=0.0), None, workload)
+    assert (quiet.plays, quiet.algorithm.selection.dirichlet_alpha) == (1, None)

@@ -51,6 +51,9 @@ class Algorithm(PyTree):
         chance: how a game of chance is searched: `ClosedLoop` or `OpenLoop`.
         ties: which of equal edges is taken: a "random" one, or the "first" to be expanded, which is
             the lowest action (Seify 2020).
+        restart_noise: the root's noise when there are restarts or stages, in which a search without
+            rollouts would otherwise repeat its game. It is PUCT's `dirichlet_fraction` or Gumbel's
+            `noise_scale`. If it is above 0, `solve` spends a budget of seconds on many games.
     """
 
     selection: Selection = PUCT()
@@ -68,6 +71,7 @@ class Algorithm(PyTree):
     restarts: int = static(default=0)
     chance: Chance = ClosedLoop()
     ties: Ties = static(default="random")
+    restart_noise: float = static(default=0.0)
 
     def __post_init__(self) -> None:
         for name, kinds in (("commit", get_args(Commit)), ("ties", get_args(Ties))):
@@ -78,6 +82,7 @@ class Algorithm(PyTree):
         if self.keep_tree and self.transpositions:
             raise ValueError("keep_tree cannot be combined with transpositions")
         require_range("restarts", self.restarts, 0)
+        require_range("restart_noise", self.restart_noise, 0, 1)
 
     def node_value(self, tree: Tree, nodes: Int[Array, "... M"]) -> Float[Array, "... M"]:
         """The values that selection sees.
@@ -106,6 +111,15 @@ class Algorithm(PyTree):
 
     def _with_leaves(self, leaves: int) -> "Algorithm":
         return self.replace(parallelism=self.parallelism._with_leaves(leaves))
+
+    @property
+    def _has_restart_noise(self) -> bool:
+        return self.restart_noise > 0 and self.selection._takes_root_noise
+
+    def _for_several_games(self) -> "Algorithm":
+        if not self._has_restart_noise:
+            return self
+        return self.replace(selection=self.selection._with_root_noise(self.restart_noise))
 
     @property
     def expands_in_descent(self) -> bool:

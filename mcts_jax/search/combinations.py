@@ -18,6 +18,8 @@ def checked(
         raise TypeError(f"expected an Algorithm, such as algorithms.mcts(), not {algorithm!r}")
     if not isinstance(algorithm.chance, Chance):
         raise TypeError(f"chance must be ClosedLoop() or OpenLoop(), not {algorithm.chance!r}")
+    if algorithm.restarts:
+        algorithm = algorithm._for_several_games()
     algorithm = with_checked_numbers(algorithm, roots, algorithm.parallelism.trees, env.num_actions)
     algorithm.parallelism._check_selection(algorithm.selection)
     if algorithm.drop_duplicates == "auto":

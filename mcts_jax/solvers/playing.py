@@ -15,6 +15,7 @@ _PRIOR_TEMPERATURE, _FLAT_TEMPERATURE, ROLLOUT_TEMPERATURE = 0.5, 1.0, 0.1
 _MOVES_KEPT, _VALUE_EXPLORATION = 8, 2.0
 # A policy head learns to offer several good moves. A rollout that draws one needs it sharper.
 _POLICY_ROLLOUT_TEMPERATURE = 0.33
+_RESTART_NOISE = 0.25
 
 
 class Playing(NamedTuple):
@@ -68,7 +69,12 @@ def policy_and_value_searches(
 ) -> dict[str, Algorithm]:
     """The tree searches of a network that has both heads. With one player, the best line counts."""
     evaluator = ValueNetwork(network=network, leftover_cost=leftover_cost or None)
-    by_values: dict[str, Any] = {"leaves": leaves, "backup": MaxBackup(), "evaluator": evaluator}
+    by_values: dict[str, Any] = {
+        "leaves": leaves,
+        "backup": MaxBackup(),
+        "evaluator": evaluator,
+        "restart_noise": _RESTART_NOISE,
+    }
     guide = tempered(network, _POLICY_ROLLOUT_TEMPERATURE)
     return {
         "pv-mcts": algorithms.pv_mcts(network, c=c, **by_values),

@@ -38,6 +38,7 @@ class Gumbel(Selection):
     forced_playouts: float | None = None
 
     _numbers_by_action: ClassVar = ("noise_scale",)
+    _takes_root_noise: ClassVar = True
 
     def __post_init__(self) -> None:
         require_range("max_considered", self.max_considered, 1)
@@ -47,6 +48,9 @@ class Gumbel(Selection):
         scale = as_column(self.noise_scale, len(priors))
         gumbel = scale * jax.random.gumbel(key, priors.shape, jnp.float32)
         return priors, gumbel + jnp.log(jnp.maximum(priors, _TINY))
+
+    def _with_root_noise(self, amount: float) -> "Gumbel":
+        return self.replace(noise_scale=amount)
 
     def rank_untried(self, priors: Array, root_rank: Array, is_root: Array, noise: Array) -> Array:
         return jnp.where(is_root, root_rank, priors)

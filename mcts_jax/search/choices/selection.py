@@ -15,10 +15,13 @@ from mcts_jax.search.per_root import as_column
 from mcts_jax.search.trees.edges import Edges
 
 _TIE_BREAK = 1e-6
+_USUAL_DIRICHLET_ALPHA = 0.3
 
 
 class Selection(Choice):
     """Chooses an edge on the way down. Subclass this and write `score` to make your own."""
+
+    _takes_root_noise: ClassVar[bool] = False
 
     def score(self, edges: Edges, q: Float[Array, "S M"]) -> Float[Array, "S M"]:
         """Scores the edges of one node in each of M lanes.
@@ -82,6 +85,10 @@ class Selection(Choice):
         total = edges.total(edges.visits)
         policy = jnp.where(total > 0, edges.visits / jnp.maximum(total, 1), edges.prior)
         return policy, edges.among_most(edges.visits, jnp.where(total > 0, edges.q, edges.prior))
+
+    def _with_root_noise(self, amount: float) -> "Selection":
+        """Only for a rule that `_takes_root_noise`."""
+        raise NotImplementedError
 
 
 class _UntriedFirst(Selection):
@@ -192,6 +199,7 @@ class PUCT(Selection):
     dirichlet_fraction: float = 0.25
 
     _numbers_by_action: ClassVar = ("dirichlet_alpha", "dirichlet_fraction")
+    _takes_root_noise: ClassVar = True
 
     def __post_init__(self) -> None:
         require_range("c", self.c, 0)
@@ -212,3 +220,7 @@ class PUCT(Selection):
             dirichlet = jax.nn.softmax(jnp.where(legal, draws, jnp.finfo(jnp.float32).min))
             priors = priors + as_column(self.dirichlet_fraction, len(priors)) * (dirichlet - priors)
         return priors, priors
+
+    def _with_root_noise(self, amount: float) -> "PUCT":
+        alpha = _USUAL_DIRICHLET_ALPHA if self.dirichlet_alpha is None else self.dirichlet_alpha
+        return self.replace(dirichlet_alpha=alpha, dirichlet_fraction=amount)

@@ -37,9 +37,10 @@ _FEWEST_ROUNDS = 8  # of a move; with fewer, the leaves of a round know too litt
 _MOST_LEAVES = 64
 _PLAYS, _SIMULATIONS_PER_PLAY = 32, 64  # of a state, if an early move of each can have so many
 _MOST_STAGES, _SIMULATIONS_PER_STAGED_PLAY = 32, 4
+_SIMULATIONS_WITHOUT_LOOK_AHEAD = 12  # of a staged play, since each then tries only one move
 _MOST_SIMULATIONS = 1 << 22
 # A late move may afford far more simulations than an early one. A small tree has room for them.
-_LATE_SPEEDUP, _SMALL_TREE = 8, 128
+_LATE_SPEEDUP, _LATE_SPEEDUP_OF_VALUES, _SMALL_TREE = 8, 1.25, 128
 _SIMULATIONS_PER_NODE = 8  # a full tree still gains from more simulations, but less and less
 # What a simulation usually takes on a CPU core: for each byte of its node, and to evaluate it.
 _BYTE_SECONDS, _NETWORK_SECONDS, _MOVE_SECONDS, _GUIDED_MOVE_SECONDS = 1e-8, 2e-5, 2e-7, 2e-6
@@ -91,6 +92,8 @@ def _by_simulations(
     most = min(2 * workload.lanes, workload.memory / 2 / needed)
     boards = even_split(ceil_div(workload.num_states, workload.devices), most)
     stages = _stages(algorithm, workload.stages or 1)
+    if len(stages) > 1:
+        algorithm = algorithm._for_several_games()
     return TreeSize(algorithm, capacity, simulations, boards, 1, stages)
 
 
@@ -121,11 +124,14 @@ def _by_seconds(
     most_boards = max(min(workload.lanes, workload.memory / 8 // _instance_bytes(env)), 1)
     all_boards = int(most_boards) * workload.devices
     plays, stages, simulations = 1, workload.stages or 1, math.inf
+    has_many_plays = _gains_by_many_plays(env, algorithm)
+    if has_many_plays:
+        algorithm = algorithm._for_several_games()
     if workload.pace is not None:
         # The simulations of an early move, for all boards of a device together.
         simulations = early_weight(env, algorithm) * workload.pace.work / workload.pace.steps
         simulations /= algorithm.restarts + 1
-        if _gains_by_many_plays(env, algorithm):
+        if has_many_plays:
             per_state = simulations * workload.devices / workload.num_states
             most_plays = min(max(_PLAYS, all_boards // workload.num_states), all_boards)
             plays, stages = _plays_and_stages(algorithm, per_state, most_plays)
@@ -142,7 +148,7 @@ def _by_seconds(
         most = _FIRST_ROUNDS * algorithm.parallelism.leaves
         capacity = game_capacity(env, algorithm, most, None)
     else:
-        roomy = max(per_move, min(_LATE_SPEEDUP * per_move, _SMALL_TREE))
+        roomy = max(per_move, min(_late_speedup(algorithm) * per_move, _SMALL_TREE))
         wanted = 2 ** math.ceil(math.log2(np.clip(roomy, 1, _MOST_SIMULATIONS)))
         fitting = int(workload.memory / 3 / (boards * _working_bytes(env, algorithm)))
         capacity = max(min(game_capacity(env, algorithm, wanted, None), fitting), 2)
@@ -152,11 +158,19 @@ def _by_seconds(
     return TreeSize(algorithm, capacity, most, boards, plays, _stages(algorithm, stages))
 
 
+def _late_speedup(algorithm: Algorithm) -> float:
+    """Spare room is not free, since a kept tree is copied whole at every move."""
+    evaluator = algorithm.evaluator
+    gets_cheaper = isinstance(evaluator, Rollouts) or evaluator.look_ahead is not None
+    return _LATE_SPEEDUP if gets_cheaper or not algorithm.keep_tree else _LATE_SPEEDUP_OF_VALUES
+
+
 def _gains_by_many_plays(env: Environment, algorithm: Algorithm) -> bool:
-    """Drawn candidates make a strong game of few simulations, and a different one each time."""
+    """A network makes a strong game of few simulations. Drawn moves or noise make each differ."""
     networks = (algorithm.evaluator.look_ahead, getattr(algorithm.evaluator, "guide", None))
     draws_moves = any(guide_of(network).draws_moves for network in networks)
-    return draws_moves and environment.has_solutions(env) and not algorithm.restarts
+    games_differ = draws_moves or algorithm._has_restart_noise
+    return games_differ and environment.has_solutions(env) and not algorithm.restarts
 
 
 def _plays_and_stages(algorithm: Algorithm, simulations: float, most_plays: int) -> tuple[int, int]:
@@ -168,7 +182,9 @@ def _plays_and_stages(algorithm: Algorithm, simulations: float, most_plays: int)
     if algorithm.commit == "solution":
         return int(np.clip(simulations / _SIMULATIONS_PER_PLAY, 1, most_plays)), 1
     stages = int(np.clip(math.sqrt(simulations / most_plays), 2, _MOST_STAGES))
-    affordable = simulations / _whole_plays(stages) / _SIMULATIONS_PER_STAGED_PLAY
+    looks_ahead = algorithm.evaluator.look_ahead is not None
+    per_play = _SIMULATIONS_PER_STAGED_PLAY if looks_ahead else _SIMULATIONS_WITHOUT_LOOK_AHEAD
+    affordable = simulations / _whole_plays(stages) / per_play
     return int(np.clip(affordable, 1, most_plays)), stages
 
 
