@@ -1,4 +1,4 @@
-"""Methods against a baseline at equal seconds, paired on fresh SameGame boards."""
+"""Methods against a baseline at an equal budget, paired on fresh SameGame boards."""
 
 import argparse
 import json
@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,12 +18,22 @@ from mcts_jax import catalog
 KEY = jax.random.key(20_000)  # no run's boards
 
 
+def search_of(method: str, model: str, env: mj.Environment, budget: dict[str, Any]) -> Any:
+    """The arguments of `solve`. With `NAME/GAMES`, so many games share the budget."""
+    name, _, games = method.partition("/")
+    if not games:
+        return {"method": None if name == "default" else name, "model": model or None} | budget
+    search = mj.named_algorithm(name, env, model or None).replace(restarts=int(games) - 1)
+    if "simulations" in budget:
+        budget = {"simulations": budget["simulations"] // int(games)}
+    return {"method": search} | budget
+
+
 def play(entry: str, env: mj.envs.SameGame, boards: int, **budget: float) -> list[np.ndarray]:
     """The scores, and a board's mean simulations and seconds."""
     states, (method, _, model) = mj.initial_states(env, KEY, boards), entry.partition("=")
     if method != "checkout":
-        named = None if method == "default" else method
-        result = mj.solve(env, states, method=named, model=model or None, progress=False, **budget)
+        result = mj.solve(env, states, progress=False, **search_of(method, model, env, budget))
         return [result.solution.score, result.simulations.mean(), result.seconds / boards]
     with tempfile.TemporaryDirectory() as folder:
         np.save(grids := Path(folder, "boards.npy"), jax.vmap(env.to_grid)(states))
@@ -36,7 +47,10 @@ def play(entry: str, env: mj.envs.SameGame, boards: int, **budget: float) -> lis
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    forms = "NAME, NAME=MODEL, default, or checkout=FOLDER for another version's default"
+    forms = (
+        "NAME, NAME=MODEL, NAME/GAMES=MODEL for several games that share the budget, default, "
+        "or checkout=FOLDER for another version's default"
+    )
     parser.add_argument("methods", nargs="+", help=f"each {forms}; the first is the baseline")
     parser.add_argument("--boards", type=int, default=200)
     parser.add_argument("--size", default="15x15")

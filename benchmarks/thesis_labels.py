@@ -27,7 +27,8 @@ def main() -> None:
         model = train(env, config, options.out / commit, resume="auto", progress=False)
         result = mj.solve(env, states, model=model, simulations=SIMULATIONS, progress=False)
         games[commit] = np.asarray(result.solution.score)
-        return [commit, *map(mean_and_margin, (games[commit], games[commit] - games["value"]))]
+        lead = "" if commit == "value" else mean_and_margin(games[commit] - games["value"])
+        return [commit, mean_and_margin(games[commit]), lead]
 
     title = f"Policy-MCTS on {BOARDS:,} fresh boards, with {SIMULATIONS} simulations a move"
     table(title, ["`--commit`", "mean", "lead"], map(row, ("value", "solution")))
