@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import itertools
-import os
 import platform
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -13,6 +12,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from scipy import stats
+
+from mcts_jax._base import allowance
 
 _ENOUGH_SECONDS, _TURNS = 0.5, 3
 
@@ -65,7 +66,8 @@ def hardware() -> str:
                 .splitlines()[0]
                 .strip("\t: ")
             )
-        name += f", {os.cpu_count()} cores"
+        cores = allowance.cores()
+        name += ", one core" if cores == 1 else f", {cores} cores"
     return f"{name}; JAX {jax.__version__} on {jax.default_backend()}"
 
 
