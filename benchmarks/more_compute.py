@@ -14,7 +14,7 @@ from mcts_jax._base import allowance
 from mcts_jax.plotting.canvas import Picture
 
 SHIPPED = "samegame-planes-15x15"
-SHIPPED_CORE_MINUTES = 250
+SHIPPED_CORE_MINUTES = 390
 BOARDS = 400
 SIMULATIONS = 50
 # A run's own evaluations would take half of the shortest run.
@@ -26,16 +26,15 @@ def scores_of(entry: str) -> np.ndarray:
     return play(entry, mj.envs.SameGame(), BOARDS, simulations=SIMULATIONS)[0]
 
 
-def plot(scores: dict[float, np.ndarray]) -> Picture:
+def plot(core_minutes: list[float], means: list[float], margins: list[float]) -> Picture:
     figure = Picture(7, 4)
     axes = figure.subplots()
-    means, margins = zip(*((x.mean(), 1.96 * stats.sem(x)) for x in scores.values()), strict=True)
-    axes.errorbar(list(scores), means, margins, marker="o", capsize=3, label="PV-MCTS")
+    axes.errorbar(core_minutes, means, margins, marker="o", capsize=3, label="PV-MCTS")
     for (method, label), style in zip(BASELINES.items(), (":", "--"), strict=True):
         axes.axhline(scores_of(method).mean(), color="0.4", linestyle=style, label=label)
     axes.set(xscale="log", xlabel="core-minutes of training")
     axes.set(ylabel=f"mean score at {SIMULATIONS} simulations a move")
-    axes.set_xticks(list(scores), [f"{x:g}" for x in scores])
+    axes.set_xticks(core_minutes, [f"{x:g}" for x in core_minutes])
     axes.legend()
     return figure
 
@@ -59,7 +58,9 @@ def main() -> None:
 
     header = ["`--minutes`", "mean", "lead over the row above"]
     table(f"{BOARDS} boards, on {hardware()}", header, map(row, [*options.minutes, None]))
-    plot(scores).savefig(options.out / "more-compute.png")
+    means = [x.mean() for x in scores.values()]
+    margins = [1.96 * stats.sem(x) for x in scores.values()]
+    plot(list(scores), means, margins).savefig(options.out / "more-compute.png")
 
 
 if __name__ == "__main__":
