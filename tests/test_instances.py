@@ -230,6 +230,26 @@ def test_a_dataclasss_arrays_are_traced():
     assert jax.jit(jax.vmap(search))(jnp.eye(3)).tolist() == [0, 1, 2]
 
 
+def test_parts_of_a_game_that_differ_only_in_class_have_their_own_rules():
+    @jax.tree_util.register_dataclass
+    @dataclasses.dataclass
+    class Prices:
+        amounts: jax.Array
+
+        def __getitem__(self, action):
+            return self.amounts[action]
+
+    @jax.tree_util.register_dataclass
+    @dataclasses.dataclass
+    class Costs(Prices):
+        def __getitem__(self, action):
+            return -self.amounts[action]
+
+    amounts = jnp.array([1.0, 2.0, 3.0])
+    assert best_scores(Learnt({"prices": Prices(amounts)})) == [3, 3]
+    assert best_scores(Learnt({"prices": Costs(amounts)})) == [-1, -1]
+
+
 @pytest.mark.slow
 def test_a_game_with_arrays_is_checked_and_trained_on(tmp_path):
     env = Learnt({"prices": jnp.array([1.0, 5.0, 3.0])})

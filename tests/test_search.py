@@ -51,6 +51,17 @@ def test_statistics_equal_those_of_plain_python(choices, plain):
         assert result.value[i] == pytest.approx(root.value, abs=1e-3)
 
 
+def test_choices_that_differ_only_in_class_never_share_a_program():
+    """`jit` looks a program up by the structure of its arguments."""
+
+    class Own(mj.Normalization):
+        pass
+
+    choices = [mj.MaxMin(), mj.GlobalBounds(), mj.ReturnsSeen(), mj.NoNormalization(), Own()]
+    structures = [jax.tree.structure(mj.Algorithm(normalization=each)) for each in choices]
+    assert [structures.count(each) for each in structures] == [1] * len(choices)
+
+
 @pytest.mark.parametrize(
     "algorithm",
     [

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcts_jax._base.pytree import PyTree, static
+from mcts_jax._base.pytree import PyTree, node_types, static
 
 _IS_TRAINING = ("train", "training", "is_training")
 _IS_EVALUATING = ("deterministic", "use_running_average")
@@ -84,6 +84,7 @@ class Partitioned(PyTree):
     arrays: list[Any]
     others: tuple[Any, ...] = static()
     structure: Any = static()
+    classes: tuple[type, ...] = static()  # so that each has its own program
 
     @classmethod
     def of(cls, network: Any) -> Any:
@@ -93,6 +94,7 @@ class Partitioned(PyTree):
             arrays=[x if yes else None for x, yes in zip(leaves, is_array, strict=True)],
             others=tuple(None if yes else x for x, yes in zip(leaves, is_array, strict=True)),
             structure=structure,
+            classes=node_types(structure),
         )
 
     def whole(self) -> Any:

@@ -46,25 +46,45 @@ class PyTree:
 
 
 def _register(cls: Any) -> None:
-    """JAX rebuilds a pytree with any leaves, such as axes, which our range checks would refuse."""
-    checks = getattr(cls, "__post_init__", None)
-    if checks is None or not checks.__module__.startswith("mcts_jax."):
-        jax.tree_util.register_dataclass(cls)
-        return
+    """Makes a dataclass a pytree.
+
+    `register_dataclass` will not do: JAX takes two such classes with the same fields for one, and
+    `jit` then runs the program of one choice for the other when their hashes share a bucket.
+    """
     fields = dataclasses.fields(cls)
     fixed = [field.name for field in fields if field.metadata.get("static")]
     traced = [field.name for field in fields if field.name not in fixed]
+    keys = [jax.tree_util.GetAttrKey(name) for name in traced]
+    # JAX rebuilds a pytree with any leaves, such as axes, which our range checks would refuse.
+    checks = getattr(cls, "__post_init__", None)
+    skips_checks = checks is not None and checks.__module__.startswith("mcts_jax.")
 
     def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
-        leaves = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in traced]
-        return leaves, tuple(getattr(node, name) for name in fixed)
+        leaves = [getattr(node, name) for name in traced]
+        return leaves, tuple([getattr(node, name) for name in fixed])
+
+    def flatten_with_keys(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        leaves, constants = flatten(node)
+        return list(zip(keys, leaves, strict=True)), constants
 
     def unflatten(constants: tuple[Any, ...], leaves: Any) -> Any:
+        values = dict(zip(fixed + traced, (*constants, *leaves), strict=True))
+        if not skips_checks:
+            return cls(**values)
         node = object.__new__(cls)
-        vars(node).update(zip(fixed + traced, (*constants, *leaves), strict=True))
+        vars(node).update(values)
         return node
 
-    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+
+def node_types(structure: Any) -> tuple[type, ...]:
+    """The classes in a pytree's structure, whose own equality overlooks those of dataclasses."""
+    node = structure.node_data()
+    if node is None:
+        return ()
+    below = [kind for child in structure.children() for kind in node_types(child)]
+    return (node[0], *below)
 
 
 def _accept_aliases(cls: Any, aliases: dict[str, str]) -> None:
