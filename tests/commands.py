@@ -13,7 +13,11 @@ ROOT = Path(__file__).parents[1]
 
 
 def environment():
-    return os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1", "JAX_PLATFORMS": "cpu"}
+    return os.environ | {
+        "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
+        "JAX_TRACEBACK_IN_LOCATIONS_LIMIT": "0",
+        "JAX_PLATFORMS": "cpu",
+    }
 
 
 def start(command, *flags, **options):

@@ -13,9 +13,11 @@ from mcts_jax.cli.main import main
 from mcts_jax.models.games import describe_game
 
 gc.set_threshold(200_000)  # tracing makes many objects and little garbage
+runtime._reuse_freed_memory()
 
 # Most test time is compilation, and the programs run on small inputs.
 jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_num_cpu_devices", 1)
 if jax.__version_info__[:2] == (0, 10):  # elsewhere XLA may not know the flag, and would abort
     os.environ["XLA_FLAGS"] = (
@@ -24,6 +26,21 @@ if jax.__version_info__[:2] == (0, 10):  # elsewhere XLA may not know the flag, 
 
 enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
 _MAPPINGS = Path("/proc/self/maps")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    """The cases of a test that its `usual_cases` does not name are `exhaustive`."""
+    named, found = set(), set()
+    for item in items:
+        if usual := item.get_closest_marker("usual_cases"):
+            named |= {(item.originalname, case) for case in usual.args}
+            found.add((item.originalname, item.callspec.id))
+            if item.callspec.id not in usual.args:
+                item.add_marker(pytest.mark.exhaustive)
+    picks_cases = any("[" in argument for argument in config.args)
+    if named - found and not picks_cases:
+        raise pytest.UsageError(f"usual_cases names cases that do not exist: {named - found}")
 
 
 @pytest.fixture(autouse=True)

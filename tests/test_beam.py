@@ -120,6 +120,7 @@ def test_moves_that_commute_take_one_slot():
 
 
 @pytest.mark.parametrize("guided", [False, True])
+@pytest.mark.usual_cases("True")
 def test_a_beam_of_rollouts_plays_whole_games_and_a_wide_one_finds_the_optimum(guided):
     env, codes = toy.Maze(max_steps=4), list(range(0, 3000, 100))
     rollout = "uniform"
@@ -240,6 +241,7 @@ def test_out_of_time_a_beam_stops_once_no_position_promises_more_than_a_finished
 
 
 @pytest.mark.parametrize("boards", [1, 3])
+@pytest.mark.usual_cases("3")
 def test_devices_find_and_record_the_same_whether_they_share_a_beam_or_have_their_own(
     boards, monkeypatch
 ):

@@ -76,6 +76,7 @@ def outcomes_of_the_roll(tree):
     ],
     ids=["closed", "state-id", "capped", "open", "open-with-other-moves"],
 )
+@pytest.mark.usual_cases("closed", "open")
 def test_who_sees_the_die_rolls_it(env, chance, rolls, outcomes):
     result = search(env, chance=chance)
     assert (result.action == (0 if rolls else 1)).all()
@@ -91,6 +92,7 @@ def test_outcomes_widen_with_the_root_of_the_visits():
 
 @pytest.mark.parametrize("chance", [mj.ClosedLoop(), mj.OpenLoop()], ids=["closed", "open"])
 @pytest.mark.slow
+@pytest.mark.usual_cases("closed")
 def test_a_full_tree_still_averages_over_all_outcomes(chance):
     env, seeds = DuelWithDice(max_steps=2), range(12)
 

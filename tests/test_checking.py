@@ -7,7 +7,7 @@ import pytest
 from mcts_jax.checking import beside_mctx, paths, report
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_every_check_passes_on_the_cpu(command, monkeypatch):
     monkeypatch.setattr(report, "_CPU_ROOTS", (16,))
     code, table, _ = command("check")

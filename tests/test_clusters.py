@@ -308,13 +308,13 @@ assert highest(devices.place(np.int32(3))) == 3 and devices.on_any_host(options.
 """
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_host_that_comes_late_is_waited_for(tmp_path):
     (tmp_path / "late.py").write_text(LATE_HOST)
     commands.run_on_two_hosts(tmp_path / "late")
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_sigterm_to_one_host_stops_both_and_the_same_command_goes_on(tmp_path):
     flags = ("--preset", "smoke", "--out", tmp_path, "--start-or-resume", "--generations")
     with commands.two_hosts("train", *flags, 1000) as hosts:

@@ -14,11 +14,7 @@ from tests.commands import ROOT
 pytestmark = pytest.mark.slow
 ONE_LIBTPU = pytest.mark.xdist_group("libtpu")  # it refuses to load while another process has it
 PLATFORMS = [pytest.param("tpu", marks=ONE_LIBTPU), "cuda"]
-# With the test of `mcts`, these cover each class of solver and each form of the automatic network.
-ONE_OF_EACH_KIND = [
-    *("solve-greedy", "solve-beam", "solve-nrpa", "solve-annealing"),
-    *("train-board", "train-rows", "train-vector"),
-]
+MAIN = ["solve-beam", "train-board"]
 ALL = [name for name in PROGRAMS if name.startswith(("solve-", "train-"))]
 
 
@@ -46,9 +42,8 @@ def test_no_tree_is_copied_and_the_drop_in_has_fewer_kernels(platform, tmp_path)
 
 
 @pytest.mark.parametrize("platform", PLATFORMS)
-@pytest.mark.parametrize(
-    "programs", [ONE_OF_EACH_KIND, pytest.param(ALL, marks=pytest.mark.exhaustive)]
-)
+@pytest.mark.parametrize("programs", [MAIN, ALL], ids=["main", "all"])
+@pytest.mark.usual_cases("main-tpu", "main-cuda")
 def test_solvers_and_training_fit_a_small_device_as_we_estimate(programs, platform, tmp_path):
     for name, found in compile_for(platform, tmp_path, *programs).items():
         assert 0 < found["MiB"] < MEMORY / 2**20, name
@@ -56,6 +51,7 @@ def test_solvers_and_training_fit_a_small_device_as_we_estimate(programs, platfo
             assert 1 / 1.5 < found["our estimate"] / found["MiB"] < 1.5, name
 
 
+@pytest.mark.exhaustive
 def test_a_gpu_does_not_copy_the_table_of_duplicates(tmp_path):
     assert compile_for("cuda", tmp_path, "pv-mcts")["pv-mcts"]["tree copies"] == []
 

@@ -84,6 +84,7 @@ def assert_replays(env, solution, codes=CODES):
         ),
     ],
 )
+@pytest.mark.usual_cases("beam", "annealing", "portfolio", "mcts")
 def test_the_budget_is_used_and_kept_in_short_calls(clock, method):
     env = Errands(14)
     result = solve(env, mj.initial_states(env, KEY, 3), seconds=4, method=method)

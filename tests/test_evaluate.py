@@ -49,6 +49,7 @@ def checked(boards, result_file):
         ("--model", MODEL, "--method", "policy-mcts", "--rollout", "network"),
     ],
 )
+@pytest.mark.usual_cases("flags0")
 def test_boards_of_several_sizes_are_solved_and_counted(command, boards, tmp_path, flags):
     out = tmp_path / "out.json"
     code, output, _ = command(
@@ -75,6 +76,7 @@ def test_the_default_solves_within_seconds_and_draws_pictures(command, tmp_path)
 
 @pytest.mark.parametrize("method", ["tabu-mcts", "beam"])
 @pytest.mark.slow
+@pytest.mark.usual_cases("tabu-mcts")
 def test_many_boards_go_in_batches(command, boards, tmp_path, monkeypatch, method):
     monkeypatch.setattr("mcts_jax.solving.memory.lanes", lambda: 1)
     flags = ("--method", method, "--simulations", 60, "--json", tmp_path / "out.json")

@@ -74,6 +74,7 @@ def test_the_exact_move_is_reached(name, variant, env):
     ],
     ids=["completed", "space-local", "sp-mcts", "siblings", "returns"],
 )
+@pytest.mark.usual_cases("completed", "returns")
 def test_a_search_is_the_same_at_any_scale(algorithm):
     def visits(scale):
         states = positions(range(20), scale)
@@ -84,6 +85,7 @@ def test_a_search_is_the_same_at_any_scale(algorithm):
 
 
 @pytest.mark.parametrize("changes", [{"transpositions": True}, {"new_nodes": 3}], ids=str)
+@pytest.mark.usual_cases("{'transpositions': True}")
 def test_a_node_that_a_simulation_passes_gets_its_first_return_as_estimate(changes):
     algorithm = algorithms.mcts(**changes)
     tree = mj.run_search(Solitaire(), positions(range(20)), KEY, algorithm, num_simulations=6).tree
@@ -101,6 +103,7 @@ def test_a_node_that_a_simulation_passes_gets_its_first_return_as_estimate(chang
     ],
     ids=["rollouts", "kept-tree", "beam"],
 )
+@pytest.mark.usual_cases("kept-tree", "beam")
 def test_the_horizon_ends_a_game(options):
     env = Solitaire()
     solution = mj.solve(env, positions(range(8)), progress=False, **options).solution

@@ -84,7 +84,7 @@ def dealt(name):
 def combinations():
     """Every method meets one game by default, and all of them with `-m exhaustive`."""
     for (row, method), (column, game) in itertools.product(enumerate(METHODS), enumerate(GAMES)):
-        is_default = row % len(GAMES) == column or method == "beam"
+        is_default = row % len(GAMES) == column
         yield pytest.param(method, game, marks=() if is_default else pytest.mark.exhaustive)
 
 
@@ -98,6 +98,7 @@ def test_a_solution_is_a_whole_game_with_its_true_score(method, game):
 
 
 @pytest.mark.parametrize("game", GAMES)
+@pytest.mark.usual_cases("signs")
 def test_no_value_lies_outside_what_the_game_can_pay(game):
     env, states, scores = dealt(game)
     search = mj.algorithms.uct(transpositions=game == "signs")
@@ -110,6 +111,7 @@ def test_no_value_lies_outside_what_the_game_can_pay(game):
 
 
 @pytest.mark.parametrize("guided", [False, True])
+@pytest.mark.usual_cases("True")
 def test_no_search_beats_the_expectimax_value_of_a_game_of_chance(guided):
     env, seeds, repeats = Gamble(), range(8), 128
     guide = mj.LookAhead(network=lambda x: (None, jnp.zeros(len(x))), temperature=0.1)

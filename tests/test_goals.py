@@ -98,6 +98,7 @@ def test_a_goal_game_may_hold_arrays_start_from_a_game_and_stop_at_a_target():
 
 
 @pytest.mark.parametrize("method", ["beam", "tabu-mcts"])
+@pytest.mark.usual_cases("beam")
 def test_a_goal_works_with_shipped_models_and_a_games_own_rollouts(method):
     @dataclasses.dataclass(frozen=True)
     class Clearing(SameGame):
@@ -211,6 +212,7 @@ class Shopping:
 
 
 @pytest.mark.parametrize("budget", [{"simulations": 2}, {"seconds": 0.05}])
+@pytest.mark.usual_cases("budget0")
 def test_the_default_is_never_worse_than_greedy_play(budget):
     result = mj.solve(Shopping(), np.zeros(1, np.int32), progress=False, **budget)
     assert result.solution.score.tolist() == [30]

@@ -68,6 +68,7 @@ MAPPED = {
 
 
 @pytest.mark.parametrize("name", MAPPED)
+@pytest.mark.usual_cases("rollouts", "halving rounds")
 def test_mapped_games_equal_separate_ones_and_share_their_loops(name):
     env, algorithm = MAPPED[name]
 
@@ -88,6 +89,7 @@ def test_the_check_of_shared_loops_sees_one_that_is_not():
 
 
 @pytest.mark.parametrize("name", ["muzero", "gumbel_muzero", "stochastic_muzero"])
+@pytest.mark.usual_cases("gumbel_muzero")
 def test_mapped_policies_equal_separate_calls(name):
     params, root, *functions = stochastic_model(2, 3, 2) if "sto" in name else table_model(2, 5, 2)
 
@@ -132,6 +134,7 @@ BY_ROOT = {
 
 
 @pytest.mark.parametrize("name", BY_ROOT)
+@pytest.mark.usual_cases("every kind of choice")
 def test_each_root_is_searched_as_if_all_had_its_numbers(name):
     env, algorithm = BY_ROOT[name]
     states, factors = mj.initial_states(env, jax.random.key(1), 3), jnp.array([1, 0.25, 0.5])
@@ -190,6 +193,7 @@ def test_solve_refuses_numbers_by_root():
 
 
 @pytest.mark.parametrize(("simulations", "rows"), [(32, [16, 8, 4, 4]), (7, [8])])
+@pytest.mark.usual_cases("7-rows1")
 def test_a_round_of_halving_is_one_call_and_changes_no_visit(simulations, rows):
     (params, root, step), calls = table_model(3, 20, 1.0), []
 
@@ -253,6 +257,6 @@ for context in (jax.set_mesh, contextlib.nullcontext):
 """
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_default_mesh_shards_by_root():
     subprocess.run([sys.executable, "-c", ON_A_MESH], cwd=ROOT, env=environment(), check=True)

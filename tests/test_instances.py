@@ -55,6 +55,7 @@ SEARCHES = {
         pytest.param("look-ahead", 24, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.usual_cases("beam-6", "leaves-6")
 def test_sharing_an_instance_changes_no_result(name, places):
     states = mj.initial_states(Errands(places), KEY, 3)
     states = states._replace(is_visited=states.is_visited.at[1].set(True))  # one game is over

@@ -41,6 +41,7 @@ def test_only_the_lanes_of_other_boards_start_new_trees(after_a_move):
 
 
 @pytest.mark.parametrize("max_nodes", [4, 200])
+@pytest.mark.usual_cases("4")
 def test_a_kept_tree_takes_the_size_that_is_asked_for(after_a_move, max_nodes):
     states, kept = after_a_move
     result = mj.run_search(

@@ -224,6 +224,7 @@ def test_what_does_not_combine_is_named(env, choices, cause):
 
 
 @pytest.mark.parametrize("is_local", [True, False], ids=["space-local", "global"])
+@pytest.mark.usual_cases("space-local")
 def test_sarsa_uct_goes_right_as_often_as_its_published_form(is_local):
     env, draws = ShortestWalk(11, 300), random.Random(0)
     normalization = mj.SpaceLocal() if is_local else mj.GlobalBounds()

@@ -104,6 +104,7 @@ def test_whole_tree_equals_that_of_mctx(policy):
         ),
     ],
 )
+@pytest.mark.usual_cases("muzero_policy-options0", "gumbel_muzero_policy-options2")
 def test_options_match_mctx(policy, options):
     options = options | {"invalid_actions": invalid_actions()}
     assert_same_search(*(run(x, policy, *model(), 37, **options) for x in (mcts_jax, mctx)))
@@ -201,6 +202,7 @@ def draw(params, key, outcome, embedding):
         (2, {"qtransform": mctx.qtransform_completed_by_mix_value, "temperature": 0.3}),
     ],
 )
+@pytest.mark.usual_cases("7-options0")
 def test_the_stochastic_policy_grows_the_tree_of_mctx(actions, options):
     params, root = model(actions)
 

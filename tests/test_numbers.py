@@ -162,6 +162,7 @@ def test_the_large_network_takes_the_same_nodes_by_blocks_as_by_a_scan(monkeypat
 
 
 @pytest.mark.parametrize("policy", ["muzero_policy", "gumbel_muzero_policy"])
+@pytest.mark.usual_cases("gumbel_muzero_policy")
 def test_a_drop_in_avoids_an_action_whose_reward_is_minus_infinity(policy):
     def step(_, key, action, embedding):
         zeros = jnp.zeros(action.shape)

@@ -113,6 +113,7 @@ def test_a_learned_game_is_searched_as_mctx_searches_its_model():
 
 
 @pytest.mark.parametrize("env", [Wander(), Gamble()])
+@pytest.mark.usual_cases("env0")
 def test_a_result_shows_its_line_its_depths_and_its_moves(env):
     states = mj.initial_states(env, jax.random.key(1), 2)
     result = mj.run_search(env, states, KEY, algorithms.mcts(), num_simulations=40)
@@ -166,7 +167,7 @@ def test_evaluate_compares_two_agents_on_the_same_boards(command, tmp_path):
     assert leads.mean() > 0
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_alphazero_example_learns_under_each_seed():
     scores = alphazero.main(seeds=2, rounds=80)
     assert (scores[:, -1] > scores[:, 0] + 50).all() and (scores[0] != scores[1]).all()

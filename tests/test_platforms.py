@@ -53,6 +53,7 @@ def beam():
 
 
 @pytest.mark.parametrize("program", [several_leaves, kept_look_ahead, chance, samegame, beam])
+@pytest.mark.usual_cases("several_leaves", "samegame")
 def test_every_platform_gives_the_same(program):
     expected = jax.tree.leaves(program())
     for platform in ("gpu", "tpu"):
@@ -73,6 +74,7 @@ def test_a_method_of_the_users_gets_plain_arrays():
 
 
 @pytest.mark.parametrize(("name", "most"), [("mcts", 10), ("gumbel", 5)])
+@pytest.mark.usual_cases("gumbel-5")
 def test_a_gpu_seldom_waits_for_the_host(name, most):
     waits = host_waits.waits(SameGame(), host_waits.searches()[name], boards=32)
     assert 3 < sum(waits.values()) <= most

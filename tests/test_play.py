@@ -31,6 +31,7 @@ def test_plain_search_finds_the_optimum_of_small_boards():
 
 @pytest.mark.parametrize("keep_tree", [False, True])
 @pytest.mark.slow
+@pytest.mark.usual_cases("True")
 def test_the_best_game_is_remembered_whatever_is_played(keep_tree):
     env = SameGame(6, 6, 3)
     states = mj.initial_states(env, KEY, 32)

@@ -78,6 +78,7 @@ def test_choices_that_differ_only_in_class_never_share_a_program():
     ],
     ids=["mcts", "uct", "gumbel", "sarsa-greedy", "tree-p", "leaf-p", "root-p"],
 )
+@pytest.mark.usual_cases("mcts", "gumbel", "tree-p", "root-p")
 def test_the_solution_is_optimal_and_every_simulation_is_counted(algorithm):
     env, depths = Maze(max_steps=3), [0, 0, 1, 2, 3, 0]
     with jax.debug_nans(True):

@@ -29,7 +29,7 @@ def model():
     return mj.load_model("samegame-7x7")
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_readmes_example_gives_the_commands_scores(tmp_path):
     """Each in a process of its own, where JAX has the devices that it has for a user."""
     readme = (commands.ROOT / "README.md").read_text(encoding="utf-8")
@@ -60,6 +60,7 @@ def test_the_readmes_example_gives_the_commands_scores(tmp_path):
         ({"simulations": 40, "model": lambda x: (None, x[:, 0])}, "beam"),
     ],
 )
+@pytest.mark.usual_cases("options0-mcts", "options2-beam")
 def test_any_game_is_solved(options, name, capsys):
     env = Maze(max_steps=3)
     result = mj.solve(env, places(CODES), **options)
@@ -150,6 +151,7 @@ def test_a_model_brings_its_observation(model):
 
 @pytest.mark.parametrize("method", ["policy-mcts", "pv-mcts", "gumbel", "mpv-mcts"])
 @pytest.mark.slow
+@pytest.mark.usual_cases("policy-mcts")
 def test_each_trained_search_plays_a_shipped_model_near_the_optimum(method):
     env = SameGame(5, 4, 3)
     states = mj.initial_states(env, KEY, 24)
@@ -178,7 +180,7 @@ def test_the_default_model_was_trained_on_boards_like_those_given(given, trained
     assert mj.load_model(env.shipped_model("mpv-mcts")).small_network is not None
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_with_many_colours_the_default_plays_for_the_penalty_in_force():
     env = SameGame(12, 12, 8, "blocks")
     states = mj.initial_states(env, KEY, 48)

@@ -186,6 +186,7 @@ def test_self_play_and_learning_lower_for_accelerators(platform):
     ids=lambda changes: changes["method"],
 )
 @pytest.mark.slow
+@pytest.mark.usual_cases("policy-mcts")
 def test_every_network_of_a_method_learns_and_is_saved(changes, tmp_path):
     config = dataclasses.replace(TINY, **changes)
     first = train(Maze(), dataclasses.replace(config, generations=1), tmp_path, progress=False)
@@ -256,6 +257,7 @@ def test_a_temperature_applies_to_moves_whatever_their_sizes():
 
 
 @pytest.mark.parametrize("name", ARCHITECTURES)
+@pytest.mark.usual_cases("automatic", "thesis", "value")
 def test_a_saved_model_gives_the_values_that_its_network_gave_in_training(name, tmp_path):
     env = SameGame(3, 3, 2, observation="moves" if name == "moves" else "symmetric")
     config = preset("smoke", network=name, channels=4, blocks=1, evaluate_every=0)
