@@ -11,6 +11,7 @@ import mcts_jax as mj
 from envs import Gomoku
 from mcts_jax import play
 from mcts_jax.plotting import plot_learning_curve
+from mcts_jax.search.combinations import checked
 from mcts_jax.solvers.policy_improvement import PolicyImprovement
 from mcts_jax.solvers.protocol import Pace, Workload
 from mcts_jax.solvers.tree.sizing import size_trees
@@ -24,6 +25,7 @@ from tests import commands
 from tests import toy_games as toy
 
 KEY = jax.random.key(0)
+PLANES = "samegame-planes-7x7"
 SMALL = {"games": 32, "channels": 4, "blocks": 0}
 
 
@@ -253,7 +255,7 @@ def test_a_search_charges_finished_games_as_training_did_and_reports_true_scores
 def test_a_search_by_values_repeats_one_game_but_varies_its_restarts(method):
     env = mj.envs.SameGame(7, 7)
     boards = mj.initial_states(env, KEY, 24)
-    search = mj.named_algorithm(method, env, "samegame-planes-7x7")
+    search = mj.named_algorithm(method, env, PLANES)
 
     def scores(search, seed):
         games = mj.play_games(env, boards, jax.random.key(seed), search, num_simulations=4)
@@ -264,9 +266,9 @@ def test_a_search_by_values_repeats_one_game_but_varies_its_restarts(method):
     assert (scores(search.replace(restarts=7), 0) > once).mean() > 0.3
 
 
-def test_seconds_go_to_many_noisy_games_only_if_the_search_has_restart_noise():
+def test_a_search_has_its_restart_noise_only_where_it_plays_several_games():
     env = mj.envs.SameGame(7, 7)
-    search = mj.named_algorithm("pv-mcts", env, "samegame-planes-7x7")
+    search = mj.named_algorithm("pv-mcts", env, PLANES)
     pace = Pace(work=100_000, overhead=0.0, work_per_simulation=1.0, steps=15)
     workload = Workload(num_states=4, devices=1, lanes=256, memory=2**32, pace=pace)
     varied = size_trees(env, search, None, workload)
@@ -274,3 +276,37 @@ def test_seconds_go_to_many_noisy_games_only_if_the_search_has_restart_noise():
     assert varied.algorithm.selection.dirichlet_fraction == search.restart_noise > 0
     quiet = size_trees(env, search.replace(restart_noise=0.0), None, workload)
     assert (quiet.plays, quiet.algorithm.selection.dirichlet_alpha) == (1, None)
+    counted = workload._replace(pace=None, simulations=4)
+    for is_repeated in (False, True):
+        size = size_trees(env, search, None, counted._replace(is_repeated=is_repeated))
+        assert (size.algorithm.selection.dirichlet_alpha is not None) == is_repeated
+
+
+@pytest.mark.exhaustive
+def test_a_schedule_of_restarts_varies_its_games_too():
+    env = mj.envs.SameGame(7, 7)
+    boards = mj.initial_states(env, KEY, 24)
+    search = mj.TreeSearch(algorithm=mj.named_algorithm("pv-mcts", env, PLANES))
+    once, best_of_eight = (
+        mj.solve(env, boards, method=method, simulations=4, progress=False).solution.score
+        for method in (search, mj.Restarts(search, plays=8))
+    )
+    assert (best_of_eight > once).mean() > 0.3
+
+
+def test_restart_noise_warns_beside_a_rule_that_has_no_root_noise():
+    search = mj.algorithms.uct(restarts=1, restart_noise=0.25)
+    with pytest.warns(UserWarning, match="restart_noise has no effect: UC"):
+        checked(mj.envs.SameGame(4, 4, 3), search, is_kept=False)
+
+
+def test_a_kept_tree_of_values_has_little_spare_room_and_other_trees_have_more():
+    env = mj.envs.SameGame(7, 7)
+    pace = Pace(work=1000, overhead=0.0, work_per_simulation=1.0, steps=15)
+    workload = Workload(num_states=8, devices=1, lanes=8, memory=2**32, pace=pace)
+    by_values = mj.named_algorithm("pv-mcts", env, PLANES).replace(restart_noise=0.0)
+    kept, dropped = (
+        size_trees(env, by_values.replace(keep_tree=keeps), None, workload).capacity
+        for keeps in (True, False)
+    )
+    assert kept < dropped

@@ -6,6 +6,7 @@ from jaxtyping import Array, Float, Int, UInt
 
 from mcts_jax._base import noise
 from mcts_jax._base.pytree import PyTree, require_range, static
+from mcts_jax._base.warnings import warn_unused
 from mcts_jax.search.choices import released
 from mcts_jax.search.choices.backup import Backup
 from mcts_jax.search.choices.chance import Chance, ClosedLoop
@@ -117,7 +118,10 @@ class Algorithm(PyTree):
         return self.restart_noise > 0 and self.selection._takes_root_noise
 
     def _for_several_games(self) -> "Algorithm":
-        if not self._has_restart_noise:
+        if not self.restart_noise:
+            return self
+        if not self.selection._takes_root_noise:
+            warn_unused("restart_noise", f"{type(self.selection).__name__} has no root noise")
             return self
         return self.replace(selection=self.selection._with_root_noise(self.restart_noise))
 

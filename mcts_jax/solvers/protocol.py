@@ -101,6 +101,7 @@ class Workload(NamedTuple):
         keeps_record: whether the user has asked for a `SearchRecord`.
         short_seconds: the time for all states, if it is a CPU's and so short that a second size
             would take longer to compile. The first pass should then have a size that can stay.
+        is_repeated: whether a schedule will solve each state again, so that plays should differ.
     """
 
     num_states: int
@@ -112,6 +113,7 @@ class Workload(NamedTuple):
     stages: int | None = None
     keeps_record: bool = False
     short_seconds: float | None = None
+    is_repeated: bool = False
 
 
 class Stage(NamedTuple):

@@ -72,6 +72,7 @@ class Share(NamedTuple):
     deadline: float
     known: Solution  # to build on
     fraction: float = 1.0  # of the whole budget, as planned
+    is_repeated: bool = False  # whether the same search will solve them again from the start
 
     @property
     def seconds_left(self) -> float:
@@ -199,6 +200,8 @@ class Restarts(Schedule):
 
     def _run(self, share: Share) -> Solution:
         environment.require_solutions(share.runner.env, "restarts")
+        if self.plays > 1:
+            share = share._replace(is_repeated=True)
         best = share.known
         for plays_left in range(self.plays, 0, -1):
             best = better_on_host(best, as_schedule(self.method)._run(share.part(1 / plays_left)))

@@ -178,8 +178,12 @@ class Driver:
     def _workload_of(self, share: Share, stages: int | None = None) -> Workload:
         is_short = self.budget < _SHORT_BUDGET and devices.are_cpus(devices.local_mesh())
         seconds = self.budget * share.fraction if is_short else None
-        count = len(share.states)
-        return self._workload._replace(num_states=count, stages=stages, short_seconds=seconds)
+        return self._workload._replace(
+            num_states=len(share.states),
+            stages=stages,
+            short_seconds=seconds,
+            is_repeated=share.is_repeated,
+        )
 
     def _measurements_of(self, solver: Solver, share: Share) -> list[_Measured]:
         shapes = signature((TracedGame.of(self.env), solver))

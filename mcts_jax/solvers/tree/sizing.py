@@ -63,6 +63,8 @@ def size_trees(
 ) -> TreeSize:
     if leaves is not None:
         algorithm = algorithm._with_leaves(leaves)
+    if _plays_several_games(env, algorithm, workload):
+        algorithm = algorithm._for_several_games()
     if workload.simulations is not None:
         return _by_simulations(env, algorithm, workload, workload.simulations)
     if workload.short_seconds:
@@ -92,8 +94,6 @@ def _by_simulations(
     most = min(2 * workload.lanes, workload.memory / 2 / needed)
     boards = even_split(ceil_div(workload.num_states, workload.devices), most)
     stages = _stages(algorithm, workload.stages or 1)
-    if len(stages) > 1:
-        algorithm = algorithm._for_several_games()
     return TreeSize(algorithm, capacity, simulations, boards, 1, stages)
 
 
@@ -124,14 +124,11 @@ def _by_seconds(
     most_boards = max(min(workload.lanes, workload.memory / 8 // _instance_bytes(env)), 1)
     all_boards = int(most_boards) * workload.devices
     plays, stages, simulations = 1, workload.stages or 1, math.inf
-    has_many_plays = _gains_by_many_plays(env, algorithm)
-    if has_many_plays:
-        algorithm = algorithm._for_several_games()
     if workload.pace is not None:
         # The simulations of an early move, for all boards of a device together.
         simulations = early_weight(env, algorithm) * workload.pace.work / workload.pace.steps
         simulations /= algorithm.restarts + 1
-        if has_many_plays:
+        if _gains_by_many_plays(env, algorithm):
             per_state = simulations * workload.devices / workload.num_states
             most_plays = min(max(_PLAYS, all_boards // workload.num_states), all_boards)
             plays, stages = _plays_and_stages(algorithm, per_state, most_plays)
@@ -163,6 +160,12 @@ def _late_speedup(algorithm: Algorithm) -> float:
     evaluator = algorithm.evaluator
     gets_cheaper = isinstance(evaluator, Rollouts) or evaluator.look_ahead is not None
     return _LATE_SPEEDUP if gets_cheaper or not algorithm.keep_tree else _LATE_SPEEDUP_OF_VALUES
+
+
+def _plays_several_games(env: Environment, algorithm: Algorithm, workload: Workload) -> bool:
+    if workload.is_repeated or (workload.stages or 1) > 1:
+        return True
+    return workload.simulations is None and _gains_by_many_plays(env, algorithm)
 
 
 def _gains_by_many_plays(env: Environment, algorithm: Algorithm) -> bool:
