@@ -214,7 +214,7 @@ def test_moves_read_as_a_spreadsheet_saves_them():
         ("--random 1 --model {tmp}/short", "cut short"),
         ("--random 1 --model {tmp}/flipped", "checksum"),
         ("--random 1 --model {tmp}/newer", "needs a newer"),
-        ("--random 1 --model {tmp}/absent", "is no file"),
+        ("--random 1 --model {tmp}/absent", "is not a file"),
         ("--boards {tmp}/absent", "cannot read"),
         ("--boards {tmp}/board --json {tmp}/board", "would overwrite"),
         ("--boards {tmp}/bad", "line 2"),

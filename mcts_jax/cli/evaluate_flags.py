@@ -47,7 +47,7 @@ CHANGES = {
         "policy of rollouts: uniform, tabu, network or small-network", _METHODS_OWN, metavar="NAME"
     ),
     "rollout_steps": count_flag(
-        "moves after which the network values a rollout's rest", "no limit"
+        "moves after which a rollout stops, and the network values the rest", "no limit"
     ),
     "candidates": count_flag(
         "moves that a rollout by look-ahead tries at a step; 0 for all", "the model's", low=0
@@ -57,14 +57,16 @@ CHANGES = {
         "leaves in flight on each tree", "1, or with --seconds what fills a device"
     ),
     "parallel": flag(
-        "how the leaves in flight keep apart",
+        "how the leaves in flight avoid each other's paths",
         defaults.PARALLEL_SCHEMES[0],
         choices=defaults.PARALLEL_SCHEMES,
     ),
     "virtual_loss": number_flag(
         "weight or size of the virtual loss", "0.01 if relative, or else 1"
     ),
-    "backup": flag("how returns make a node's value", _METHODS_OWN, choices=BACKUPS),
+    "backup": flag(
+        "how a node's value is computed from its returns", _METHODS_OWN, choices=BACKUPS
+    ),
     "max_weight": number_flag(
         "weight of the highest return, in a mixed backup or in sp-mcts", "0.5, or 0.02 in sp-mcts"
     ),
@@ -79,19 +81,21 @@ CHANGES = {
     "new_nodes": count_flag("nodes that a simulation adds; 0 for all that it passes", 1, low=0),
     "transpositions": switch("let equal states share a node"),
     "drop_duplicates": flag(
-        "leave out moves to positions that the tree has",
+        "leave out moves to positions that are already in the tree",
         _METHODS_OWN,
         action=argparse.BooleanOptionalAction,
     ),
     "add_best_solution": switch("put the best solution so far into each move's tree"),
-    "restarts": count_flag("further games from the start, for the best", "as time allows", low=0),
+    "restarts": count_flag(
+        "further games to play from the start; the best one counts", "as time allows", low=0
+    ),
     "keep_tree": flag(
         "reuse the subtree at the next move", _METHODS_OWN, action=argparse.BooleanOptionalAction
     ),
     "max_depth": count_flag("greatest depth of the tree", "no limit"),
     "ties": flag("which of equal moves is taken", "random", choices=("random", "first")),
     "open_loop": switch("in a game of chance, search lists of moves, not their outcomes"),
-    "widening": number_flag("outcomes that a move of N visits may have, over sqrt(N)", 2),
+    "widening": number_flag("a move of N visits may have X times sqrt(N) outcomes", 2),
     "large_share": number_flag(
         "evaluations by mpv-mcts's large network per simulation", "the model's"
     ),
@@ -166,7 +170,12 @@ def add_to(parser: argparse.ArgumentParser) -> None:
         "an opponent in a match, or a second agent on the same boards"
     ).add_argument
     meaning = "the opponent's search"
-    add("--opponent", **flag(meaning, "its model's, or else uct or the same", choices=METHODS))
+    add(
+        "--opponent",
+        **flag(
+            meaning, "its model's; or else uct in a match, and --method otherwise", choices=METHODS
+        ),
+    )
     add("--opponent-model", **flag("the opponent's model", "none", metavar="PATH"))
     meaning = "the opponent's simulations per move"
     add("--opponent-simulations", **count_flag(meaning, "--simulations", low=0))

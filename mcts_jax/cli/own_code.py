@@ -55,7 +55,7 @@ def load_network(name: str | None) -> Any:
     if name is None:
         return None
     if not callable(make := load(name)):
-        raise ValueError(f"{name} is no class or function, so it cannot make a network")
+        raise ValueError(f"{name} is not a class or a function, so it cannot make a network")
     return make
 
 
@@ -63,7 +63,7 @@ def load_heuristic(name: str | None) -> Any:
     if name is None:
         return None
     if not callable(heuristic := load(name)):
-        raise ValueError(f"{name} is no function, so it cannot be a heuristic")
+        raise ValueError(f"{name} is not a function, so it cannot be a heuristic")
     return heuristic
 
 
@@ -75,7 +75,7 @@ def load_solver(name: str) -> Any:
     except TypeError as error:
         raise ValueError(f"{name} cannot be made without arguments: {error}") from error
     if not isinstance(solver, Solver | Schedule | Algorithm):
-        raise ValueError(f"{name} is no solver: subclass mcts_jax.Solver")
+        raise ValueError(f"{name} is not a solver: subclass mcts_jax.Solver")
     return solver
 
 

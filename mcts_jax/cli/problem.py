@@ -62,7 +62,7 @@ def starting_games(problem: Problem, path: str) -> list[list[int]]:
         boards = json.loads(Path(path).read_bytes())["boards"]
         return [[actions[json.dumps(move)] for move in board["moves"]] for board in boards]
     except (KeyError, TypeError, ValueError) as error:
-        raise ValueError(f"{path} is no result file of this game: {error!r}") from error
+        raise ValueError(f"{path} is not a result file of this game: {error!r}") from error
 
 
 def _from_file(env: Any, model: mj.Model | None, options: argparse.Namespace) -> Problem:

@@ -72,7 +72,7 @@ def run(options: argparse.Namespace) -> int:
     if options.export:
         check_writable(options.export)
         if options.export.exists():
-            raise ValueError(f"{options.export} exists, and is not overwritten")
+            raise ValueError(f"{options.export} already exists: choose another file for --export")
 
     unused = unused_options(config.recipe().replace(expert=expert), has_own_network=has_own_network)
     for name in (name for name in flags if name in unused and getattr(options, name) is not None):

@@ -94,7 +94,7 @@ def load_model(
     except ModelError:
         raise
     except (safetensors.SafetensorError, KeyError, TypeError, ValueError) as error:
-        raise ModelError(f"{path} is cut short, or is no model of mcts_jax: {error}") from error
+        raise ModelError(f"{path} is cut short, or is not a model of mcts_jax: {error}") from error
 
 
 @contextlib.contextmanager
@@ -117,7 +117,9 @@ def _find(source: str | Path) -> Path:
         raise ModelError(f"{path} holds no {MODEL_FILE}: {_why_no_model(path)}")
     shipped = {file.stem: file for file in sorted(_SHIPPED.glob("*.safetensors"))}
     if str(source) not in shipped:
-        raise ModelError(f"{source} is no file or folder, nor one of {', '.join(shipped)}")
+        raise ModelError(
+            f"{source} is not a file, a folder or one of the shipped models: {', '.join(shipped)}"
+        )
     return shipped[str(source)]
 
 

@@ -44,7 +44,7 @@ class _Placeholder(PyTree):
     number: int = static()
 
     def __call__(self, observations: Any) -> Any:
-        raise TypeError("a placeholder is no network")
+        raise TypeError("a stored search was called before its model's network was put in")
 
 
 def describe_play(recipe: Recipe) -> str:

@@ -29,7 +29,7 @@ class SelfPlay(Options):
         default=0, meaning="opening moves that are sampled from the search's policy"
     )
     random_moves: int = option(
-        default=0, meaning="most random moves that are made before a training game begins"
+        default=0, meaning="each training game opens with up to this many random moves"
     )
     value_target: Literal["return", "best-q"] = option(
         default="best-q",
@@ -106,10 +106,11 @@ class Fitting(Options):
     )
     reuse: float = option(
         default=0.0,
-        meaning="positions that an epoch learns from for each new one; 0 for the whole replay",
+        meaning="replay positions to learn from for each new position; 0 for all of them",
     )
     symmetries: bool = option(
-        default=False, meaning="learn from random images of positions, if the game has symmetries"
+        default=False,
+        meaning="transform each position by a random one of the game's symmetries, if any",
     )
     patience: int = option(
         default=0,

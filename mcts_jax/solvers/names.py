@@ -127,7 +127,7 @@ def algorithm_of(name: str, env: Any, playing_for: "PlayingFor") -> "mj.Algorith
 
     row = row_of(name)
     if row.algorithm is None:
-        raise ValueError(f"{name} is no tree search, and only a tree search can play a match")
+        raise ValueError(f"{name} is not a tree search, and only a tree search can play a match")
     playing = playing_for(name) if row.reads_network else None
     own = playing.searches.get(name) if playing else None
     return fitted_to(env, own or row.algorithm(env, playing))

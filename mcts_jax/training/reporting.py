@@ -55,7 +55,9 @@ def check_tensorboard(config: TrainingConfig) -> None:
         try:
             import tensorboardX  # noqa: F401
         except ImportError as error:
-            raise run_folder.RunError("TensorBoard needs the extra `tensorboard`") from error
+            raise run_folder.RunError(
+                "TensorBoard needs tensorboardX: pip install '.[tensorboard]'"
+            ) from error
 
 
 def write_reports(folder: Path, config: TrainingConfig, history: list[dict[str, float]]) -> None:

@@ -293,9 +293,9 @@ class Trainer:
             are_scales_fixed and scale != old.value_scale
         ):
             raise RunError(
-                f"{self._recipe.start_from} has other networks: it is {old.method} with "
-                f"network {old.network}, channels {old.channels}, blocks {old.blocks} and "
-                f"value_scale {old.value_scale}"
+                f"{self._recipe.start_from} cannot start this run, because its networks differ: "
+                f"it is {old.method} with network {old.network}, channels {old.channels}, "
+                f"blocks {old.blocks} and value_scale {old.value_scale}"
             )
         return weights
 
