@@ -24,7 +24,7 @@ def mcts(
     Args:
         c: the exploration constant.
         rollout: "uniform", or another of the game's `rollout_policies`.
-        leaves: in flight on each tree.
+        leaves: how many leaves are in flight on each tree.
         **overrides: any fields of `Algorithm`.
 
     Returns:
@@ -55,7 +55,7 @@ def policy_mcts(
         c: the exploration constant.
         rollout: "uniform", or another of the game's `rollout_policies`.
         guide: a network or `LookAhead` that the rollouts follow, in place of `rollout`.
-        leaves: in flight on each tree.
+        leaves: how many leaves are in flight on each tree.
         **overrides: any fields of `Algorithm`.
 
     Returns:
@@ -73,7 +73,7 @@ def pv_mcts(
     Args:
         network: a `Model`, any network, or a `LookAhead`.
         c: the exploration constant.
-        leaves: in flight on each tree.
+        leaves: how many leaves are in flight on each tree.
         **overrides: any fields of `Algorithm`.
 
     Returns:
@@ -104,7 +104,7 @@ def mpv_mcts(
         large_share: the large network's evaluations for each simulation.
         alpha: the small network's share in values.
         beta: its share in priors.
-        leaves: in flight on each tree.
+        leaves: how many leaves are in flight on each tree.
         **overrides: any fields of `Algorithm`.
 
     Returns:
@@ -130,9 +130,9 @@ def gumbel(
     Args:
         network: a `Model`, any network, or a `LookAhead`.
         max_considered: root actions that sequential halving starts with.
-        noise_scale: of the Gumbel noise; 0 for none.
+        noise_scale: the size of the Gumbel noise; 0 for none.
         rollout: "uniform", or another of the game's `rollout_policies`.
-        leaves: in flight on each tree.
+        leaves: how many leaves are in flight on each tree.
         **overrides: any fields of `Algorithm`.
 
     Returns:
@@ -156,7 +156,7 @@ def uct(
     Args:
         c: the exploration constant.
         rollout: "uniform", or another of the game's `rollout_policies`.
-        leaves: in flight on each tree.
+        leaves: how many leaves are in flight on each tree.
         **overrides: any fields of `Algorithm`.
 
     Returns:
@@ -187,7 +187,7 @@ def sp_mcts(
         d: the variance that a move of one visit is taken to have. Returns are scaled to 0 to 1.
         max_weight: the share of a move's highest return that is added to its mean.
         rollout: "uniform", or another of the game's `rollout_policies`.
-        leaves: in flight on each tree.
+        leaves: how many leaves are in flight on each tree.
         **overrides: any fields of `Algorithm`.
 
     Returns:
@@ -214,7 +214,7 @@ def sarsa_uct(
         discount: γ.
         c: the exploration constant.
         rollout: "uniform", or another of the game's `rollout_policies`.
-        leaves: in flight on each tree.
+        leaves: how many leaves are in flight on each tree.
         **overrides: any fields of `Algorithm`.
 
     Returns:

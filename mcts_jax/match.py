@@ -25,7 +25,7 @@ class Player(NamedTuple):
 
     Attributes:
         algorithm: its search.
-        num_simulations: for each of its moves.
+        num_simulations: the simulations of each of its moves.
     """
 
     algorithm: Algorithm

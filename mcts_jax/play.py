@@ -33,7 +33,7 @@ class Games(PyTree):
         finished: [B] whether each is over.
         played: the moves made so far, scored for the player who made the first.
         best: the best whole game seen; for two-player and stochastic games, `played`.
-        simulations: [B] run while each game was unfinished.
+        simulations: [B] how many were run while each game was unfinished.
         sign: [B] −1 where it is the second player's turn, and otherwise 1.
     """
 
@@ -67,8 +67,8 @@ def play_games(
         states: [B ...] its positions.
         key: one key for the whole batch.
         algorithm: see `mcts_jax.algorithms`.
-        num_simulations: for each move, of every game or [B] of each. It may be traced if
-            `max_nodes` is given.
+        num_simulations: the simulations of a move, as one number or [B] one for each game. It may
+            be traced if `max_nodes` is given.
         max_nodes: the size of each tree; by default, enough.
 
     Returns:

@@ -22,11 +22,11 @@ class Trajectory(NamedTuple):
     """T moves in each of B lanes. When a lane's game ends, the next move is that of a new one.
 
     Attributes:
-        states: [B T ...] before each move.
-        action: [B T] that was played. It is NO_ACTION if a game was dealt with no move.
-        policy: [B T A] the search's, to train on by `training.policy_loss`.
+        states: [B T ...] the position before each move.
+        action: [B T] the move that was played. It is NO_ACTION if a game was dealt with no move.
+        policy: [B T A] the search's policy, to train on by `training.policy_loss`.
         value: [B T] what the search expected of the rest of the game, for the player to move.
-        reward: [B T] for the player who moved.
+        reward: [B T] the move's reward, for the player who moved.
         discount: [B T] 0 after a game's last move, −1 where the turn passed, and otherwise 1.
         is_last: [B T] whether the move ended its game.
         score: [B T] the game's rewards so far, this one included, for the player who began it.
@@ -57,11 +57,11 @@ def play_moves(
 
     Args:
         env: the game. Its `init` deals the new ones.
-        games: from `start_games`, or from the last call.
+        games: what `start_games` or the last call returned.
         key: one key for the whole batch.
         algorithm: see `mcts_jax.algorithms`. A tree that it keeps is kept within this call.
-        num_simulations: for each move, of every lane or [B] of each.
-        num_moves: T, of each lane.
+        num_simulations: the simulations of a move, as one number or [B] one for each lane.
+        num_moves: T, the moves that each lane makes.
         sampled_moves: how many opening moves of a game are drawn from the search's policy. Gumbel
             search explores without that.
         max_nodes: the size of each tree; by default, enough.

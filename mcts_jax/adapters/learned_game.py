@@ -33,8 +33,8 @@ class LearnedGame:
     Attributes:
         params: passed to `recurrent_fn`.
         root: `prior_logits` [B A], `value` [B] and `embedding` [B ...] of the B roots.
-        recurrent_fn: from (params, key, action [B], embedding) to a `RecurrentFnOutput` and the
-            next embedding.
+        recurrent_fn: a function from (params, key, action [B], embedding) to a `RecurrentFnOutput`
+            and the next embedding.
         invalid_actions: [B A] 1 where an action is invalid at the root.
         max_steps: how many moves a search may look ahead. Nothing is earned after them.
     """

@@ -52,9 +52,9 @@ def muzero_policy(
         params: passed to `recurrent_fn`.
         rng_key: one key for the whole batch.
         root: `prior_logits` [B A], `value` [B] and `embedding` [B ...] of the B roots.
-        recurrent_fn: from (params, key, action [B], embedding) to a `RecurrentFnOutput` and the
-            next embedding.
-        num_simulations: for each root.
+        recurrent_fn: a function from (params, key, action [B], embedding) to a `RecurrentFnOutput`
+            and the next embedding.
+        num_simulations: how many simulations each root gets.
         invalid_actions: [B A] 1 where an action is invalid at the root.
         max_depth: a descent stops here. It may be traced.
         loop_fn: runs the loop over simulations, such as Haiku's `fori_loop`.
@@ -115,11 +115,11 @@ def stochastic_muzero_policy(
         params: passed to both functions.
         rng_key: one key for the whole batch.
         root: `prior_logits` [B A], `value` [B] and `embedding` [B ...] of the B roots.
-        decision_recurrent_fn: from (params, key, action [B], embedding) to a
+        decision_recurrent_fn: a function from (params, key, action [B], embedding) to a
             `DecisionRecurrentFnOutput` and the afterstate's embedding.
-        chance_recurrent_fn: from (params, key, outcome [B], afterstate's embedding) to a
+        chance_recurrent_fn: a function from (params, key, outcome [B], afterstate's embedding) to a
             `ChanceRecurrentFnOutput` and the next embedding.
-        num_simulations: for each root.
+        num_simulations: how many simulations each root gets.
         invalid_actions: [B A] 1 where an action is invalid at the root.
         max_depth: a descent stops here. It may be traced. Chance nodes count.
         loop_fn: runs the loop over simulations, such as Haiku's `fori_loop`.
@@ -179,15 +179,15 @@ def gumbel_muzero_policy(
         params: passed to `recurrent_fn`.
         rng_key: one key for the whole batch.
         root: `prior_logits` [B A], `value` [B] and `embedding` [B ...] of the B roots.
-        recurrent_fn: from (params, key, action [B], embedding) to a `RecurrentFnOutput` and the
-            next embedding.
-        num_simulations: for each root.
+        recurrent_fn: a function from (params, key, action [B], embedding) to a `RecurrentFnOutput`
+            and the next embedding.
+        num_simulations: how many simulations each root gets.
         invalid_actions: [B A] 1 where an action is invalid at the root.
         max_depth: a descent stops here. It may be traced.
         loop_fn: runs the loop over simulations, such as Haiku's `fori_loop`.
         qtransform: one of mctx's, or a `Normalization`. Any other function runs at mctx's speed.
         max_num_considered_actions: root actions that sequential halving starts with.
-        gumbel_scale: of the Gumbel noise; 0 for none.
+        gumbel_scale: the size of the Gumbel noise; 0 for none.
         leaves: simulations a step on each tree. `recurrent_fn` then gets that many rows a root.
         max_nodes: the size of each tree, `num_simulations + 1` by default. Keeping a subtree needs
             more, such as twice that.

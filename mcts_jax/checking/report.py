@@ -23,7 +23,7 @@ class DeviceReport:
     """What `check_device` found. Print it for its table.
 
     Attributes:
-        table: in Markdown, with the devices and the versions above it.
+        table: the results in Markdown, with the devices and the versions above it.
         has_passed: whether every check did.
     """
 

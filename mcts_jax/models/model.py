@@ -60,7 +60,7 @@ class Model:
         """Applies its network.
 
         Args:
-            observations: [M ...] of the kind that `game` names.
+            observations: [M ...] observations of the kind that `game` names.
 
         Returns:
             Logits [M A], or None if it has no policy, and values [M].

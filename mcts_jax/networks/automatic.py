@@ -107,11 +107,11 @@ class AutomaticNetwork(nnx.Module):
         num_actions: A.
         channels: numbers for each cell or row. A vector gets four times as many.
         blocks: residual blocks.
-        auxiliary_shape: of a game's auxiliary targets, if it is to learn them.
+        auxiliary_shape: the shape of a game's auxiliary targets, if it is to learn them.
         bounded_value: whether values are squashed to within twice `value_scale`.
         value_scale: the size of a large value. The value head's output is multiplied by it.
-        dtype: of the arithmetic. Weights and values stay in 32 bits.
-        rngs: for the first weights.
+        dtype: the precision of the arithmetic. Weights and values stay in 32 bits.
+        rngs: the random numbers for the first weights.
     """
 
     def __init__(

@@ -24,13 +24,13 @@ class DenseNetwork(nnx.Module):
     """Dense layers on the flattened observation, under a policy head and a value head.
 
     Args:
-        observation_shape: of one observation.
+        observation_shape: the shape of one observation.
         num_actions: A.
-        units: of each hidden layer.
+        units: the width of each hidden layer.
         layers: hidden layers.
         value_scale: the size of a large value. The value head's output is multiplied by it.
-        dtype: of the arithmetic. Weights and values stay in 32 bits.
-        rngs: for the first weights.
+        dtype: the precision of the arithmetic. Weights and values stay in 32 bits.
+        rngs: the random numbers for the first weights.
     """
 
     def __init__(

@@ -42,8 +42,8 @@ class ResidualNetwork(nnx.Module):
         channels: filters of each convolution.
         blocks: residual blocks.
         value_scale: the size of a large value. The value head's output is multiplied by it.
-        dtype: of the arithmetic. Weights and values stay in 32 bits.
-        rngs: for the first weights.
+        dtype: the precision of the arithmetic. Weights and values stay in 32 bits.
+        rngs: the random numbers for the first weights.
     """
 
     def __init__(

@@ -37,8 +37,8 @@ class ThesisPolicyNetwork(nnx.Module):
     Args:
         observation_shape: [width, height, planes].
         num_actions: A.
-        dtype: of the arithmetic. Weights and values stay in 32 bits.
-        rngs: for the first weights.
+        dtype: the precision of the arithmetic. Weights and values stay in 32 bits.
+        rngs: the random numbers for the first weights.
     """
 
     def __init__(
@@ -74,8 +74,8 @@ class ThesisPolicyValueNetwork(nnx.Module):
         observation_shape: [width, height, planes].
         num_actions: A.
         value_scale: the size of a large value. The value head's output is multiplied by it.
-        dtype: of the arithmetic. Weights and values stay in 32 bits.
-        rngs: for the first weights.
+        dtype: the precision of the arithmetic. Weights and values stay in 32 bits.
+        rngs: the random numbers for the first weights.
     """
 
     def __init__(

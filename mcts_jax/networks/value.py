@@ -44,12 +44,12 @@ class ValueOnlyNetwork(nnx.Module):
     It returns None for logits, so its priors are uniform and it fits any number of actions.
 
     Args:
-        observation_shape: of one observation.
-        units: of the first hidden layer. Later ones have half as many.
+        observation_shape: the shape of one observation.
+        units: the width of the first hidden layer. Later ones are half as wide.
         layers: hidden layers.
         value_scale: the size of a large value. The value head's output is multiplied by it.
-        dtype: of the arithmetic. Weights and values stay in 32 bits.
-        rngs: for the first weights.
+        dtype: the precision of the arithmetic. Weights and values stay in 32 bits.
+        rngs: the random numbers for the first weights.
     """
 
     def __init__(
@@ -92,11 +92,11 @@ class MoveNetwork(nnx.Module):
             goes on, features of the position after it, and 1 for each action that plays it. A row
             that marks no action is ignored.
         num_actions: A.
-        units: of the first hidden layer. Later ones have half as many.
+        units: the width of the first hidden layer. Later ones are half as wide.
         layers: hidden layers.
         value_scale: the size of a large value. The value head's output is multiplied by it.
-        dtype: of the arithmetic. Weights and values stay in 32 bits.
-        rngs: for the first weights.
+        dtype: the precision of the arithmetic. Weights and values stay in 32 bits.
+        rngs: the random numbers for the first weights.
     """
 
     def __init__(

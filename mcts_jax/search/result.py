@@ -29,9 +29,9 @@ class SearchResult(PyTree):
         policy: [B A] the target to train on: visit shares, or Gumbel's improved policy. Train
             on it by `training.policy_loss`, since several actions may name one move.
         value: [B] the rewards still to come, for the player to move.
-        visits: [B A] of the root's actions.
+        visits: [B A] the visits of the root's actions.
         q_values: [B A] the root's first estimate for unvisited actions, and 0 for illegal ones.
-        simulations: [B] run by this search.
+        simulations: [B] how many this search ran.
         solution: the best whole game seen from each root; None for two players or chance.
         tree: the B trees.
     """

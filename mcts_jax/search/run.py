@@ -50,8 +50,8 @@ def run_search(
         states: [B ...] its positions.
         key: one key for the whole batch.
         algorithm: see `mcts_jax.algorithms`.
-        num_simulations: for every root, or [B] for each. It may be traced if `max_nodes` or `tree`
-            is given.
+        num_simulations: one number of simulations for all roots, or [B] one for each. It may be
+            traced if `max_nodes` or `tree` is given.
         max_nodes: the size of each tree; by default, enough. A full tree stops growing, and its
             simulations go on from the leaves that it has.
         tree: what `subtree` kept of the last search, in place of an empty tree. A root that is not
@@ -100,8 +100,8 @@ def empty_tree(
     Args:
         env: the game.
         states: [B ...] any of its positions.
-        algorithm: that will search them.
-        num_simulations: of each search.
+        algorithm: the algorithm that will search them.
+        num_simulations: the simulations of each search.
         max_nodes: the size of each tree; by default, room for a search and for as much again.
 
     Returns:

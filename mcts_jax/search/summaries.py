@@ -21,7 +21,7 @@ class RootMoves(NamedTuple):
     Attributes:
         action: [K] each move.
         visits: [K] simulations through it.
-        prior: [K] with any noise that the search added.
+        prior: [K] its prior, with any noise that the search added.
         q: [K] its reward and the value after it, or for an unvisited move the root's estimate.
         policy: [K] its share in the search's policy.
         names: [K] each move as the game describes it.

@@ -51,7 +51,8 @@ def beam_search(
             position then plays `children` rollouts, and its value is the best through it so far.
         diversity: what a position loses if each of its `part_ids` is also a better position's, in
             units of the best position's lead over the mean. `solve` uses 3.
-        key: for rollouts and candidates; nothing else is random. The default is that of seed 0.
+        key: the key for rollouts and candidates; nothing else is random. The default is that of
+            seed 0.
         heuristic: in place of `network`, a function of one state that gives its value.
 
     Returns:
@@ -98,10 +99,11 @@ def nrpa(
         key: one key for the whole batch.
         network: the logarithm of its priors is each move's bias. One that has only a value gives
             priors by `LookAhead`.
-        iterations: of each level. A state costs `playouts` · `iterations` ** `level` playouts.
+        iterations: how many iterations each level has. A state costs `playouts` · `iterations` **
+            `level` playouts.
         level: how many levels are nested.
-        playouts: side by side at the lowest level, which learns from their best. With 1 it is
-            Rosin's NRPA.
+        playouts: how many games are played side by side at the lowest level, which learns from
+            their best. With 1 it is Rosin's NRPA.
         alpha: the step by which weights move.
 
     Returns:
@@ -132,7 +134,7 @@ def anneal(
         env: a game for one player, without chance.
         states: [B ...] its positions.
         key: one key for the whole batch.
-        iterations: over which it cools.
+        iterations: the number of iterations, over which the temperature falls.
         playouts: edited games that each iteration plays side by side.
         solution: games of these states to start from, such as the `best` of another search.
 

@@ -40,9 +40,9 @@ class Effort(NamedTuple):
     """How much work a solver may do.
 
     Attributes:
-        now: in this step. A step may do less, and is then called again.
-        remaining: until the time is up. At 0, the solver should reach a whole game by the cheapest
-            way. While nothing limits it, it is 10³⁰.
+        now: the work of this step. A step may do less, and is then called again.
+        remaining: the work that fits until the time is up. At 0, the solver should reach a whole
+            game by the cheapest way. While nothing limits it, it is 10³⁰.
         overhead: the work that would take as long as one of `Progress.levels`.
     """
 
@@ -59,7 +59,7 @@ class Progress(NamedTuple):
         work: by default, the simulations of all states together.
         is_done: whether the search has ended. By default it ends once no work remains.
         levels: how often it paid a cost that no effort changes, such as sorting a beam.
-        share_done: of the whole search, for a progress bar.
+        share_done: how much of the whole search is done, for a progress bar.
     """
 
     simulations: Int[Array, "*B"] | int
@@ -73,11 +73,11 @@ class Pace(NamedTuple):
     """What a solver's first, quick pass over the states has shown.
 
     Attributes:
-        work: that one device can do in the time that there is for all states.
+        work: the work that one device can do in the time that there is for all states.
         overhead: as for `Effort`.
-        work_per_simulation: on average.
-        steps: of a game.
-        size: at which it was measured.
+        work_per_simulation: the mean work of one simulation.
+        steps: the number of moves in a game.
+        size: the size at which all this was measured.
     """
 
     work: float
@@ -95,7 +95,7 @@ class Workload(NamedTuple):
         devices: how many share them.
         lanes: how many simulations at once keep a device busy.
         memory: the bytes that a device can spare.
-        simulations: for each move, if that is the budget.
+        simulations: the simulations of each move, if that is the budget.
         pace: if the budget is seconds.
         stages: how many the user has asked for, if any.
         keeps_record: whether the user has asked for a `SearchRecord`.
@@ -135,12 +135,14 @@ class Size(NamedTuple):
     """How a solver meets a workload.
 
     Attributes:
-        solver: with its static sizes set. Each new size is compiled, so they should be few.
+        solver: the solver, with its static sizes set. Each new size is compiled, so they should be
+            few.
         batch: B, the states that a device solves together.
         plays: how many of a batch's places each state should take, to be solved side by side.
         team: how many devices hold each batch, and share its work along the axis "devices".
         stages: the plays that follow each other. By default they start evenly through the game.
-        work: of a whole search, if the budget is simulations and the search has no end of its own.
+        work: the work of a whole search, if the budget is simulations and the search has no end of
+            its own.
         finishes_slowly: whether a game takes seconds even with no effort.
     """
 
@@ -176,7 +178,7 @@ class Solver(PyTree):
         Args:
             env: the game.
             task: its B states.
-            key: for all the search's random numbers.
+            key: the key for all the search's random numbers.
 
         Returns:
             The search's state: any pytree of arrays.
@@ -191,7 +193,7 @@ class Solver(PyTree):
         Args:
             env: the game.
             task: its B states.
-            state: the search's.
+            state: the search's state.
             effort: how much work it may do.
 
         Returns:
@@ -203,7 +205,7 @@ class Solver(PyTree):
         """The best whole games so far.
 
         Args:
-            state: the search's.
+            state: the search's state.
 
         Returns:
             One for each of the B states, with a score of −∞ where there is none yet.

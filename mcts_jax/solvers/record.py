@@ -17,10 +17,10 @@ class SearchRecord(NamedTuple):
     Attributes:
         title: what the search was.
         parent: [N] −1 for the root.
-        action: [N] that leads from the parent.
+        action: [N] the action that leads from the parent.
         visits: [N] simulations through each node.
         value: [N] the score that the search expected of a game through each node.
-        action_visits: [A] of each first move.
+        action_visits: [A] the visits of each first move.
         policy: [A] the search's share for each first move.
     """
 

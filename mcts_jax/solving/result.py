@@ -16,8 +16,9 @@ class SolveResult:
     Attributes:
         solution: the `actions` [B T], `length` [B] and `score` [B] of each state's best game. In a
             game of chance it is the game that was played.
-        simulations: [B] run for each state; for a beam, the positions that it expanded.
-        seconds: of search for all states together, compilation aside.
+        simulations: [B] how many were run for each state; for a beam, the positions that it
+            expanded.
+        seconds: the search time of all states together, compilation aside.
         method: the name of the method that ran, or "custom" for an `Algorithm`.
         interrupted: whether Ctrl-C cut the search short.
         record: what a tree or beam did for the first state, if `record=True`.

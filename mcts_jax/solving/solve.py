@@ -64,10 +64,10 @@ def solve(
     Args:
         env: a game for one player.
         states: [B ...] its positions.
-        seconds: of search for each state; 1 if there is no other budget. States may share a batch,
-            and the search ends within B times this. Compilation comes on top.
-        simulations: for each move, in place of `seconds`; for a beam, its width. The result then
-            depends only on the arguments and the number of devices.
+        seconds: the search time for each state; 1 if there is no other budget. States may share a
+            batch, and the search ends within B times this. Compilation comes on top.
+        simulations: the simulations of each move, in place of `seconds`; for a beam, its width. The
+            result then depends only on the arguments and the number of devices.
         method: a `Solver` such as `BeamSearch()`, a schedule such as `Restarts`, an `Algorithm`, or
             a name: "portfolio", "greedy", "beam", "rollout-beam", "nrpa", "annealing", or one that
             `named_algorithm` knows. By default it is that of `model`, or "beam" if the game ships
@@ -75,10 +75,10 @@ def solve(
             `simulations`. A default that plays no model is never worse than greedy play.
         model: a `Model`, a name or path for `load_model`, or any network. By default, the game's
             shipped model, if the method uses one.
-        key: for the search's random numbers. `evaluate.py --seed N` uses `jax.random.key(N)`, and
-            the default is N = 0.
-        leaves: in flight on each tree. By default the algorithm's own number, but where that is 1
-            and the budget is `seconds`, as many as fill a device.
+        key: the key for the search's random numbers. `evaluate.py --seed N` uses
+            `jax.random.key(N)`, and the default is N = 0.
+        leaves: how many leaves are in flight on each tree. By default the algorithm's own number,
+            but where that is 1 and the budget is `seconds`, as many as fill a device.
         record: whether to keep what the search did for the first state, for `plotting.plot_tree`.
         progress: whether to show a bar in a terminal or notebook, or else lines on standard error.
         start: whole games to build on, as a `Solution` or as a list of actions (or None) for each

@@ -20,11 +20,12 @@ class PlayedGames(NamedTuple):
 
     Attributes:
         notes: [G T ...] what `Objective.note` kept of each move, by name.
-        reward: [G T] for the player who moved.
+        reward: [G T] each move's reward, for the player who moved.
         sign: [G T] −1 where the turn then passed, and otherwise 1.
         valid: [G T] whether the game had that move.
         last_states: [G ...] where the games ended.
-        positions: [G T ...] before each move, with None for the arrays that no move changes.
+        positions: [G T ...] the state before each move, with None for the arrays that no move
+            changes.
     """
 
     notes: dict[str, Array]
@@ -47,7 +48,7 @@ class Objective:
 
         Args:
             env: the game.
-            states: [B ...] before the move.
+            states: [B ...] the positions before the move.
             decision: the expert's.
 
         Returns:
@@ -60,7 +61,7 @@ class Objective:
 
         Args:
             env: the game.
-            games: with their notes.
+            games: the played games, with their notes.
 
         Returns:
             [G T ...] arrays, by name. By default they are the notes.
@@ -115,12 +116,12 @@ class PolicyAndValue(Objective):
             no policy is learnt.
         value_target: the "return" of the rest of the game, or the expert's "best-q". With None, no
             value is learnt.
-        value_weight: of the value loss. By default it is 16 / (largest target)², and with two
-            players 0.5 / (largest target)².
+        value_weight: the weight of the value loss. By default it is 16 / (largest target)², and
+            with two players 0.5 / (largest target)².
         w_under: weight of a value that is below its target.
         w_over: weight of a value that is above its target.
-        auxiliary_weight: of the loss of the game's auxiliary targets, which a network gives as its
-            third output.
+        auxiliary_weight: the weight of the loss of the game's auxiliary targets, which a network
+            gives as its third output.
         relative_errors: whether the value's errors count relative to those that it made in recent
             play. Its loss then pulls as hard when they have become small, and has a weight of 1 by
             default.

@@ -17,7 +17,7 @@ def lambda_returns(
     end of a game G is the reward. Where the moves stop before their game does, G is the value.
 
     Args:
-        rewards: [B T] of consecutive moves, as in a `Trajectory`.
+        rewards: [B T] the rewards of consecutive moves, as in a `Trajectory`.
         discounts: [B T] 0 after a game's last move, and negative where the turn passes.
         values: [B T] what the search of each move expected of the rest of its game.
         trace_decay: λ. With 1 the targets are the returns, and with 0 the values.

@@ -61,7 +61,7 @@ class Backup(Choice):
         """The step size of an update, in each of M lanes.
 
         Args:
-            visits: [M] of the node, this round's included.
+            visits: [M] the node's visits, this round's included.
             arrivals: [M] lanes that update the same node in this round.
 
         Returns:

@@ -23,7 +23,7 @@ class Gumbel(Selection):
 
     Attributes:
         max_considered: how many root actions are drawn, without replacement, to be halved.
-        noise_scale: of the Gumbel draw. 0 considers the actions of highest prior.
+        noise_scale: the size of the Gumbel draw. 0 considers the actions of highest prior.
         value_scale: c_scale of σ. None leaves q as the normalisation gave it.
         visit_offset: c_visit of σ.
         forced_playouts: k. Below the root, an action of prior P gets at least ⌊√(k · P · N)⌋ of N

@@ -122,7 +122,7 @@ class VirtualLoss(Parallelism):
     Q becomes Q − O·loss, or with a pseudo-count n, (N·Q − O·loss) / (N + O·n).
 
     Attributes:
-        loss: in normalised units.
+        loss: the size of the virtual loss, in normalised units.
         pseudo_count: n, the visits that each counts as; None for none.
     """
 

@@ -61,7 +61,7 @@ class Selection(Choice):
 
         Args:
             priors: [M A] the node's.
-            root_rank: [M A] from `prepare_root`.
+            root_rank: [M A] the ranks from `prepare_root`.
             is_root: [M 1] whether the node is the root.
             noise: [M A] uniform draws in (0, 1).
 

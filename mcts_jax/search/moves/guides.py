@@ -22,7 +22,7 @@ class Evaluation(NamedTuple):
     """What an evaluator says of M leaves, in a game of A actions.
 
     Attributes:
-        priors: [M A] summing to 1 over the legal actions.
+        priors: [M A] probabilities that sum to 1 over the legal actions.
         value: [M] the rewards still to come, for the player to move.
         playout: the rollouts that gave the values, if any did. The best solution may use them.
     """

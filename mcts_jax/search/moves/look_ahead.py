@@ -27,8 +27,8 @@ class LookAhead(PyTree):
 
     Attributes:
         network: a `Model`, or any network. Only its values are read.
-        temperature: of the softmax, as a share of the range of the Q-values, so that the scale of
-            rewards does not matter. 0 is greedy.
+        temperature: the temperature of the softmax, as a share of the range of the Q-values, so
+            that the scale of rewards does not matter. 0 is greedy.
         keep: if given, only this many moves of highest Q are searched or played.
         candidates: if given, only this many moves are tried, drawn at random. Rollouts are then far
             quicker, and often no weaker.

@@ -18,7 +18,7 @@ class Solution(NamedTuple):
     """Moves that play each of B games to its end. T is the game's `max_steps`.
 
     Attributes:
-        actions: [B T] padded with NO_ACTION.
+        actions: [B T] the moves, padded with NO_ACTION.
         length: [B] the number of moves.
         score: [B] their sum of rewards; −∞ if no solution was found.
     """

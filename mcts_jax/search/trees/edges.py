@@ -64,7 +64,7 @@ class Edges(PyTree):
         visits: [S M] N(s, a).
         in_flight: [S M] simulations started and not finished.
         new_visits: [S M] at the root: simulations that this search has started.
-        prior: [S M] of the slot's action.
+        prior: [S M] the prior of the slot's action.
         mass: [S M] the prior of all the actions that the slot stands for.
         root_rank: [S M] at the root: the action's number from `Selection.prepare_root`.
         noise: [S M] uniform draws in (0, 1).
@@ -78,7 +78,7 @@ class Edges(PyTree):
             them.
         simulation: how many simulations were started before this round.
         num_simulations: the search's budget: a scalar, or [M] if each root has its own.
-        num_actions: of the game.
+        num_actions: the game's number of actions.
         action: [S M] the slot's action.
         children: the `reward`, `discount`, `estimate`, `value` and `visits` [S M] that the tree
             holds for each slot's node. They mean nothing until it has been visited.

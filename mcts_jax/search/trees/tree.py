@@ -62,15 +62,15 @@ class Tree(PyTree):
         size: [B] nodes in use.
         positions: [B N ...] each node's state, with None for the arrays that no move changes.
         parent: [B N] −1 for the root.
-        action: [B N] that leads from the parent.
-        prior: [B N] of that action.
-        reward: [B N] for that action.
-        discount: [B N] on that edge; negative where the turn passes.
+        action: [B N] the action that leads from the parent.
+        prior: [B N] the prior of that action.
+        reward: [B N] the reward for that action.
+        discount: [B N] the discount on that edge; negative where the turn passes.
         visits: [B N] simulations through each node.
         value: [B N] what the backup has made of their returns.
         estimate: [B N] the node's first evaluation.
         num_children: [B N] actions expanded.
-        children: [B N K] in the order of their expansion, and then 0s.
+        children: [B N K] each node's children in the order of their expansion, and then 0s.
         untried: [B N A] priors of the unexpanded legal actions, and −1 for the others.
         unexpanded: the next action to expand, its prior, and that of all unexpanded ones, each
             [B N].

@@ -43,8 +43,8 @@ class Annealing(SequenceSearch):
     chance is lowered where the games are long for the budget, or the playouts are few.
 
     Attributes:
-        first_chance: of such a step, at the start.
-        last_chance: of such a step, at the end.
+        first_chance: the chance of such a step, at the start.
+        last_chance: the chance of such a step, at the end.
         steering: how quickly the temperature follows that chance.
     """
 

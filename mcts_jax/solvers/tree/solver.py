@@ -40,8 +40,8 @@ class TreeSearch(Solver):
 
     Attributes:
         algorithm: see `mcts_jax.algorithms`.
-        leaves: in flight on each tree. By default the algorithm's own number, but where that is 1
-            and the budget is seconds, as many as fill a device.
+        leaves: how many leaves are in flight on each tree. By default the algorithm's own number,
+            but where that is 1 and the budget is seconds, as many as fill a device.
     """
 
     algorithm: Algorithm
