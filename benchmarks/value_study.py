@@ -1,60 +1,44 @@
-"""The asymmetric value loss: several runs for each weighting, with intervals over the runs."""
+"""The asymmetric value loss: one trained network goes on learning under each weighting."""
 
 import argparse
 from pathlib import Path
 
-import jax
 import numpy as np
-from scipy import stats
 
 import mcts_jax as mj
 from benchmarks.common import mean_and_margin, table
-from mcts_jax.envs import SameGame
+from benchmarks.leads import play
 from mcts_jax.training import preset, train
 
-WEIGHTS = (1.0, 0.25, 4.0, 16.0)  # w_under, for a w_over of 1
-METHODS = {"pv-mcts": 16}  # and their simulations
-BOARDS = 1000
-SHORT_RUN = {"generations": 4, "evaluate_every": 0}
-
-
-def lead(arm: np.ndarray, baseline: np.ndarray) -> str:
-    """With Welch's 95% interval."""
-    low, high = stats.ttest_ind(arm, baseline, equal_var=False).confidence_interval()
-    return f"{(low + high) / 2:+.0f} ± {(high - low) / 2:.0f}"
+WEIGHTS = (0.25, 1.0, 4.0, 16.0)  # w_under, for a w_over of 1
+BOARDS = 600
+SIMULATIONS = 16
+SHORT_RUN = {"generations": 2, "learning_rate": 1e-3, "decay_share": 0.9, "evaluate_every": 0}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("model", help="a model of the preset planes-15x15, to start from")
     parser.add_argument(
         "--out", type=Path, default=Path("runs/value-study"), help="runs resume here"
     )
-    parser.add_argument("--runs", type=int, default=3)
     options = parser.parse_args()
-    env = SameGame(7, 7)
-    states = mj.initial_states(env, jax.random.key(20_000), BOARDS)
+    env = mj.envs.SameGame()
 
-    def scores(w_under: float, seed: int) -> list[float]:
-        config = preset("planes-7x7", w_under=w_under, seed=seed, **SHORT_RUN)
-        folder = options.out / f"{w_under:g}-{seed}"
-        model = train(env, config, folder, resume=folder.exists(), progress=False)
-        results = (
-            mj.solve(env, states, method=name, model=model, simulations=count, progress=False)
-            for name, count in METHODS.items()
-        )
-        return [result.solution.score.mean() for result in results]
+    def scores_with(w_under: float) -> np.ndarray:
+        config = preset("planes-15x15", w_under=w_under, start_from=options.model, **SHORT_RUN)
+        folder = options.out / f"{w_under:g}"
+        train(env, config, folder, resume="auto", progress=False)
+        return play(f"pv-mcts={folder}", env, BOARDS, simulations=SIMULATIONS)[0]
 
-    arms = {w: np.array([scores(w, seed) for seed in range(options.runs)]).T for w in WEIGHTS}
+    scores = {w_under: scores_with(w_under) for w_under in WEIGHTS}
 
-    def row(w: float) -> list[str]:
-        pairs = zip(arms[w], arms[1.0], strict=True)
-        cells = [(mean_and_margin(arm), "" if w == 1 else lead(arm, even)) for arm, even in pairs]
-        return [f"{w:g}", *(cell for pair in cells for cell in pair)]
+    def row(w_under: float) -> list[str]:
+        lead = "" if w_under == 1 else mean_and_margin(scores[w_under] - scores[1.0])
+        return [f"{w_under:g}", mean_and_margin(scores[w_under]), lead]
 
-    header = ["w_under", *(x for name in METHODS for x in (name, "lead"))]
-    table(
-        f"{options.runs} runs each, on {BOARDS:,} fresh boards", header, map(row, sorted(WEIGHTS))
-    )
+    title = f"PV-MCTS on {BOARDS} fresh boards, at {SIMULATIONS} simulations a move"
+    table(title, ["w_under", "mean", "lead"], map(row, WEIGHTS))
 
 
 if __name__ == "__main__":
