@@ -14,7 +14,7 @@ from mcts_jax._base import allowance
 from mcts_jax.plotting.canvas import Picture
 
 SHIPPED = "samegame-planes-15x15"
-SHIPPED_CORE_MINUTES = 390
+SHIPPED_CORE_MINUTES = 480
 BOARDS = 400
 SIMULATIONS = 50
 # A run's own evaluations would take half of the shortest run.
