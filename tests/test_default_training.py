@@ -252,6 +252,7 @@ def test_a_search_charges_finished_games_as_training_did_and_reports_true_scores
 @pytest.mark.parametrize(
     "method", ["pv-mcts", pytest.param("gumbel", marks=pytest.mark.exhaustive)]
 )
+@pytest.mark.slow
 def test_a_search_by_values_repeats_one_game_but_varies_its_restarts(method):
     env = mj.envs.SameGame(7, 7)
     boards = mj.initial_states(env, KEY, 24)

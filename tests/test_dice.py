@@ -111,20 +111,21 @@ KEYS = {
     "rbg": lambda: jax.random.key(0, impl="rbg"),
     "unsafe_rbg": lambda: jax.random.key(0, impl="unsafe_rbg"),
 }
-exhaustive = pytest.mark.exhaustive
 
 
 @pytest.mark.parametrize(
     ("default", "dealing", "searching"),
     [
         ("threefry2x32", "old", "rbg"),
-        pytest.param("rbg", "typed", "old", marks=pytest.mark.slow),
-        pytest.param("threefry2x32", "old", "old", marks=exhaustive),
-        pytest.param("threefry2x32", "typed", "old", marks=exhaustive),
-        pytest.param("threefry2x32", "unsafe_rbg", "typed", marks=exhaustive),
-        pytest.param("unsafe_rbg", "old", "typed", marks=exhaustive),
+        ("rbg", "typed", "old"),
+        ("threefry2x32", "old", "old"),
+        ("threefry2x32", "typed", "old"),
+        ("threefry2x32", "unsafe_rbg", "typed"),
+        ("unsafe_rbg", "old", "typed"),
     ],
 )
+@pytest.mark.usual_cases("threefry2x32-old-rbg")
+@pytest.mark.slow
 def test_keys_of_any_kind_are_searched_and_played(default, dealing, searching):
     env, search = Gamble(), algorithms.uct()
     seed = env.clear_seeds(1)[0]

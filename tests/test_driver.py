@@ -73,18 +73,10 @@ def assert_replays(env, solution, codes=CODES):
 
 
 @pytest.mark.parametrize(
-    "method",
-    [
-        "beam",
-        "annealing",
-        "mcts",
-        *(
-            pytest.param(x, marks=pytest.mark.slow)
-            for x in ("rollout-beam", "nrpa", "portfolio", "gumbel")
-        ),
-    ],
+    "method", ["beam", "annealing", "mcts", "rollout-beam", "nrpa", "portfolio", "gumbel"]
 )
 @pytest.mark.usual_cases("beam", "annealing", "portfolio", "mcts")
+@pytest.mark.slow
 def test_the_budget_is_used_and_kept_in_short_calls(clock, method):
     env = Errands(14)
     result = solve(env, mj.initial_states(env, KEY, 3), seconds=4, method=method)
@@ -142,6 +134,7 @@ def test_the_last_moves_of_a_game_of_fixed_length_have_time_too(clock):
     assert result.solution.score.tolist() == [60, 60] and 1.6 < result.seconds < 2.1
 
 
+@pytest.mark.slow
 def test_a_game_of_chance_is_played_once_with_its_own_dice(monkeypatch):
     size_for = mj.TreeSearch.size_for
     monkeypatch.setattr(
@@ -171,6 +164,7 @@ def test_pauses_change_no_result(clock, method):
     assert results[0][0] > results[1][0] and results[0][1:] == results[1][1:]
 
 
+@pytest.mark.slow
 def test_ctrl_c_is_heard_within_a_move_and_keeps_the_best_so_far(clock):
     def press(so_far):
         if so_far.seconds > 20 and not so_far.interrupted:
@@ -247,6 +241,7 @@ def test_the_manuals_solver_finds_the_optimum_alone_and_under_schedules(manual):
     assert result.simulations.tolist() == [6 * 500 * env.max_steps] * 3
 
 
+@pytest.mark.slow
 def test_the_manuals_solver_is_named_by_both_commands(manual, command, tmp_path):
     game = ("--game", "tests.toy_games:Maze")
     flags = (*game, "--random", 2, "--simulations", 500, "--method")

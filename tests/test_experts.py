@@ -180,6 +180,7 @@ class Own(nnx.Module):
     [pytest.param(1e-3, None, marks=pytest.mark.exhaustive), (1e9, None), (1e-6, Own)],
 )
 @pytest.mark.usual_cases("1e-06-Own")
+@pytest.mark.slow
 def test_the_scale_of_values_is_learnt_and_saved(prize, network, tmp_path):
     sizes = {"games": 256, "parallel_games": 64, "replay_size": 600, "batch_size": 32, "epochs": 5}
     config = TrainingConfig(

@@ -112,6 +112,7 @@ def test_no_value_lies_outside_what_the_game_can_pay(game):
 
 @pytest.mark.parametrize("guided", [False, True])
 @pytest.mark.usual_cases("True")
+@pytest.mark.slow
 def test_no_search_beats_the_expectimax_value_of_a_game_of_chance(guided):
     env, seeds, repeats = Gamble(), range(8), 128
     guide = mj.LookAhead(network=lambda x: (None, jnp.zeros(len(x))), temperature=0.1)

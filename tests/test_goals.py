@@ -99,6 +99,7 @@ def test_a_goal_game_may_hold_arrays_start_from_a_game_and_stop_at_a_target():
 
 @pytest.mark.parametrize("method", ["beam", "tabu-mcts"])
 @pytest.mark.usual_cases("beam")
+@pytest.mark.slow
 def test_a_goal_works_with_shipped_models_and_a_games_own_rollouts(method):
     @dataclasses.dataclass(frozen=True)
     class Clearing(SameGame):

@@ -69,6 +69,7 @@ MAPPED = {
 
 @pytest.mark.parametrize("name", MAPPED)
 @pytest.mark.usual_cases("rollouts", "halving rounds")
+@pytest.mark.slow
 def test_mapped_games_equal_separate_ones_and_share_their_loops(name):
     env, algorithm = MAPPED[name]
 
@@ -135,6 +136,7 @@ BY_ROOT = {
 
 @pytest.mark.parametrize("name", BY_ROOT)
 @pytest.mark.usual_cases("every kind of choice")
+@pytest.mark.slow
 def test_each_root_is_searched_as_if_all_had_its_numbers(name):
     env, algorithm = BY_ROOT[name]
     states, factors = mj.initial_states(env, jax.random.key(1), 3), jnp.array([1, 0.25, 0.5])

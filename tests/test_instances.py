@@ -192,6 +192,7 @@ def test_a_game_whose_data_changes_is_solved_with_the_new_data():
     assert best_scores(env) == [30, 30]
 
 
+@pytest.mark.slow
 def test_equal_games_of_different_classes_have_their_own_rules():
     def make(sign):
         class Pick(NamedTuple):

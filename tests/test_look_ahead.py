@@ -162,6 +162,7 @@ def test_sp_mcts_selects_by_its_equation():
 
 
 @pytest.mark.parametrize("leaves", [pytest.param(1, marks=pytest.mark.exhaustive), 3])
+@pytest.mark.slow
 def test_duplicates_are_dropped_and_the_optimum_is_not(leaves):
     env = SameGame(4, 4, 3, observation="one-hot")
     look = mj.LookAhead(network=lambda x: (None, x[:, 0, 0, 1]))

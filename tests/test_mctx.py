@@ -136,6 +136,7 @@ def test_an_unused_tree_is_never_built():
     assert action(mcts_jax) < action(mctx) / 2
 
 
+@pytest.mark.slow
 def test_a_kept_subtree_goes_on_as_one_longer_search_would():
     params, root = model()
     options = {"dirichlet_fraction": 0.0, "temperature": 0.0}

@@ -89,6 +89,7 @@ def test_an_empty_tree_starts_a_scan_that_keeps_trees():
     assert empty.capacity == 17 and (visits[0] == 8).all() and (visits[1] > 8).any()
 
 
+@pytest.mark.slow
 def test_a_learned_game_is_searched_as_mctx_searches_its_model():
     params, root, step = table_model(3, 4, 1.0)
     invalid = jnp.eye(3, 4)
@@ -155,6 +156,7 @@ def test_a_comparison_is_students_paired_test():
         mj.compare(ours, theirs[1:])
 
 
+@pytest.mark.slow
 def test_evaluate_compares_two_agents_on_the_same_boards(command, tmp_path):
     flags = ["--random", 6, "--size", "5x5", "--method", "mcts", "--simulations", 32]
     code, output, _ = command(

@@ -105,6 +105,7 @@ def test_a_damaged_checkpoint_is_named_and_the_one_before_still_works(command, r
     assert weights(run) == weights(unbroken)
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_the_last_generation(command, run, unbroken):
     resource = pytest.importorskip("resource")
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
