@@ -139,7 +139,7 @@ def test_keys_of_any_kind_are_searched_and_played(default, dealing, searching):
     assert solved.solution.actions[:, 0].tolist() == result.action.tolist()
 
 
-@exhaustive
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("kind", KEYS)
 def test_a_match_takes_a_key_of_any_kind(kind):
     players = mj.Player(algorithms.uct(), 100), mj.Player(algorithms.uct(), 1)
