@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 
+from mcts_jax._base import noise as noise
 from mcts_jax._base.platforms import by_platform as by_platform
 from mcts_jax._base.platforms import cpu_or_accelerator as cpu_or_accelerator
 from mcts_jax._base.platforms import iterate as iterate
 from mcts_jax._base.platforms import unfused as unfused
+from mcts_jax._base.pytree import count_loop as count_loop
 
 
 @functools.lru_cache(maxsize=256)

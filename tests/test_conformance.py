@@ -32,6 +32,7 @@ def step_with(change):
         ({"move_codes": lambda self, state: state.code}, r"`move_codes` .* integer\[4\]"),
         ({"strategy_openings": lambda self, state: state.code}, r"`strategy_openings` .* integer"),
         ({"part_ids": lambda self, state: state.code}, r"`part_ids` .* integer\[1\]"),
+        ({"edit_games": lambda self, s, a, key, count: (a, a, a[:, 0] * 0)}, "does not end when"),
         ({"max_legal_actions": 1}, "max_legal_actions"),
     ],
 )

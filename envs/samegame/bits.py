@@ -71,6 +71,11 @@ def unpack(mask: Mask, height: int) -> UInt[Array, "W H *batch"]:
     return mask[:, None] >> y & 1
 
 
+def color_codes(board: Board, height: int) -> UInt[Array, "W H *batch"]:
+    """Each cell's colour plus one, or 0 if it is empty."""
+    return _union(unpack(plane, height) << p for p, plane in enumerate(board))
+
+
 def count(mask: Mask) -> Int[Array, "*batch"]:
     return lax.population_count(mask).sum(0, dtype=mask.dtype).astype(jnp.int32)
 
@@ -160,11 +165,11 @@ def stranded(board: Board) -> Mask:
     return jnp.where(blocks(board) == 0, blocks(shift(board, -1, axis=1)), 0)
 
 
-def close_first_gap(board: Board) -> Board:
+def close_first_gap(board: Board, color_planes: int | None = None) -> Board:
     """Moves everything beyond the first empty column one place left."""
-    filled = blocks(board)
+    filled = blocks(board[:color_planes])
     x = column_numbers(filled)
-    first_empty = jnp.where(filled == 0, x, len(filled)).min(0, keepdims=True)
+    first_empty = computed_once(jnp.where(filled == 0, x, len(filled))).min(0, keepdims=True)
     return jnp.where((x >= first_empty)[None], shift(board, -1, axis=1), board)
 
 

@@ -1,6 +1,7 @@
 """The rules of SameGame."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self, get_args
 
@@ -9,14 +10,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt
 
-from .._batching import batch_last, computed_once
-from . import bits, fates, features, groups, limits, outlook, rollout, shipped, strategies
+from .._batching import batch_last, computed_once, joining_batches
+from . import (
+    bits,
+    fates,
+    features,
+    groups,
+    limits,
+    outlook,
+    reordering,
+    rollout,
+    shipped,
+    strategies,
+    stripes,
+)
 from .limits import MAX_COLORS, MAX_SIDE, Observation, Penalty
+from .rounds import Playouts
 
 CLEARING_BONUS = 1000
 
 _EXPLORATION = {49: 30.0, 100: 4.0, 225: 2.0}  # by the number of cells: Seify (2020), Table 5.4
-_STRIPES = (3, 7)
 
 
 class SameGameState(NamedTuple):
@@ -55,6 +68,7 @@ class SameGame:
 
     rollout_policies: ClassVar[tuple[str, ...]] = ("uniform", "tabu")
     preferred_observation: ClassVar[str] = "planes"
+    annealing_temperature: ClassVar[float] = 12.0  # two pairs earn 4 more if they leave as one
 
     def __post_init__(self) -> None:
         for name, most in (("width", MAX_SIDE), ("height", MAX_SIDE), ("colors", MAX_COLORS)):
@@ -147,7 +161,7 @@ class SameGame:
 
     def part_ids(self, state: SameGameState) -> UInt[Array, " K"]:
         """A hash of each third and each seventh of the columns that have blocks."""
-        return batch_last(_stripe_hashes)(state.board)
+        return batch_last(stripes.hashes)(state.board)
 
     def strategy_openings(self, state: SameGameState) -> Int[Array, "K L"]:
         """Moves that make the second, or the third, most frequent colour the most frequent."""
@@ -204,12 +218,8 @@ class SameGame:
             spared_color=self._spared_color(board, policy),
             max_steps=self.max_steps if max_steps is None else max_steps,
         )
-        step = jnp.arange(games.sizes.shape[1], dtype=jnp.int32)
-        is_last = step[None] == games.lengths[:, None] - 1
-        ending = jnp.where(_is_over(games.board), self._end_score(games.board), 0)
-        rewards = _group_score(games.sizes) + jnp.where(is_last, ending[:, None], 0)
         last_states = SameGameState(jnp.moveaxis(games.board, -1, 0))
-        return games.x * self.height + games.y, rewards, games.lengths, last_states
+        return games.actions(self.height), self._rewards(games), games.lengths, last_states
 
     def sample_actions(
         self, states: SameGameState, key: PRNGKeyArray, *, policy: str, count: int
@@ -230,6 +240,26 @@ class SameGame:
         spared_color = self._spared_color(board, policy, last_of_equals=True)
         x, y = rollout.draw_groups(board, key, spared_color=spared_color, count=count)
         return jnp.where(x < 0, -1, x * self.height + y).T
+
+    def edit_games(
+        self, states: SameGameState, actions: Int[Array, "B T"], key: PRNGKeyArray, *, count: int
+    ) -> tuple[Int[Array, "M T"], Float[Array, "M T"], Int[Array, " M"]]:
+        """Plays games that differ a little from given ones, in when some blocks are removed.
+
+        Args:
+            states: [B ...] the boards.
+            actions: [B T] a game of each, and then −1.
+            key: one key for all of them.
+            count: how many edits of each game.
+
+        Returns:
+            Actions [M T], rewards [M T] and lengths [M] of M = B · `count` whole games, with those
+            of a board in a row. An action may be any cell of its group.
+        """
+        seeds = jax.random.bits(key, actions.shape[:1], jnp.uint32)
+        play = functools.partial(reordering.play_edits, height=self.height, count=count)
+        games = joining_batches(play)(jnp.moveaxis(states.board, 0, -1), actions.T, seeds)
+        return games.actions(self.height), self._rewards(games), games.lengths
 
     def from_grids(self, grids: Sequence[Int[np.ndarray, "h w"]]) -> SameGameState:
         """Makes a batch of states.
@@ -357,8 +387,7 @@ class SameGame:
         return SameGameState(jnp.stack(planes))
 
     def _unpack(self, state: SameGameState) -> Int[Array, "W H"]:
-        codes = [bits.unpack(plane, self.height) << p for p, plane in enumerate(state.board)]
-        return sum(codes[1:], codes[0]).astype(jnp.int32) - 1
+        return bits.color_codes(state.board, self.height).astype(jnp.int32) - 1
 
     def _remove_group(
         self, board: bits.Board, action: Int[Array, "*batch"]
@@ -370,6 +399,12 @@ class SameGame:
         board = bits.close_columns(bits.drop_blocks(board, jnp.where(moved[None], group, 0)))
         ending = jnp.where(moved & _is_over(board), self._end_score(board), 0)
         return board, _group_score(size) + ending
+
+    def _rewards(self, games: Playouts) -> Float[Array, "B T"]:
+        step = jnp.arange(games.sizes.shape[1], dtype=jnp.int32)
+        is_last = step[None] == games.lengths[:, None] - 1
+        ending = jnp.where(_is_over(games.board), self._end_score(games.board), 0)
+        return _group_score(games.sizes) + jnp.where(is_last, ending[:, None], 0)
 
     def _color_counts(self, board: bits.Board) -> Int[Array, "C *batch"]:
         return bits.color_counts(board, self.colors)
@@ -387,21 +422,6 @@ class SameGame:
 
 def _group_score(size: Int[Array, "*batch"]) -> Float[Array, "*batch"]:
     return jnp.square(jnp.maximum(size - 2, 0)).astype(jnp.float32)
-
-
-def _stripe_hashes(board: bits.Board) -> UInt[Array, "K *batch"]:
-    filled = bits.blocks(board)
-    x, width = bits.column_numbers(filled), (filled != 0).sum(0, dtype=filled.dtype, keepdims=True)
-    columns = x.astype(jnp.uint32)
-    for plane in board:
-        columns = rollout.scramble(columns + jnp.uint32(0x9E3779B9) * plane)
-    columns, width = computed_once((columns, width))
-    stripes = [
-        (x * count >= stripe * width) & (x * count < (stripe + 1) * width)
-        for count in _STRIPES
-        for stripe in range(count)
-    ]
-    return jnp.stack([sum(jnp.where(stripe, columns, 0), jnp.uint32(0)) for stripe in stripes])
 
 
 def _is_over(board: bits.Board) -> Bool[Array, "*batch"]:

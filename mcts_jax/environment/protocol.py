@@ -98,6 +98,11 @@ class OptionalMembers:
             then prefers positions that have parts which no better one has.
         strategy_openings: [K L] for each of K strategies that the game's values would pass over,
             legal first moves that commit to it, and then −1. A beam with time to spare tries each.
+        edit_games: `(states, actions, key, *, count)` plays `count` whole games that differ a
+            little from each given one, [B T] and then −1. It returns their `actions` [M T],
+            `rewards` [M T] and `lengths` [M], with those of a state in a row. Annealing takes these
+            in place of its own edits. With a budget of seconds, "beam" then ends by annealing.
+        annealing_temperature: a loss of score that annealing should at first often accept.
         move_codes: a whole number for each action. NRPA learns one weight for all moves of equal
             code, so a code should tell what makes a move good wherever it comes.
         embed: makes a position of this game from one of a copy with a smaller `width` and `height`
@@ -150,6 +155,8 @@ class OptionalMembers:
     is_goal: Callable[[State], Bool[Array, ""]] | None = None
     is_infeasible: Callable[[State], Bool[Array, ""]] | None = None
     strategy_openings: Callable[[State], Int[Array, "K L"]] | None = None
+    edit_games: Callable[..., tuple[Array, Array, Array]] | None = None
+    annealing_temperature: float | None = None
     _last_discount: Callable[[State], Float[Array, ""]] | None = None  # of a learned model's move
     _seen_through: Callable[[Any], Any] | None = None  # a wrapper's, for a view of the game within
 

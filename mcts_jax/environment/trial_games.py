@@ -10,6 +10,7 @@ import numpy as np
 from mcts_jax._base.pytree import select
 from mcts_jax.environment import batched, protocol
 from mcts_jax.environment.faults import require, require_array
+from mcts_jax.environment.instance import batch_size
 from mcts_jax.environment.protocol import Environment, States, optional
 
 _PROBED_MOVES = 256
@@ -23,6 +24,8 @@ def check_by_playing(env: Environment, games: int, seed: int) -> None:
         _check_rollouts(env, states, key)
     if optional(env).sample_actions:
         _check_samples(env, states, key)
+    if optional(env).edit_games:
+        _check_edits(env, states, key)
     if optional(env).random_symmetry:
         _check_symmetries(env, states, key)
 
@@ -87,23 +90,41 @@ def _check_play(env: Environment, states: States, key: jax.Array) -> None:
 def _check_rollouts(env: Any, states: States, key: jax.Array) -> None:
     policies = optional(env).rollout_policies
     require("uniform" in policies, '`rollout_policies` must include "uniform"')
-    legal_masks, step = jax.jit(jax.vmap(env.legal_actions)), jax.jit(jax.vmap(env.step))
     for policy in policies:
-        actions, rewards, lengths, _ = jax.device_get(
-            env.rollout(states, key, policy=policy, first_actions=None, max_steps=env.max_steps)
-        )
-        now, name = states, f"the {policy!r} rollout"
-        for t in range(lengths.max() + 1):
-            legal, live = np.asarray(legal_masks(now)), t < lengths
-            goes_on = legal.any(-1) & (t < env.max_steps)
-            require((goes_on == live).all(), f"{name} does not end when the game does")
-            if live.any():
-                action = np.where(live, actions[:, t], 0)
-                require(legal[live, action[live]].all(), f"{name} plays an illegal move")
-                after, reward = step(now, action)
-                agree = np.allclose(np.where(live, reward, 0), rewards[:, t])
-                require(agree, f"the rewards of {name} differ from those of `step`")
-                now = select(jnp.asarray(live), after, now)
+        games = env.rollout(states, key, policy=policy, first_actions=None, max_steps=env.max_steps)
+        _check_games(env, states, games[:3], f"the {policy!r} rollout")
+
+
+def _check_edits(env: Any, states: States, key: jax.Array) -> None:
+    """Annealing starts from no moves where it is given no game."""
+    count = batch_size(states)
+    no_moves = jnp.full((count, env.max_steps), -1, jnp.int32)
+    games = jax.jit(functools.partial(env.edit_games, count=1))(states, no_moves, key)
+    require(len(games) == 3, "`edit_games` must return (actions, rewards, lengths)")
+    require_array("the actions of `edit_games`", games[0], jnp.integer, no_moves.shape)
+    require_array("the rewards of `edit_games`", games[1], jnp.number, no_moves.shape)
+    require_array("the lengths of `edit_games`", games[2], jnp.integer, (count,))
+    _check_games(env, states, games, "a game of `edit_games`", is_canonical=False)
+
+
+def _check_games(
+    env: Any, states: States, games: Any, name: str, *, is_canonical: bool = True
+) -> None:
+    """Replays actions, and compares their rewards and lengths."""
+    masks = batched.legal_masks if is_canonical else batched.playable_masks
+    legal_masks, step = jax.jit(functools.partial(masks, env)), jax.jit(jax.vmap(env.step))
+    (actions, rewards, lengths), now = jax.device_get(games), states
+    for t in range(lengths.max() + 1):
+        legal, live = np.asarray(legal_masks(now)), t < lengths
+        goes_on = legal.any(-1) & (t < env.max_steps)
+        require((goes_on == live).all(), f"{name} does not end when the game does")
+        if live.any():
+            action = np.where(live, actions[:, t], 0)
+            require(legal[live, action[live]].all(), f"{name} plays an illegal move")
+            after, reward = step(now, action)
+            agree = np.allclose(np.where(live, reward, 0), rewards[:, t])
+            require(agree, f"the rewards of {name} differ from those of `step`")
+            now = select(jnp.asarray(live), after, now)
 
 
 def _check_samples(env: Any, states: States, key: jax.Array) -> None:

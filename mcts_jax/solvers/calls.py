@@ -129,6 +129,7 @@ def anneal(
 
     It reorders, replaces, drops and inserts moves, and mends what that makes illegal. So it suits
     problems in which a move keeps its meaning when others change: tours, schedules and selections.
+    Any other game can bring its own `edit_games`, as SameGame does.
 
     Args:
         env: a game for one player, without chance.
@@ -142,7 +143,8 @@ def anneal(
         The finished games, whose `simulations` counts the playouts. None is worse than `solution`.
     """
     require_range("iterations", iterations, 1)
-    solver = Annealing(playouts=playouts, _iterations=iterations)
+    temperature = environment.optional(env).annealing_temperature
+    solver = Annealing(playouts=playouts, temperature=temperature, _iterations=iterations)
     require_range("the number of playouts", iterations * playouts, 1, 2**31 - 1)
     return _run(env, states, key, solver, solution)
 

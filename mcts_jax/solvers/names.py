@@ -19,6 +19,7 @@ class Named(NamedTuple):
         None  # of a game and a model
     )
     method: Callable[[Any], Any] | None = None  # a solver or a schedule for a game, with no model
+    improver: Callable[[Any], Any] = lambda env: None  # a solver that has the last of the seconds
     reads_network: bool = True
     can_teach: bool = True  # whether it can be a training run's expert
     teaches_by_network: bool = True  # whether it then asks the network that is being trained
@@ -75,17 +76,25 @@ def _greedy(env: Any) -> "mj.Solver":
     return GreedySolver()
 
 
+def _annealing(env: Any) -> "mj.Annealing":
+    return mj.Annealing(temperature=_members(env).annealing_temperature)
+
+
+def _own_annealing(env: Any) -> "mj.Annealing | None":
+    return _annealing(env) if _members(env).edit_games else None
+
+
 def _portfolio(env: Any) -> "mj.Portfolio":
-    return mj.Portfolio([mj.BeamSearch(), _rollout_beam(env), mj.NRPA()], mj.Annealing())
+    return mj.Portfolio([mj.BeamSearch(), _rollout_beam(env), mj.NRPA()], _annealing(env))
 
 
 METHODS = {
     "portfolio": Named(method=_portfolio, can_teach=False),
     "greedy": Named(method=_greedy),
-    "beam": Named(method=lambda env: mj.BeamSearch()),
+    "beam": Named(method=lambda env: mj.BeamSearch(), improver=_own_annealing),
     "rollout-beam": Named(method=_rollout_beam, teaches_by_network=False),
     "nrpa": Named(method=lambda env: mj.NRPA()),
-    "annealing": Named(method=lambda env: mj.Annealing(), reads_network=False),
+    "annealing": Named(method=_annealing, reads_network=False),
     "mcts": _plain(lambda env: mj.algorithms.mcts(**_exploration(env))),
     "tabu-mcts": _plain(lambda env: mj.algorithms.mcts(rollout="tabu", **_exploration(env))),
     "uct": _plain(lambda env: mj.algorithms.uct()),

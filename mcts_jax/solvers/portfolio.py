@@ -11,7 +11,7 @@ from mcts_jax import environment
 from mcts_jax.search.moves.solution import Solution
 from mcts_jax.solvers.playing import PlayingFor
 from mcts_jax.solvers.protocol import Solver
-from mcts_jax.solvers.schedules import Schedule, Share, Stages, play_greedily
+from mcts_jax.solvers.schedules import Schedule, Share, Stages, build_and_improve, play_greedily
 
 _TRIAL_STATES, _TRIAL_STATES_SHARE = 8, 1 / 32  # whichever is more
 # Shares of a state's time.
@@ -71,7 +71,7 @@ class Portfolio(Schedule):
         if share.seconds_left <= 0:
             return greedy
         if runner.budget * share.fraction < _SECONDS_FOR_TRIALS:
-            return self._without_trials(share)
+            return build_and_improve(self.builders[0], self.improver, share, 1 / 2)
 
         builder, improver_share = self._try_all(share, greedy)
         sized_for = share._replace(fraction=_WINNER * share.fraction)
@@ -80,13 +80,6 @@ class Portfolio(Schedule):
             Stages(builder)._run(share.part(1 - improver_share))
         runner.plan_again(self.improver, sized_for)
         return self._improved(share)
-
-    def _without_trials(self, share: Share) -> Solution:
-        """The first builder and the improver have half of the time each, and are sized once."""
-        builder = self.builders[0]
-        share.runner.prepare([builder, self.improver], share.part(1 / 2))
-        Stages(builder)._run(share.part(1 / 2))
-        return self._improved(share._replace(fraction=share.fraction / 2))
 
     def _improved(self, share: Share) -> Solution:
         return Stages(self.improver)._run(share._replace(known=share.runner.best_for(share)))

@@ -18,6 +18,9 @@ from mcts_jax.solvers.protocol import Size, Solver, Stage, even_stages
 
 _WORTH_ANOTHER_PLAY = 0.06  # of a schedule's time
 _WORTH_A_LARGER_SIZE = 0.5
+_IMPROVER_SHARE = 0.25
+_IMPROVER_SECONDS_A_STEP = 0.0008  # with less for a state, too few edits would be played
+_STEPS_TO_IMPROVE = 40  # in a shorter game, the first search leaves little to gain
 _GREEDY = GreedySolver()
 
 
@@ -209,6 +212,25 @@ class Restarts(Schedule):
 
 
 @dataclasses.dataclass(frozen=True)
+class ThenImproved(Schedule):
+    """Gives the last of the seconds to a solver that edits the best games, where that pays."""
+
+    builder: Solver
+    improver: Solver
+
+    @property
+    def name(self) -> str:
+        return self.builder.name
+
+    def _run(self, share: Share) -> Solution:
+        runner, steps = share.runner, share.runner.env.max_steps
+        seconds_a_state = runner.budget * share.fraction / len(share.states)
+        if steps < _STEPS_TO_IMPROVE or seconds_a_state < _IMPROVER_SECONDS_A_STEP * steps:
+            return Stages(self.builder)._run(share)
+        return build_and_improve(self.builder, self.improver, share, _IMPROVER_SHARE)
+
+
+@dataclasses.dataclass(frozen=True)
 class _AfterGreedyPlay(Schedule):
     """The search does not build on the greedy game, which is only its floor."""
 
@@ -234,6 +256,17 @@ def _start_of(
         return share.known, np.zeros_like(committed)
     kept = np.where(best.found, best.length * stage.opening, 0).astype(np.int32)
     return best, np.maximum(kept, committed)
+
+
+def build_and_improve(
+    builder: Solver, improver: Solver, share: Share, improver_share: float
+) -> Solution:
+    """The improver goes on from the best games so far. Each solver is sized once."""
+    share.runner.prepare([builder, improver], share.part(1 - improver_share))
+    Stages(builder)._run(share.part(1 - improver_share))
+    known = share.runner.best_for(share)
+    rest = share._replace(known=known, fraction=improver_share * share.fraction)
+    return Stages(improver)._run(rest)
 
 
 def play_greedily(share: Share) -> Solution:

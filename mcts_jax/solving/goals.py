@@ -17,7 +17,7 @@ from mcts_jax import environment
 from mcts_jax._base.pytree import PyTree, static, take
 from mcts_jax.environment import Environment, State, States, batched
 from mcts_jax.environment.faults import EnvironmentProblem
-from mcts_jax.environment.instance import batch_size
+from mcts_jax.environment.instance import batch_size, repeat_states
 from mcts_jax.environment.signatures import check_outcome_test
 from mcts_jax.environment.traced import TracedGame
 from mcts_jax.search.moves.replay import replay
@@ -107,6 +107,7 @@ class WithGoals(PyTree):
             "reseed": lambda state, key: state._replace(position=member(state.position, key)),
             "sample_actions": self._sample_actions,
             "rollout": self._rollout,
+            "edit_games": self._edit_games,
         }
         return adapted.get(name, member)
 
@@ -139,6 +140,15 @@ class WithGoals(PyTree):
         actions, _, lengths, _ = rollout(states.position, key, **options)
         games = replay(self, states, actions, lengths, self.max_steps)
         return games.actions, games.rewards, games.length, games.last_states
+
+    def _edit_games(
+        self, states: Attempt, actions: Int[Array, "B T"], key: PRNGKeyArray, *, count: int
+    ) -> tuple[Array, Array, Array]:
+        """Nor do its own edits."""
+        edit = environment.member(self.game.env, "edit_games", "annealing")
+        actions, _, lengths = edit(states.position, actions, key, count=count)
+        games = replay(self, repeat_states(self, states, count), actions, lengths, self.max_steps)
+        return games.actions, games.rewards, games.length
 
 
 class _Observed(NamedTuple):

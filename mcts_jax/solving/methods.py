@@ -15,7 +15,7 @@ from mcts_jax.search.moves.network import Network
 from mcts_jax.solvers import names
 from mcts_jax.solvers.playing import Playing
 from mcts_jax.solvers.protocol import Solver
-from mcts_jax.solvers.schedules import Schedule, as_schedule
+from mcts_jax.solvers.schedules import Schedule, ThenImproved, as_schedule
 from mcts_jax.solvers.tree.solver import TreeSearch
 
 
@@ -99,7 +99,9 @@ def schedule_for(
         models.require_use_by(method)
         if leaves is not None and names.row_of(method).algorithm is None:
             warn_unused("leaves", f"{method} has no tree", stacklevel=4)
-        schedule = as_schedule(names.method_of(method, env, models, leaves))
+        search = names.method_of(method, env, models, leaves)
+        improver = names.row_of(method).improver(env) if is_timed else None
+        schedule = as_schedule(search) if improver is None else ThenImproved(search, improver)
         plays_no_model = heuristic is not None or not models.has_given_one
         if is_default and plays_no_model and environment.has_solutions(env):
             schedule = schedule._after_greedy_play()

@@ -12,10 +12,13 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt
 
 from mcts_jax._base import noise
 from mcts_jax._base.argmax import argmax
-from mcts_jax._base.pytree import appended, grouped, repeat, require_range, take
-from mcts_jax.environment import Environment
+from mcts_jax._base.mapped import any_lane
+from mcts_jax._base.pytree import appended, grouped, repeat, require_range, take, vary_together
+from mcts_jax.environment import Environment, batched, member, optional
 from mcts_jax.environment.instance import repeat_states
+from mcts_jax.search.moves.replay import verified
 from mcts_jax.search.moves.solution import Solution, best_of_each
+from mcts_jax.search.trees.tree import NO_ACTION
 from mcts_jax.solvers.protocol import Task
 from mcts_jax.solvers.sequences.edits import KINDS, edited
 from mcts_jax.solvers.sequences.plans import RewardedGames, play_plans
@@ -25,6 +28,7 @@ _ROUNDING = 1e-6  # of a score; the same rewards in another order may differ by 
 _TINY = 1e-30
 _MEMORY = 0.99  # what an iteration leaves of the counts of edits
 _EXPLORING = 0.25  # odds that all kinds of edit share evenly, beside 1 that goes by merit
+_LAST_TEMPERATURE = 0.25  # of a first one that is given
 _AMPLE_PLAYOUTS = 20  # for each pair of steps; with fewer, what heat undoes cannot be mended
 
 
@@ -39,25 +43,34 @@ class Chain(NamedTuple):
 class Annealing(SequenceSearch):
     """Simulated annealing on a game's list of moves. See `anneal`.
 
-    The temperature is steered by the chance of a step to a worse game, which has no scale. That
-    chance is lowered where the games are long for the budget, or the playouts are few.
+    By default the temperature is steered by the chance of a step to a worse game, which has no
+    scale. That chance is lowered where the games are long for the budget, or the playouts are few.
 
     Attributes:
         first_chance: the chance of such a step, at the start.
         last_chance: the chance of such a step, at the end.
         steering: how quickly the temperature follows that chance.
+        temperature: in place of those three, the temperature at the start, in the units of the
+            score. It falls to a quarter of that, and is lower where the games are long for the
+            budget.
     """
 
     first_chance: float = 0.45
     last_chance: float = 0.06
     steering: float = 0.1
+    temperature: float | None = None
 
     _USUAL_PLAYOUTS: ClassVar = 32
 
     def __post_init__(self) -> None:
         super().__post_init__()
         for name in ("first_chance", "last_chance", "steering"):
-            require_range(name, getattr(self, name), 1e-9, 1)
+            value = getattr(self, name)
+            require_range(name, value, 1e-9, 1)
+            is_given = isinstance(value, int | float) and value != getattr(type(self), name)
+            if is_given and self.temperature is not None:
+                raise ValueError(f"give temperature or {name}, not both")
+        require_range("temperature", self.temperature, 0)
 
     @property
     def name(self) -> str:
@@ -83,10 +96,13 @@ class Annealing(SequenceSearch):
         kind_seed, edit_seed, play_seed, draw_seed = jax.random.bits(key, (4,), jnp.uint32)
         present, runs, count = memory.present, len(memory.temperature), self._playouts
         kind = _draw_kinds(memory, count, kind_seed)
-        plans = edited(present, kind, edit_seed)
-        states, steps_left = repeat_states(env, task.states, count), repeat(task.steps_left, count)
-        games = play_plans(env, states, steps_left, plans, play_seed)
-        best = memory.best.or_better(best_of_each(games.solution, games.solution.score, count))
+        if optional(env).edit_games:
+            games = _edited_by_game(env, task, present.solution, count, key)
+            best = _or_verified(env, task, memory.best, games.solution)
+        else:
+            plans, states = edited(present, kind, edit_seed), repeat_states(env, task.states, count)
+            games = play_plans(env, states, repeat(task.steps_left, count), plans, play_seed)
+            best = memory.best.or_better(best_of_each(games.solution, games.solution.score, count))
 
         choices = appended(grouped(games, runs), present)
         scores, score = choices.solution.score, present.solution.score[:, None]
@@ -95,6 +111,8 @@ class Annealing(SequenceSearch):
         is_worse = is_changed & (loss > 0)
         least_loss = jnp.nan_to_num(jnp.where(is_worse, loss, jnp.inf).min(1), posinf=0)
         temperature = jnp.where(memory.temperature > 0, memory.temperature, least_loss)
+        if self.temperature is not None:  # which overrides the steering below
+            temperature = self.temperature * self._cooling(best.length, done, planned)
 
         # Games of the present score count as one, or a plateau would crowd out all other steps.
         below = scores.max(1, keepdims=True) - scores
@@ -124,9 +142,21 @@ class Annealing(SequenceSearch):
     ) -> Float[Array, " R"]:
         cooled = jnp.minimum(done / planned, 1)
         chance = self.first_chance ** (1 - cooled) * self.last_chance**cooled
-        pairs = jnp.square(jnp.maximum(length, 1).astype(jnp.float32))
-        affordable = jnp.minimum(planned * self._playouts / pairs / _AMPLE_PLAYOUTS, 1)
+        affordable = jnp.minimum(self._playouts_a_pair(length, planned) / _AMPLE_PLAYOUTS, 1)
         return chance * jnp.sqrt(affordable) * min(self._playouts / self._USUAL_PLAYOUTS, 1)
+
+    def _cooling(
+        self, length: Int[Array, " R"], done: Int[Array, ""], planned: Float[Array, ""]
+    ) -> Float[Array, " R"]:
+        """The share that is left of a given temperature."""
+        affordable = jnp.minimum(self._playouts_a_pair(length, planned), 1)
+        return jnp.sqrt(affordable) * _LAST_TEMPERATURE ** jnp.minimum(done / planned, 1)
+
+    def _playouts_a_pair(
+        self, length: Int[Array, " R"], planned: Float[Array, ""]
+    ) -> Float[Array, " R"]:
+        """The whole search's playouts, for each pair of a game's steps."""
+        return planned * self._playouts / jnp.square(jnp.maximum(length, 1).astype(jnp.float32))
 
 
 def _draw_kinds(chain: Chain, count: int, seed: UInt[Array, ""]) -> Int[Array, "R count"]:
@@ -134,3 +164,25 @@ def _draw_kinds(chain: Chain, count: int, seed: UInt[Array, ""]) -> Int[Array, "
     rate = chain.taken / chain.tried + _TINY
     odds = rate / rate.sum(1, keepdims=True) + _EXPLORING / KINDS
     return noise.by_odds(odds, noise.uniform(seed, (len(odds), count)))
+
+
+def _edited_by_game(
+    env: Environment, task: Task, present: Solution, count: int, key: PRNGKeyArray
+) -> RewardedGames:
+    edit = member(env, "edit_games", "annealing")
+    actions, rewards, lengths = edit(task.states, present.actions, key, count=count)
+    is_played = jnp.arange(actions.shape[1], dtype=jnp.int32)[None] < lengths[:, None]
+    actions = jnp.where(is_played, actions, NO_ACTION).astype(jnp.int32)
+    rewards = jnp.where(is_played, batched.as_searched(rewards), 0)
+    return RewardedGames(Solution(actions, lengths.astype(jnp.int32), rewards.sum(1)), rewards)
+
+
+def _or_verified(env: Environment, task: Task, best: Solution, games: Solution) -> Solution:
+    """`step` has the last word on a new best game, since a subclass may have changed the rules."""
+    new = best_of_each(games, games.score, len(games.score) // len(best.score))
+
+    def with_new(best: Solution) -> Solution:
+        return best.or_better(verified(env, task.states, new, task.steps_left))
+
+    is_needed = any_lane(new.score > best.score)
+    return jax.lax.cond(is_needed, with_new, lambda best: best, vary_together(best, (new, task)))
