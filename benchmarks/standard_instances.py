@@ -23,8 +23,6 @@ INSTANCES = (
     "jobshop:ft10",
     "tsptw:rc_204.1",
     "morpion:5D",
-    "sliding:8",
-    "boxoban:0-20",
 )
 
 

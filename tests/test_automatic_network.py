@@ -114,6 +114,7 @@ def test_search_asks_no_network_about_a_finished_game():
 
 
 @pytest.mark.parametrize("name", ["samegame-planes-15x15", "samegame-planes-7x7"])
+@pytest.mark.slow
 def test_a_network_with_targets_for_each_cell_plays_other_sizes(name):
     env = mj.envs.SameGame(6, 4, observation="planes")
     observations = jax.vmap(env.observe)(mj.initial_states(env, jax.random.key(0), 3))

@@ -137,6 +137,7 @@ def test_a_beam_of_rollouts_plays_whole_games_and_a_wide_one_finds_the_optimum(g
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_beam_of_rollouts_never_loses_its_best_game():
     env, solver = SameGame(6, 6, 3), mj.BeamSearch(rollout="tabu", children=2, width=3)
     states = mj.initial_states(env, KEY, 8)
@@ -305,6 +306,7 @@ def test_the_outlook_counts_what_plain_python_counts(shape):
     "side", [*(pytest.param(x, marks=pytest.mark.exhaustive) for x in (7, 10)), 15]
 )
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_shipped_network_guides_a_beam_far_better_than_the_score_alone(side):
     env = SameGame(10, 10, observation="outlook")
     states, model = mj.initial_states(env, KEY, 64), load_model(f"samegame-{side}x{side}")

@@ -92,7 +92,7 @@ def test_outcomes_widen_with_the_root_of_the_visits():
 
 @pytest.mark.parametrize("chance", [mj.ClosedLoop(), mj.OpenLoop()], ids=["closed", "open"])
 @pytest.mark.slow
-@pytest.mark.usual_cases("closed")
+@pytest.mark.exhaustive
 def test_a_full_tree_still_averages_over_all_outcomes(chance):
     env, seeds = DuelWithDice(max_steps=2), range(12)
 
@@ -112,6 +112,7 @@ def test_a_full_tree_still_averages_over_all_outcomes(chance):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_kept_tree_goes_on_from_the_outcome_that_came_up():
     env = Guess(3)
     first, algorithm = search(env, 300), algorithms.uct()

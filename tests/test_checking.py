@@ -28,6 +28,7 @@ def test_a_check_that_raises_fails_and_the_others_still_run(command, monkeypatch
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_device_that_miscounts_one_score_fails(monkeypatch):
     def miscounting(*arguments, solve=paths.solve, **options):
         result = solve(*arguments, **options)

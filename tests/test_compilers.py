@@ -14,7 +14,6 @@ from tests.commands import ROOT
 pytestmark = pytest.mark.slow
 ONE_LIBTPU = pytest.mark.xdist_group("libtpu")  # it refuses to load while another process has it
 PLATFORMS = [pytest.param("tpu", marks=ONE_LIBTPU), "cuda"]
-MAIN = ["solve-beam", "train-board"]
 ALL = [name for name in PROGRAMS if name.startswith(("solve-", "train-"))]
 
 
@@ -42,10 +41,9 @@ def test_no_tree_is_copied_and_the_drop_in_has_fewer_kernels(platform, tmp_path)
 
 
 @pytest.mark.parametrize("platform", PLATFORMS)
-@pytest.mark.parametrize("programs", [MAIN, ALL], ids=["main", "all"])
-@pytest.mark.usual_cases("main-tpu", "main-cuda")
-def test_solvers_and_training_fit_a_small_device_as_we_estimate(programs, platform, tmp_path):
-    for name, found in compile_for(platform, tmp_path, *programs).items():
+@pytest.mark.exhaustive
+def test_solvers_and_training_fit_a_small_device_as_we_estimate(platform, tmp_path):
+    for name, found in compile_for(platform, tmp_path, *ALL).items():
         assert 0 < found["MiB"] < MEMORY / 2**20, name
         if platform == "cuda" and found["our estimate"] and found["MiB"] > 500:
             assert 1 / 1.5 < found["our estimate"] / found["MiB"] < 1.5, name

@@ -144,6 +144,7 @@ def test_the_default_learns_to_go_to_near_places(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_run_of_two_players_is_rated_against_uct(tmp_path):
     env = Gomoku(3, 3)
     config = preset_for(env, generations=2, games=1024, evaluate_every=2, channels=16, blocks=1)
@@ -253,6 +254,7 @@ def test_a_search_charges_finished_games_as_training_did_and_reports_true_scores
     "method", ["pv-mcts", pytest.param("gumbel", marks=pytest.mark.exhaustive)]
 )
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_search_by_values_repeats_one_game_but_varies_its_restarts(method):
     env = mj.envs.SameGame(7, 7)
     boards = mj.initial_states(env, KEY, 24)

@@ -95,6 +95,7 @@ class UnsplitKey:
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_key_that_is_never_split_still_gives_new_dice():
     env, search = UnsplitKey(), algorithms.uct(max_depth=1)
     states = mj.initial_states(env, KEY, 1024)
@@ -124,8 +125,8 @@ KEYS = {
         ("unsafe_rbg", "old", "typed"),
     ],
 )
-@pytest.mark.usual_cases("threefry2x32-old-rbg")
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_keys_of_any_kind_are_searched_and_played(default, dealing, searching):
     env, search = Gamble(), algorithms.uct()
     seed = env.clear_seeds(1)[0]

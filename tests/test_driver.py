@@ -87,6 +87,7 @@ def test_the_budget_is_used_and_kept_in_short_calls(clock, method):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_machine_that_slows_down_does_not_break_the_budget(clock):
     def slow_down(so_far):
         clock.rate = 20_000 if so_far.seconds < 1 else 2000
@@ -98,6 +99,7 @@ def test_a_machine_that_slows_down_does_not_break_the_budget(clock):
     assert 0.8 * 12 < result.seconds < 1.1 * 12
 
 
+@pytest.mark.slow
 def test_a_repeated_call_keeps_its_sizes_on_a_faster_machine(clock):
     env, sizes = Errands(14), []
     for clock.rate in (2000, 3000):
@@ -128,6 +130,7 @@ class NameTheDie:
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_last_moves_of_a_game_of_fixed_length_have_time_too(clock):
     env, search = NameTheDie(), mj.algorithms.uct(evaluator=mj.Rollouts(max_steps=1), max_depth=1)
     result = solve(env, mj.initial_states(env, KEY, 2), method=search, seconds=1, leaves=1)
@@ -242,6 +245,7 @@ def test_the_manuals_solver_finds_the_optimum_alone_and_under_schedules(manual):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_manuals_solver_is_named_by_both_commands(manual, command, tmp_path):
     game = ("--game", "tests.toy_games:Maze")
     flags = (*game, "--random", 2, "--simulations", 500, "--method")

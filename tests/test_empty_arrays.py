@@ -53,6 +53,7 @@ def test_the_optimum_is_found(method):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_run_is_saved_and_resumed(tmp_path):
     env, config = with_empty_arrays(Gamble), training.preset("smoke", network="dense")
     training.train(env, config.replace(generations=1), tmp_path)

@@ -76,7 +76,7 @@ def test_the_default_solves_within_seconds_and_draws_pictures(command, tmp_path)
 
 @pytest.mark.parametrize("method", ["tabu-mcts", "beam"])
 @pytest.mark.slow
-@pytest.mark.usual_cases("tabu-mcts")
+@pytest.mark.exhaustive
 def test_many_boards_go_in_batches(command, boards, tmp_path, monkeypatch, method):
     monkeypatch.setattr("mcts_jax.solving.memory.lanes", lambda: 1)
     flags = ("--method", method, "--simulations", 60, "--json", tmp_path / "out.json")
@@ -96,6 +96,7 @@ def test_two_hosts_share_the_boards(boards, tmp_path):
 @pytest.mark.parametrize(
     ("flags", "most"), [(("--method", "mcts", "--simulations", 60), 8 * 60), (("--seconds", 9), 60)]
 )
+@pytest.mark.slow
 def test_ctrl_c_writes_the_best_so_far(command, boards, tmp_path, monkeypatch, flags, most):
     presses = [signal.SIGINT]
 
@@ -111,6 +112,7 @@ def test_ctrl_c_writes_the_best_so_far(command, boards, tmp_path, monkeypatch, f
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_beam_shared_by_three_devices_is_the_beam_of_one(command, tmp_path):
     flags = ("--random", 4, "--size", "6x6", "--simulations", 5, "--json")
     command("evaluate", *flags, tmp_path / "one")
@@ -257,6 +259,7 @@ assert not xla_bridge.backends_are_initialized()
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_result_is_written_though_nobody_reads_the_table(tmp_path):
     flags = ("--random", 2, "--size", "4x4", "--method", "mcts", "--simulations", 4)
     process = commands.start("evaluate", *flags, "--json", tmp_path / "out.json")

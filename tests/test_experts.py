@@ -57,7 +57,7 @@ def test_an_expert_without_a_tree_teaches_the_optimal_move_and_its_return(expert
 
 @pytest.mark.parametrize("expert", ["sp-mcts", "pv-mcts"])
 @pytest.mark.slow
-@pytest.mark.usual_cases("sp-mcts")
+@pytest.mark.exhaustive
 def test_a_tree_search_teaches_by_name(expert):
     env = toy.Maze(max_steps=2)
     played = first_games(env, TINY.replace(method="look-ahead", expert=expert, simulations=400))
@@ -179,8 +179,8 @@ class Own(nnx.Module):
     ("prize", "network"),
     [pytest.param(1e-3, None, marks=pytest.mark.exhaustive), (1e9, None), (1e-6, Own)],
 )
-@pytest.mark.usual_cases("1e-06-Own")
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_scale_of_values_is_learnt_and_saved(prize, network, tmp_path):
     sizes = {"games": 256, "parallel_games": 64, "replay_size": 600, "batch_size": 32, "epochs": 5}
     config = TrainingConfig(

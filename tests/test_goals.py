@@ -98,8 +98,8 @@ def test_a_goal_game_may_hold_arrays_start_from_a_game_and_stop_at_a_target():
 
 
 @pytest.mark.parametrize("method", ["beam", "tabu-mcts"])
-@pytest.mark.usual_cases("beam")
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_goal_works_with_shipped_models_and_a_games_own_rollouts(method):
     @dataclasses.dataclass(frozen=True)
     class Clearing(SameGame):
@@ -219,6 +219,7 @@ def test_the_default_is_never_worse_than_greedy_play(budget):
     assert result.solution.score.tolist() == [30]
 
 
+@pytest.mark.slow
 def test_a_portfolio_with_simulations_and_a_key_is_reproducible():
     env = Maze(max_steps=12)
     states = mj.initial_states(env, jax.random.key(0), 4)

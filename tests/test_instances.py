@@ -64,6 +64,7 @@ def test_sharing_an_instance_changes_no_result(name, places):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_beam_of_rollouts_plays_each_board_on_its_own_instance():
     env = Errands(24)
     states = mj.initial_states(env, KEY, 3)
@@ -146,6 +147,7 @@ def spread_over(devices, replay):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_run_with_instances_resumes_as_an_unbroken_one(tmp_path):
     for folder, stops in (("whole", [4]), ("broken", [2, 4])):
         for generations in stops:
@@ -253,6 +255,7 @@ def test_parts_of_a_game_that_differ_only_in_class_have_their_own_rules():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_game_with_arrays_is_checked_and_trained_on(tmp_path):
     env = Learnt({"prices": jnp.array([1.0, 5.0, 3.0])})
     mj.check_environment(env)

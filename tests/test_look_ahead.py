@@ -179,6 +179,7 @@ def test_duplicates_are_dropped_and_the_optimum_is_not(leaves):
     assert sizes[1] < 0.6 * sizes[0]
 
 
+@pytest.mark.slow
 def test_a_known_solution_becomes_nodes():
     env, states = Maze(max_steps=6), places(CODES)
     known = mj.beam_search(env, states, width=50).best
@@ -193,6 +194,7 @@ def test_a_known_solution_becomes_nodes():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_restarts_and_an_added_solution_play_legal_games_that_score_more():
     env, codes = Maze(num_actions=9, max_steps=6), list(range(0, 9000, 90))
     once = mj.play_games(env, places(codes), KEY, algorithms.mcts(), num_simulations=3)

@@ -13,6 +13,7 @@ import nbformat
 import pytest
 
 import mcts_jax as mj
+from mcts_jax.checking import paths, report
 from tests.commands import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -85,19 +86,22 @@ def test_notebooks_run_at_a_small_size(path, tmp_path, monkeypatch):
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
+    # The device's check has no small size, so here it takes one path.
+    monkeypatch.setattr(report, "_checks", lambda: {"tree search": paths.tree_search})
     shell = InteractiveShell()
     shell.display_formatter.active_types = shell.display_formatter.format_types
     for cell in small_cells(path):
         shell.run_cell(cell).raise_error()
     last = shell.last_execution_result.result
     assert last is not None
-    if isinstance(last, mj.DeviceReport):  # whose notebook has only one size
+    if isinstance(last, mj.DeviceReport):
         assert last.has_passed, last.table
     else:
         assert shell.user_ns["SMALL"]
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_training_notebook_resumes_from_drive_after_a_lost_runtime(tmp_path, monkeypatch):
     colab = mock.Mock(**{"drive.mount": lambda place: Path(place).mkdir(exist_ok=True)})
     monkeypatch.setitem(sys.modules, "google.colab", colab)

@@ -245,6 +245,7 @@ def test_a_traced_depth_and_whole_numbers(policy):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_caller_with_pmap_raw_keys_a_pgx_state_and_every_number_traced():
     import pgx
 

@@ -119,7 +119,7 @@ def test_a_linen_module_without_weights_is_refused():
 
 @pytest.mark.parametrize("network", [NnxNet, LinenNet, None], ids=["nnx", "linen", "built-in"])
 @pytest.mark.slow
-@pytest.mark.usual_cases("linen")
+@pytest.mark.exhaustive
 def test_training_takes_pytree_observations(network, tmp_path):
     env, kind = Viewed(), {} if network else {"network": "dense"}
     config = training.preset("smoke", generations=2, evaluate_every=0, **kind)

@@ -111,6 +111,7 @@ class Bet:
         return key, 1e5 + jax.random.bernoulli(draw, 0.9)
 
 
+@pytest.mark.slow
 def test_a_long_mean_does_not_drift():
     states = mj.initial_states(Bet(), KEY, 4)
     result = mj.run_search(
@@ -146,6 +147,7 @@ class Wander:
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_large_network_takes_the_same_nodes_by_blocks_as_by_a_scan(monkeypatch):
     def large_visits(most_scanned):
         def network(observations):  # a new function, so that the search is traced again
@@ -163,6 +165,7 @@ def test_the_large_network_takes_the_same_nodes_by_blocks_as_by_a_scan(monkeypat
 
 @pytest.mark.parametrize("policy", ["muzero_policy", "gumbel_muzero_policy"])
 @pytest.mark.usual_cases("gumbel_muzero_policy")
+@pytest.mark.slow
 def test_a_drop_in_avoids_an_action_whose_reward_is_minus_infinity(policy):
     def step(_, key, action, embedding):
         zeros = jnp.zeros(action.shape)

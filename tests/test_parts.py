@@ -157,6 +157,7 @@ def test_a_comparison_is_students_paired_test():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_evaluate_compares_two_agents_on_the_same_boards(command, tmp_path):
     flags = ["--random", 6, "--size", "5x5", "--method", "mcts", "--simulations", 32]
     code, output, _ = command(

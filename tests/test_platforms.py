@@ -48,11 +48,18 @@ def samegame():
     return mj.run_search(env, mj.initial_states(env, KEY, 3), KEY, algorithm, num_simulations=20)
 
 
+def edits():
+    env = SameGame(7, 6, 3)
+    return mj.anneal(env, mj.initial_states(env, KEY, 3), KEY, iterations=5).best
+
+
 def beam():
     return mj.beam_search(Maze(9), places(range(8)), value, width=100)
 
 
-@pytest.mark.parametrize("program", [several_leaves, kept_look_ahead, chance, samegame, beam])
+@pytest.mark.parametrize(
+    "program", [several_leaves, kept_look_ahead, chance, samegame, edits, beam]
+)
 @pytest.mark.usual_cases("several_leaves", "samegame")
 def test_every_platform_gives_the_same(program):
     expected = jax.tree.leaves(program())

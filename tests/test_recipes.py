@@ -168,6 +168,7 @@ def test_each_method_has_only_its_own_options():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_any_algorithm_teaches_and_any_optimiser_fits(tmp_path):
     teacher = mj.algorithms.mcts(c=30.0)
     recipe = TINY.replace(self_play=TINY.self_play.replace(simulations=400))

@@ -33,6 +33,9 @@ KEY = jax.random.key(0)
     "page", sorted(STORED.glob("examples-*/*")), ids=lambda x: f"{x.parent.name}-{x.stem}"
 )
 @pytest.mark.slow
+@pytest.mark.usual_cases(
+    "examples-0.1-api", "examples-0.2-README", "examples-0.2-games", "examples-0.2-mctx"
+)
 def test_the_examples_of_each_released_manual_run(page, tmp_path, monkeypatch):
     shutil.copy(commands.ROOT / "tests" / "boards" / "same-digits.txt", tmp_path / "boards.txt")
     monkeypatch.chdir(tmp_path)
@@ -129,6 +132,7 @@ def test_a_model_of_the_second_release_searches_as_it_did(path, tmp_path, monkey
         ("instance-run-format-2", "--game tests.toy_games:Errands"),
     ],
 )
+@pytest.mark.slow
 def test_a_run_of_the_second_release_resumes_by_its_command(command, tmp_path, name, flags):
     run = shutil.copytree(STORED / name, tmp_path / "run")
     began_with = (

@@ -60,6 +60,7 @@ def test_a_run_killed_and_interrupted_ends_as_an_unbroken_one(unbroken, tmp_path
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_run_goes_on_with_four_devices_and_then_with_two_hosts(run, unbroken):
     commands.run("train", "--out", run, "--resume", "--generations", 7, "--cpu-devices", 4)
     outputs = commands.run_on_two_hosts("train", "--out", run, "--resume", "--generations", 8)
@@ -142,6 +143,7 @@ def test_a_newer_run_is_refused(command, run):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_small_boards_model_starts_a_run_on_larger_ones(command, unbroken, tmp_path):
     flags = ("train", *SMOKE, "--size", "6x4", "--start-from", unbroken, "--generations", 1)
     code, _, errors = command(*flags, "--out", tmp_path / "wider", "--channels", 9)

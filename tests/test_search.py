@@ -204,6 +204,7 @@ def test_root_noise_changes_only_the_roots_legal_priors():
 
 @pytest.mark.every_platform
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_search_runs_inside_vmap_scan_and_shard_map():
     def visits(states):
         algorithm = mj.Algorithm(evaluator=Hashed())
@@ -226,6 +227,7 @@ def test_search_runs_inside_vmap_scan_and_shard_map():
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.every_platform
+@pytest.mark.slow
 def test_whole_games_lower_for_accelerators_without_callbacks_or_64_bits(platform):
     env, algorithm = SameGame(), algorithms.mcts(rollout="tabu", leaves=4, keep_tree=True)
     play = jax.jit(lambda s, k: mj.play_games(env, s, k, algorithm, num_simulations=16).best.score)
@@ -249,6 +251,7 @@ def test_sarsa_with_full_traces_is_uct():
 
 
 @pytest.mark.parametrize("decay", [1.0, 0.5])
+@pytest.mark.slow
 def test_random_walk_values_converge(decay):
     env = RandomWalk(7, max_steps=200)
     algorithm = algorithms.sarsa_uct(

@@ -221,7 +221,7 @@ def test_the_default_for_a_problem_of_ones_own_is_the_portfolio():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["beam", "rollout-beam", "nrpa", "annealing"])
-@pytest.mark.usual_cases("beam", "annealing")
+@pytest.mark.exhaustive
 def test_samegame_is_solved_in_seconds_by_games_that_replay(method):
     env = SameGame(9, 9, 4, penalty="blocks")
     states = mj.initial_states(env, KEY, 2)

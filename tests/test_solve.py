@@ -71,6 +71,7 @@ def test_any_game_is_solved(options, name, capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_game_of_chance_is_played_from_a_thread_and_quietly(capsys):
     states = mj.initial_states(Lottery(), KEY, 8)
     with concurrent.futures.ThreadPoolExecutor() as pool:
@@ -105,6 +106,7 @@ def test_a_notebook_gets_a_bar(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_record_of_a_beam_is_the_beam_that_ran(model):
     states = mj.initial_states(SMALL, KEY, 3)
     result = mj.solve(SMALL, states, simulations=5, model=model, record=True)
@@ -120,6 +122,7 @@ def test_the_record_of_a_beam_is_the_beam_that_ran(model):
     assert result.solution.actions[0, : result.solution.length[0] - 1].tolist() in paths
 
 
+@pytest.mark.slow
 def test_the_record_of_a_tree_is_its_first_search_and_is_drawn_with_labels():
     env, states = Maze(), places(CODES)
     result = mj.solve(env, states, simulations=30, record=True)
@@ -134,6 +137,7 @@ def test_the_record_of_a_tree_is_its_first_search_and_is_drawn_with_labels():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_model_brings_its_observation(model):
     states, seen = mj.initial_states(SMALL, KEY, 4), SameGame(6, 6, observation="outlook")
     expected = mj.beam_search(seen, states, model.network, width=3).best.score
@@ -247,6 +251,7 @@ class Net(nnx.Module):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_own_game_and_network_from_a_folder_with_its_own_envs(tmp_path):
     (tmp_path / "envs").mkdir()
     (tmp_path / "envs" / "mine.py").write_text(OWN_CODE)

@@ -142,6 +142,7 @@ def test_two_player_returns_are_for_the_player_to_move():
     )
 
 
+@pytest.mark.slow
 def test_early_stopping_returns_the_best_epoch(monkeypatch):
     config = dataclasses.replace(TINY, epochs=10, patience=2)
     trainer = trainer_for(Maze(), config)
@@ -158,6 +159,7 @@ def test_early_stopping_returns_the_best_epoch(monkeypatch):
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.every_platform
+@pytest.mark.slow
 def test_self_play_and_learning_lower_for_accelerators(platform):
     trainer = trainer_for(SameGame(5, 5), preset("smoke", bfloat16=True))
     learner: Learner = trainer.learner
@@ -202,6 +204,7 @@ def test_every_network_of_a_method_learns_and_is_saved(changes, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_greedy_play_teaches_a_value_that_plays_better(tmp_path):
     config = preset(
         "beam", generations=5, games=512, batch_size=32, leftover_cost=10.0, evaluate_every=0
@@ -258,6 +261,7 @@ def test_a_temperature_applies_to_moves_whatever_their_sizes():
 
 @pytest.mark.parametrize("name", ARCHITECTURES)
 @pytest.mark.usual_cases("automatic", "thesis", "value")
+@pytest.mark.slow
 def test_a_saved_model_gives_the_values_that_its_network_gave_in_training(name, tmp_path):
     env = SameGame(3, 3, 2, observation="moves" if name == "moves" else "symmetric")
     config = preset("smoke", network=name, channels=4, blocks=1, evaluate_every=0)
@@ -273,6 +277,7 @@ def test_a_saved_model_gives_the_values_that_its_network_gave_in_training(name, 
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_run_keeps_the_generator_that_it_began_with(tmp_path):
     with jax.default_prng_impl("rbg"):
         train(Maze(), TINY.replace(generations=1), tmp_path, progress=False)

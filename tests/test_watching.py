@@ -24,6 +24,7 @@ def first_free_point(game):
 
 
 @pytest.mark.parametrize("opponent_starts", [False, True])
+@pytest.mark.slow
 def test_a_careless_person_loses_to_a_search(opponent_starts):
     game = mj.plotting.InteractiveGame(TIC_TAC_TOE, STRONG, opponent_starts=opponent_starts)
     assert len(game.actions) == opponent_starts
