@@ -43,10 +43,6 @@ def timer(function: Callable[..., Any], *example: Any) -> Callable[..., Timed]:
     return measure
 
 
-def timed(function: Callable[..., Any], *arguments: Any) -> Timed:
-    return timer(function, *arguments)(*arguments)
-
-
 def timed_in_turn(*calls: tuple[Any, ...]) -> list[Timed]:
     """Each call is a function and its arguments. They take turns, so a slow spell hits them all."""
     timers = [functools.partial(timer(*call), *call[1:]) for call in calls]

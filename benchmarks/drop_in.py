@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import mctx
 
 import mcts_jax
-from benchmarks.common import Timed, hardware, table, timed, timed_in_turn, timer
+from benchmarks.common import hardware, table, timed_in_turn, timer
 from benchmarks.models import Model, network_model, residual_model, stochastic_model, table_model
 from mcts_jax.plotting.canvas import Picture
 
@@ -21,16 +21,15 @@ ROOTS, ACTIONS, SIMULATIONS = (1, 64, 4096), (2, 32, 1024), (16, 128, 1024)
 _PATIENCE_SECONDS = 60
 
 
-def _timers(policy: str, model: Model, simulations: int) -> list[Callable[[Model], Timed]]:
-    """Ours and mctx's. Both return what a caller acts on and trains on."""
+def _searches(policy: str, model: Model, simulations: int) -> list[tuple[Any, ...]]:
+    """Our call and mctx's. Both return what a caller acts on and trains on."""
 
-    def for_library(library: Any) -> Callable[[Model], Timed]:
+    def for_library(library: Any) -> tuple[Any, ...]:
         def search(params: Any, root: Any, key: jax.Array) -> Any:
             output = getattr(library, policy)(params, key, root, model.recurrent_fn, simulations)
             return output.action, output.action_weights
 
-        measure = timer(search, model.params, model.root, KEY)
-        return lambda model: measure(model.params, model.root, KEY)
+        return search, model.params, model.root, KEY
 
     return [for_library(mcts_jax), for_library(mctx)]
 
@@ -43,7 +42,7 @@ def headline(roots: int = 256, actions: int = 225, simulations: int = 128) -> st
 
     def rows() -> Iterator[list[str]]:
         for (kind, model), (name, policy) in itertools.product(models.items(), POLICIES.items()):
-            runs = [measure(model) for measure in _timers(policy, model, simulations)]
+            runs = timed_in_turn(*_searches(policy, model, simulations))
             yield [
                 kind,
                 name,
@@ -71,16 +70,16 @@ def stochastic(outcomes: int = 32, simulations: int = 128) -> str:
     def row(roots: int, actions: int) -> list[str]:
         params, root, decide, draw = stochastic_model(roots, actions, outcomes)
 
-        def run(library: Any) -> Timed:
+        def search_by(library: Any) -> tuple[Any, ...]:
             def search(params: Any, root: Any) -> Any:
                 output = library.stochastic_muzero_policy(
                     params, KEY, root, decide, draw, simulations
                 )
                 return output.action, output.action_weights
 
-            return timed(search, params, root)
+            return search, params, root
 
-        runs = [run(mcts_jax), run(mctx)]
+        runs = timed_in_turn(search_by(mcts_jax), search_by(mctx))
         return [
             f"{roots:,}",
             f"{actions:,}",
@@ -144,8 +143,11 @@ def grid(picture: Path) -> str:
                 yield "left out"
                 continue
             models = [table_model(roots, actions, sharpness) for sharpness in SHARPNESS.values()]
-            ours, theirs = _timers(POLICIES[name], models[0], simulations)
-            seconds = [(ours(model).seconds, theirs(model).seconds) for model in models]
+            timers = [timer(*call) for call in _searches(POLICIES[name], models[0], simulations)]
+            seconds = [
+                [measure(model.params, model.root, KEY).seconds for measure in timers]
+                for model in models
+            ]
             for priors, (our, their) in zip(SHARPNESS, seconds, strict=True):
                 ratios.setdefault(f"{name}, {priors}", []).append(
                     (roots * actions * simulations, their / our)

@@ -11,7 +11,7 @@ import numpy as np
 
 import mcts_jax as mj
 from benchmarks import plain_samegame
-from benchmarks.common import Timed, table, timed
+from benchmarks.common import table, timed_in_turn
 from envs import SameGame
 from mcts_jax.adapters import as_mctx_model
 
@@ -24,37 +24,38 @@ def boards(count: int) -> Any:
     return mj.initial_states(ENV, KEY, count)
 
 
-@functools.cache
-def plain_search(count: int, simulations: int) -> Timed:
+def plain_search(count: int, simulations: int) -> tuple[Any, ...]:
+    """A call to time: the search and its arguments."""
+
     def search(states: Any, key: jax.Array) -> Any:
         result = mj.run_search(ENV, states, key, mj.algorithms.mcts(), num_simulations=simulations)
         return result.action, result.solution, result.tree.parent
 
-    return timed(search, boards(count), KEY)
+    return search, boards(count), KEY
 
 
 def playouts() -> str:
-    def plain(count: int) -> Timed:
+    def plain(count: int) -> tuple[Any, ...]:
         grids = jax.random.randint(KEY, (count, 15, 15), 1, 6, jnp.int8)
-        return timed(jax.vmap(plain_samegame.playout), grids, jax.random.split(KEY, count))
+        return jax.vmap(plain_samegame.playout), grids, jax.random.split(KEY, count)
 
-    def rows() -> Iterator[list[str]]:
-        runs = [
-            (f"plain `vmap` playouts, {count:,} boards", count, plain(count))
-            for count in (256, 1024)
-        ]
-        baseline = max(count / run.seconds for _, count, run in runs)
-        for count in (256, 1024):
-            runs.append(
-                (f"our playouts, {count:,} boards", count, timed(ENV.rollout, boards(count), KEY))
-            )
-        runs.append(("`mcts`, 256 boards, 100 simulations", 25_600, plain_search(256, 100)))
-        for name, count, run in runs:
-            rate = count / run.seconds
-            yield [name, f"{rate:,.0f}", f"{rate / baseline:.1f}", f"{run.compile_seconds:.1f}"]
-
+    cases = [
+        ("plain `vmap` playouts, 256 boards", 256, plain(256)),
+        ("plain `vmap` playouts, 1,024 boards", 1024, plain(1024)),
+        ("our playouts, 256 boards", 256, (ENV.rollout, boards(256), KEY)),
+        ("our playouts, 1,024 boards", 1024, (ENV.rollout, boards(1024), KEY)),
+        ("`mcts`, 256 boards, 100 simulations", 25_600, plain_search(256, 100)),
+    ]
+    names, counts, calls = zip(*cases, strict=True)
+    runs = timed_in_turn(*calls)
+    rates = [count / run.seconds for count, run in zip(counts, runs, strict=True)]
+    faster_plain = max(rates[:2])
+    rows = (
+        [name, f"{rate:,.0f}", f"{rate / faster_plain:.1f}", f"{run.compile_seconds:.1f}"]
+        for name, rate, run in zip(names, rates, runs, strict=True)
+    )
     header = ["work", "a second", "× the faster plain", "compile s"]
-    return table("Playouts and plain search", header, rows())
+    return table("Playouts and plain search", header, rows)
 
 
 def cheap_network(observations: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -87,7 +88,7 @@ def same_game_in_mctx() -> str:
             ("Gumbel", mj.algorithms.gumbel(cheap_network), mctx.gumbel_muzero_policy),
         ):
             searches = (functools.partial(ours, algorithm), functools.partial(theirs, policy))
-            runs = [timed(search, boards(256), KEY) for search in searches]
+            runs = timed_in_turn(*((search, boards(256), KEY) for search in searches))
             sizes = [sum(x.nbytes for x in jax.tree.leaves(run.result[2])) / MIB for run in runs]
             yield [
                 name,
@@ -116,16 +117,11 @@ def _mean_depth(parents: np.ndarray) -> float:
 
 
 def scaling() -> str:
+    sizes = ((256, 100), (2560, 100), (4096, 100), (256, 1000), (64, 128), (64, 4096))
+    runs = timed_in_turn(*(plain_search(*size) for size in sizes))
+
     def rows() -> Iterator[list[str]]:
-        for count, simulations in (
-            (256, 100),
-            (2560, 100),
-            (4096, 100),
-            (256, 1000),
-            (64, 128),
-            (64, 4096),
-        ):
-            run = plain_search(count, simulations)
+        for (count, simulations), run in zip(sizes, runs, strict=True):
             yield [
                 f"{count:,}",
                 f"{simulations:,}",
@@ -140,14 +136,15 @@ def scaling() -> str:
 
 
 def leaves_in_flight() -> str:
-    def rows() -> Iterator[list[str]]:
-        rates = []
-        for leaves in (1, 16, 64, 256):
-            algorithm = mj.algorithms.mcts(leaves=leaves)
-            search = functools.partial(
-                mj.run_search, ENV, algorithm=algorithm, num_simulations=4096
-            )
-            rates.append(4096 / timed(search, boards(1), KEY).seconds)
-            yield [str(leaves), f"{rates[-1]:,.0f}", f"{rates[-1] / rates[0]:.1f}"]
+    def search_with(leaves: int) -> tuple[Any, ...]:
+        algorithm = mj.algorithms.mcts(leaves=leaves)
+        search = functools.partial(mj.run_search, ENV, algorithm=algorithm, num_simulations=4096)
+        return search, boards(1), KEY
 
-    return table("One board, 4,096 simulations", ["leaves", "simulations/s", "× one leaf"], rows())
+    counts = (1, 16, 64, 256)
+    rates = [4096 / run.seconds for run in timed_in_turn(*map(search_with, counts))]
+    rows = (
+        [str(leaves), f"{rate:,.0f}", f"{rate / rates[0]:.1f}"]
+        for leaves, rate in zip(counts, rates, strict=True)
+    )
+    return table("One board, 4,096 simulations", ["leaves", "simulations/s", "× one leaf"], rows)
