@@ -84,3 +84,27 @@ def test_a_growing_tree_passes_through_the_trees_of_shorter_searches(tmp_path):
     assert depths.tolist() == searched(4).depths()[0, :5].tolist()
     animation.save(tmp_path / "tree.gif")
     assert Image.open(tmp_path / "tree.gif").n_frames == 3
+
+
+def test_a_learning_curve_starts_from_the_untrained_agent():
+    first = {"generation": 1, "mean_score": 1, "loss": 1, "evaluation_score": 7}
+    baseline = {"untrained_score": 3, "untrained_margin": 1}
+
+    def evaluations(line):
+        axes = mj.plotting.plot_learning_curve([line]).axes[0]
+        (curve,) = (curve for curve in axes.lines if curve.get_label() == "evaluation")
+        return curve.get_xydata().tolist()
+
+    assert evaluations(first | baseline) == [[0, 3], [1, 7]]
+    assert evaluations(first) == [[1, 7]]
+
+
+@pytest.mark.parametrize("first, last", [(1.2, 21), (0.3, 4), (0.12, 8), (2, 3), (0.01, 7200)])
+def test_the_labels_of_the_time_axis_stay_apart(first, last):
+    figure = mj.plotting.plot_score_against_time({"search": [(first, 1), (last, 2)]})
+    figure.draw_without_rendering()
+    labels = [label for label in figure.axes[0].get_xticklabels(which="both") if label.get_text()]
+    shown = [label for label in labels if first <= label.get_position()[0] <= last]
+    boxes = [label.get_window_extent() for label in shown]
+    assert len(boxes) > 1
+    assert [box.count_overlaps(boxes) for box in boxes] == [1] * len(boxes)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from mcts_jax.plotting.canvas import Picture, literal
 from mcts_jax.solving.result import SolveResult
@@ -26,6 +26,7 @@ def plot_learning_curve(run: str | Path | History | Mapping[str, str | Path | Hi
     """Draws a run's scores and losses by generation, or those of several runs by the minute.
 
     Evaluations have their 95% intervals, and the run's baselines are drawn as level lines.
+    The evaluations start from that of the untrained agent.
 
     Args:
         run: its folder, or the lines of its `metrics.jsonl`. Or for each name, such a run.
@@ -42,11 +43,12 @@ def plot_learning_curve(run: str | Path | History | Mapping[str, str | Path | Hi
         places = [line["generation"] for line in history]
         if by_time:
             places = list(itertools.accumulate(line["seconds"] / 60 for line in history))
+        lines = [(0, _before_training(history)), *zip(places, history, strict=True)]
         for quantity, axes in panels.items():
             for kind, (metric, label) in enumerate(_PANELS[quantity].items()):
                 style = {"color": f"C{number if by_time else kind}", "fmt": (".-", "s--")[kind]}
                 label = f"{literal(name)}: {label}" if name else label
-                _draw_metric(axes, places, history, metric, label=label, **style)
+                _draw_metric(axes, lines, metric, label=label, **style)
         if history and history[0].get("jump_start"):
             point = (places[0], history[0]["mean_score"])
             panels["score"].plot(*point, "k*", markersize=10, label="jump start, by plain search")
@@ -65,11 +67,22 @@ def _history(run: str | Path | History) -> History:
     return [json.loads(line) for line in lines]
 
 
+def _before_training(history: History) -> Mapping[str, float]:
+    """The untrained agent's evaluation, if the run has one, as a line of metrics."""
+    if not history or "untrained_score" not in history[0]:
+        return {}
+    return {f"evaluation_{part}": history[0][f"untrained_{part}"] for part in ("score", "margin")}
+
+
 def _draw_metric(
-    axes: Any, places: Sequence[float], history: History, metric: str, fmt: str, **style: Any
+    axes: Any,
+    lines: Sequence[tuple[float, Mapping[str, float]]],
+    metric: str,
+    fmt: str,
+    **style: Any,
 ) -> None:
+    """Each line of metrics comes with its place on the horizontal axis."""
     margin = metric.removesuffix("_score") + "_margin"
-    lines = zip(places, history, strict=True)
     if points := [(x, line[metric], line.get(margin, 0)) for x, line in lines if metric in line]:
         across, values, margins = np.transpose(points)
         axes.plot(across, values, fmt, markersize=4, **style)
@@ -111,5 +124,15 @@ def plot_score_against_time(
             seconds, scores, marker=marker, markersize=4, drawstyle=style, label=literal(name)
         )
     axes.set(xlabel="seconds", ylabel="score", xscale="log")
+    _label_logarithmic(axes.xaxis)
     axes.legend()
     return figure
+
+
+def _label_logarithmic(axis: Any) -> None:
+    """Matplotlib's own labels touch, or are too few, on an axis of one or two decades."""
+    first, last = axis.get_view_interval()
+    multiples = (1, 2, 5) if last < 1000 * first else (1,)
+    axis.set_major_locator(LogLocator(subs=multiples))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(NullFormatter())
