@@ -13,8 +13,6 @@ import jax
 import numpy as np
 from scipy import stats
 
-from mcts_jax._base import allowance
-
 _ENOUGH_SECONDS, _TURNS = 0.5, 3
 
 
@@ -51,6 +49,9 @@ def timed_in_turn(*calls: tuple[Any, ...]) -> list[Timed]:
 
 
 def hardware() -> str:
+    # Earlier releases have no such module, and the comparisons with them import this file.
+    from mcts_jax._base import allowance
+
     name = jax.devices()[0].device_kind
     if jax.default_backend() == "cpu":
         name = platform.processor() or platform.machine()

@@ -136,6 +136,15 @@ def test_forbidden_imports(folder, forbidden):
     assert found and [x for x in found if re.match(forbidden, x)] == []
 
 
+@pytest.mark.parametrize(
+    "name", ["against_release", "release_scores", "common", "models", "problems"]
+)
+def test_a_benchmark_that_runs_on_earlier_releases_loads_nothing_private(name):
+    module = ast.parse((ROOT / "benchmarks" / f"{name}.py").read_text(encoding="utf-8"))
+    imports = [ast.unparse(x) for x in module.body if isinstance(x, ast.Import | ast.ImportFrom)]
+    assert imports and [line for line in imports if "mcts_jax._" in line] == []
+
+
 def test_the_engine_names_no_choice_that_has_statistics_of_its_own():
     naming = [
         path.name
