@@ -8,7 +8,7 @@ import jax
 import mctx
 
 import mcts_jax as mj
-from benchmarks.common import table, timer
+from benchmarks.common import Timed, table, timer
 from envs import SameGame
 from mcts_jax._base.pytree import select
 from mcts_jax.adapters import as_mctx_model
@@ -22,7 +22,7 @@ CONFIG = preset("quick")
 _TURNS = 4
 
 
-def _mctx_games(network: Any, key: jax.Array) -> jax.Array:
+def _mctx_games(library: Any, network: Any, key: jax.Array) -> jax.Array:
     """Restarts each game as it ends, as we do, and returns how many ended. It records nothing."""
     lanes = CONFIG.parallel_games
 
@@ -30,7 +30,7 @@ def _mctx_games(network: Any, key: jax.Array) -> jax.Array:
         states, ended, rounds = carry
         search_key, deal_key = jax.random.split(jax.random.fold_in(key, rounds))
         model = as_mctx_model(ENV, states, network)
-        output = mctx.gumbel_muzero_policy(
+        output = library.gumbel_muzero_policy(
             rng_key=search_key, num_simulations=CONFIG.simulations, **model
         )
         states, _ = jax.vmap(ENV.step)(states, output.action)
@@ -66,21 +66,29 @@ def self_play() -> str:
     moves = round(float(played.new.valid.sum() / played.busy) / CONFIG.parallel_games)
     observations = jax.vmap(ENV.observe)(mj.initial_states(ENV, KEY, CONFIG.parallel_games))
     calls = functools.partial(_network_alone, calls=moves * (CONFIG.simulations + 1))
-    time_network, time_mctx = timer(calls, network, observations), timer(_mctx_games, network, KEY)
+    time_network = timer(calls, network, observations)
+    time_mctx = timer(functools.partial(_mctx_games, mctx), network, KEY)
+    time_drop_in = timer(functools.partial(_mctx_games, mj), network, KEY)
+
+    def games_a_second(run: Timed) -> float:
+        return float(run.result) / run.seconds
 
     # The share is a difference of times, so they take turns: a slow spell then hits both.
-    ours, alone, theirs = [], [], []
+    ours, alone, theirs, drop_in = [], [], [], []
     for _ in range(_TURNS):
         ours.append(our_seconds())
         alone.append(time_network(network, observations).seconds)
-        theirs.append(time_mctx(network, KEY))
-    seconds, inside = min(ours), min(alone)
-    rates = [CONFIG.games / seconds, max(float(run.result) / run.seconds for run in theirs)]
-    row = [
-        *(f"{rate:.0f}" for rate in rates),
-        f"{rates[0] / rates[1]:.2f}",
-        f"{1 - inside / seconds:.0%}",
-        f"{played.busy:.0%}",
+        theirs.append(games_a_second(time_mctx(network, KEY)))
+        drop_in.append(games_a_second(time_drop_in(network, KEY)))
+
+    def row(name: str, rate: float, *more: str) -> list[str]:
+        return [name, f"{rate:.0f}", f"{rate / max(theirs):.2f}", *more]
+
+    outside = 1 - min(alone) / min(ours)
+    rows = [
+        row("a loop on mctx", max(theirs), "", ""),
+        row("the same loop on the drop-in", max(drop_in), "", ""),
+        row("our trainer", CONFIG.games / min(ours), f"{outside:.0%}", f"{played.busy:.0%}"),
     ]
-    header = ["our games/s", "mctx's", "ratio", "our time outside the network", "lanes busy"]
-    return table("Self-play, `quick` preset", header, [row])
+    header = ["program", "games/s", "ratio", "time outside the network", "lanes busy"]
+    return table("Self-play, `quick` preset", header, rows)
