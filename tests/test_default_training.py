@@ -303,11 +303,12 @@ def test_restart_noise_warns_beside_a_rule_that_has_no_root_noise():
         checked(mj.envs.SameGame(4, 4, 3), search, is_kept=False)
 
 
-def test_a_kept_tree_of_values_has_little_spare_room_and_other_trees_have_more():
+@pytest.mark.parametrize("model", [PLANES, "samegame-look-ahead-7x7"])
+def test_a_kept_tree_of_values_has_little_spare_room_and_other_trees_have_more(model):
     env = mj.envs.SameGame(7, 7)
     pace = Pace(work=1000, overhead=0.0, work_per_simulation=1.0, steps=15)
     workload = Workload(num_states=8, devices=1, lanes=8, memory=2**32, pace=pace)
-    by_values = mj.named_algorithm("pv-mcts", env, PLANES).replace(restart_noise=0.0)
+    by_values = mj.named_algorithm("pv-mcts", env, model).replace(restart_noise=0.0)
     kept, dropped = (
         size_trees(env, by_values.replace(keep_tree=keeps), None, workload).capacity
         for keeps in (True, False)

@@ -157,8 +157,7 @@ def _by_seconds(
 
 def _late_speedup(algorithm: Algorithm) -> float:
     """Spare room is not free, since a kept tree is copied whole at every move."""
-    evaluator = algorithm.evaluator
-    gets_cheaper = isinstance(evaluator, Rollouts) or evaluator.look_ahead is not None
+    gets_cheaper = isinstance(algorithm.evaluator, Rollouts)
     return _LATE_SPEEDUP if gets_cheaper or not algorithm.keep_tree else _LATE_SPEEDUP_OF_VALUES
 
 
