@@ -1,8 +1,9 @@
 """The drop-in policies against their namesakes in mctx."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -21,17 +22,22 @@ ROOTS, ACTIONS, SIMULATIONS = (1, 64, 4096), (2, 32, 1024), (16, 128, 1024)
 _PATIENCE_SECONDS = 60
 
 
+def _search(
+    library: ModuleType, policy: str, model: Model, simulations: int, **options: Any
+) -> tuple[Any, ...]:
+    """A function and its arguments. It returns what a caller acts on and trains on."""
+    run = getattr(library, policy)
+
+    def search(params: Any, root: Any, key: jax.Array) -> Any:
+        output = run(params, key, root, model.recurrent_fn, simulations, **options)
+        return output.action, output.action_weights
+
+    return search, model.params, model.root, KEY
+
+
 def _searches(policy: str, model: Model, simulations: int) -> list[tuple[Any, ...]]:
-    """Our call and mctx's. Both return what a caller acts on and trains on."""
-
-    def for_library(library: Any) -> tuple[Any, ...]:
-        def search(params: Any, root: Any, key: jax.Array) -> Any:
-            output = getattr(library, policy)(params, key, root, model.recurrent_fn, simulations)
-            return output.action, output.action_weights
-
-        return search, model.params, model.root, KEY
-
-    return [for_library(mcts_jax), for_library(mctx)]
+    """Our call and mctx's."""
+    return [_search(library, policy, model, simulations) for library in (mcts_jax, mctx)]
 
 
 def headline(roots: int = 256, actions: int = 225, simulations: int = 128) -> str:
@@ -102,13 +108,6 @@ def real_network(simulations: int = 32) -> str:
         "Gumbel, `whole_rounds=True`": ("gumbel_muzero_policy", {"whole_rounds": True}),
     }
 
-    def search_by(policy: Callable[..., Any], model: Model, **options: Any) -> tuple[Any, ...]:
-        def search(params: Any, root: Any) -> Any:
-            output = policy(params, KEY, root, model.recurrent_fn, simulations, **options)
-            return output.action, output.action_weights
-
-        return search, model.params, model.root
-
     def network_on(rows: int) -> tuple[Any, ...]:
         params, root, step = residual_model(rows)
         return step, params, KEY, jnp.zeros(rows, jnp.int32), root.embedding
@@ -119,8 +118,9 @@ def real_network(simulations: int = 32) -> str:
 
     def row(roots: int) -> list[str]:
         model = residual_model(roots)
-        searches = [search_by(getattr(mctx, name), model) for name in POLICIES.values()]
-        searches += [search_by(getattr(mcts_jax, x), model, **more) for x, more in ways.values()]
+        searches = [_search(mctx, policy, model, simulations) for policy in POLICIES.values()]
+        for policy, options in ways.values():
+            searches.append(_search(mcts_jax, policy, model, simulations, **options))
         seconds = [run.seconds for run in timed_in_turn(*searches)]
         theirs = dict(zip(POLICIES.values(), seconds, strict=False))
         ours = zip(ways.values(), seconds[len(theirs) :], strict=True)
