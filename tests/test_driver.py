@@ -16,6 +16,7 @@ from mcts_jax.solvers import Progress, Stage
 from mcts_jax.solvers.greedy import GreedySolver
 from mcts_jax.solvers.names import METHODS
 from mcts_jax.solving import driver
+from mcts_jax.solving.meter import Meter
 from mcts_jax.solving.program import Program
 from tests import commands
 from tests.toy_games import Errands, Lottery, Maze, places
@@ -97,6 +98,38 @@ def test_a_machine_that_slows_down_does_not_break_the_budget(clock):
         env, mj.initial_states(env, KEY, 3), seconds=4, method="mcts", callback=slow_down
     )
     assert 0.8 * 12 < result.seconds < 1.1 * 12
+
+
+@pytest.mark.parametrize("known_rate", [0.0, 1000.0])
+def test_a_slow_first_call_is_not_taken_for_the_rate(known_rate):
+    meter = Meter(known_rate)
+    meter.restart(8.0)
+    meter.learn(work=10, levels=0, seconds=1.0, seconds_left=8.0)
+    assert meter.rate == pytest.approx(known_rate or 10)
+    meter.learn(work=10, levels=0, seconds=0.01, seconds_left=7.0)
+    assert meter.rate == pytest.approx(1000)
+    assert meter.opening_rate == pytest.approx(1000)
+
+
+@pytest.mark.slow
+def test_a_first_pass_that_waits_for_its_memory_still_finds_the_pace(clock, monkeypatch):
+    advance, measure, rates = Program.advance, driver.Driver._measure, []
+
+    def wait_once(*arguments):
+        clock.now += 0 if clock.calls else 1.5
+        return advance(*arguments)
+
+    def note_rate(*arguments):
+        measured = measure(*arguments)
+        rates.append(measured.rate)
+        return measured
+
+    monkeypatch.setattr(Program, "advance", wait_once)
+    monkeypatch.setattr(driver.Driver, "_measure", note_rate)
+    env = Errands(14)
+    result = solve(env, mj.initial_states(env, KEY, 3), seconds=4, method="mcts")
+    assert rates == [pytest.approx(clock.rate, rel=0.3)]
+    assert result.seconds < 1.1 * 12
 
 
 @pytest.mark.slow

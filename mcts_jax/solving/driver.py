@@ -33,9 +33,9 @@ _FIRST_PASS = 0.01  # at full effort
 _LONGEST_FIRST_PASS = 0.08  # if it has had too few calls to measure
 _OVERRUN = 0.08  # what a game may take beyond the budget to end, if its state has an answer
 
-_FIRST_PASS_OF_A_PART = 0.25  # at most, of the time of a solver that has only a part of the budget
+_FIRST_PASS_OF_A_PART = 0.25  # at most, of a solver's own part of the budget
 _SHORT_BUDGET = 20  # seconds, which is about what a large solver takes to compile
-_CALLS_TO_MEASURE = 5
+_CALLS_TO_MEASURE, _FEWEST_CALLS_TO_MEASURE = 5, 3
 _OUT_OF_POSITIONS = 0.02  # a search that ends after this share of its work had no more to do
 
 
@@ -243,12 +243,17 @@ class Driver:
         numbers = share.states[: program.lanes]
         is_imagined = not environment.has_solutions(self.env)
         search = self._start(program, numbers, take(ledger.start, numbers), is_imagined=is_imagined)
-        longest_share = min(_LONGEST_FIRST_PASS, _FIRST_PASS_OF_A_PART * share.fraction)
+        utmost_share = _FIRST_PASS_OF_A_PART * share.fraction
+        longest_share = min(_LONGEST_FIRST_PASS, utmost_share)
         usual = clock.elapsed + min(_FIRST_PASS, longest_share) * clock.budget
         longest = clock.elapsed + longest_share * clock.budget
+        utmost = clock.elapsed + utmost_share * clock.budget
         while not search.is_done:
             self._advance(search, longest, is_unlimited=True)
-            if self.seconds_until(usual if search.calls >= _CALLS_TO_MEASURE else longest) <= 0:
+            limit = usual if search.calls >= _CALLS_TO_MEASURE else longest
+            if search.calls < _FEWEST_CALLS_TO_MEASURE:  # the first call says little of the pace
+                limit = utmost
+            if self.seconds_until(limit) <= 0:
                 break
         meter, work_per_simulation = program.meter, search.work / max(search.simulations, 1)
         rate, overhead = meter.rate, meter.overhead

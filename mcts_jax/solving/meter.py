@@ -34,6 +34,7 @@ class Meter:
         self._work = self.opening_rate * self._seconds
         self._opening_left = _OPENING * seconds
         self._last_work = 0.0
+        self._is_first_call, self._is_provisional = True, False
 
     def effort(self, seconds_left: float, work_left: float = UNLIMITED) -> Effort:
         now = min(_GROWTH * self._last_work, self.rate * _call_seconds(seconds_left))
@@ -41,16 +42,25 @@ class Meter:
         return Effort(*np.array([max(now, 1), max(remaining, 0), self.overhead], np.float32))
 
     def learn(self, work: float, levels: int, seconds: float, seconds_left: float) -> None:
-        """Takes in one call. Those of the last moments count most."""
+        """Takes in one call. Those of the last moments count most.
+
+        A batch's first call does little work, and waits for its fresh memory, which can take
+        longer than many later calls. It therefore counts only while nothing else is known.
+        """
         if levels:
             self.level_seconds = min(self.level_seconds, seconds / levels)
         working = max(seconds - levels * self.level_seconds, seconds / 4) if levels else seconds
-        kept = math.exp(-seconds / _call_seconds(seconds_left))
-        self._work = kept * self._work + work
-        self._seconds = kept * self._seconds + working
+        if not self.rate or self._is_provisional:
+            self._work, self._seconds = work, working
+            self._is_provisional = self._is_first_call
+        elif not self._is_first_call:
+            kept = math.exp(-seconds / _call_seconds(seconds_left))
+            self._work = kept * self._work + work
+            self._seconds = kept * self._seconds + working
+        self._is_first_call = False
         self._last_work = work + levels * self.overhead
         if self._opening_left > 0:
-            self._opening_left -= seconds
+            self._opening_left -= 0 if self._is_provisional else seconds
             self.opening_rate = self.rate
 
 
