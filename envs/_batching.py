@@ -11,8 +11,11 @@ from jax.custom_batching import custom_vmap
 from mcts_jax._base import noise as noise
 from mcts_jax._base.platforms import by_platform as by_platform
 from mcts_jax._base.platforms import cpu_or_accelerator as cpu_or_accelerator
-from mcts_jax._base.platforms import iterate as iterate
+from mcts_jax._base.platforms import fixed_point as fixed_point
+from mcts_jax._base.platforms import in_strides as in_strides
+from mcts_jax._base.platforms import last_two as last_two
 from mcts_jax._base.platforms import unfused as unfused
+from mcts_jax._base.platforms import unrolled_on_gpu as unrolled_on_gpu
 from mcts_jax._base.pytree import count_loop as count_loop
 
 

@@ -11,7 +11,7 @@ from scipy import stats
 
 import mcts_jax as mj
 from mcts_jax import algorithms
-from mcts_jax._base.argmax import argmax, label_of_highest
+from mcts_jax._base.argmax import along, argmax, label_of_highest
 
 KEY = jax.random.key(0)
 
@@ -85,4 +85,5 @@ def test_argmax_is_numpys_at_any_scale_and_for_any_label():
     expected = np.where(np.isnan(scores), -np.inf, scores).argmax(1)
     np.testing.assert_array_equal(argmax(scores, 1), expected)
     labels = np.broadcast_to(np.arange(50) * 10**6, scores.shape)
-    np.testing.assert_array_equal(label_of_highest(scores, labels, 50 * 10**6, 1), expected * 10**6)
+    found = label_of_highest(scores, labels, 50 * 10**6, along(1))
+    np.testing.assert_array_equal(found[:, 0], expected * 10**6)

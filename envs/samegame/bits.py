@@ -14,7 +14,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, UInt
 
-from .._batching import computed_once, cpu_or_accelerator, iterate, unfused
+from .._batching import (
+    by_platform,
+    computed_once,
+    cpu_or_accelerator,
+    fixed_point,
+    last_two,
+    unfused,
+)
+
+_SPARE_SPREADS = 4  # beyond a board's width; so many make nearly any group whole
 
 Mask: TypeAlias = UInt[Array, "W *batch"]
 Board: TypeAlias = UInt[Array, "P W *batch"]
@@ -121,13 +130,25 @@ def spread(group: Mask, links: Links) -> Mask:
 
 def flood(seed: Mask, links: Links) -> Mask:
     """The whole group of `seed`, with one loop condition for the batch."""
-    return iterate(
+    return fixed_point(
         lambda group: spread(group, links),
         seed,
         lambda before, after: ~is_empty(before ^ after).all(),
-        gpu_steps=len(seed) + 4,
+        usual_steps=len(seed) + _SPARE_SPREADS,
         like=links,
     )
+
+
+def flood_without_waiting(seed: Mask, links: Links) -> tuple[Mask, Bool[Array, ""]]:
+    """A GPU tests no loop, and may stop short. So this also says whether all groups are whole."""
+
+    def run(is_gpu: bool) -> tuple[Mask, Bool[Array, ""]]:
+        if not is_gpu:
+            return flood(seed, links), jnp.bool(True)
+        before, group = last_two(lambda x: spread(x, links), seed, len(seed) + _SPARE_SPREADS)
+        return group, is_empty(before ^ group).all()
+
+    return by_platform(run, cpu=False, gpu=True, tpu=False)
 
 
 def falls(removed: Mask) -> list[Mask]:

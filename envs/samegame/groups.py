@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._batching import iterate
+from .._batching import fixed_point
 from . import bits
 
 
@@ -33,4 +33,4 @@ def first_cells(board: bits.Board, height: int) -> Int[Array, "W H *batch"]:
 
     own = lax.broadcasted_iota(dtype, shape, 0) * height + lax.broadcasted_iota(dtype, shape, 1)
     start = jnp.where(left & right & down & up == 0, own, cells)
-    return iterate(take_lowest, start, has_changed, gpu_steps=width + height, like=board)
+    return fixed_point(take_lowest, start, has_changed, usual_steps=width + height, like=board)

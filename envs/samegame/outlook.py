@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._batching import computed_once
+from .._batching import computed_once, unrolled_on_gpu
 from . import bits
 
 _RANKED_COLORS = 5
@@ -79,7 +79,7 @@ def _cascade(board: bits.Board, rounds: int, sparing: tuple[Int[Array, " B"], ..
             taken &= ~mask
         return bits.close_first_gap(bits.apply_falls(board, computed_once(bits.falls(taken))))
 
-    return lax.fori_loop(0, rounds, play_round, board)
+    return unrolled_on_gpu(lax.fori_loop, 0, rounds, play_round, board)
 
 
 def _standing_counts(
@@ -124,7 +124,9 @@ def _gathered_counts(board: bits.Board, main_color: Int[Array, " B"]) -> list[In
     links = computed_once(bits.Links(main & main >> 1, main & bits.shift(main, -1)))
     # A fixed number of steps costs half as much as asking whether the group is whole.
     seed = jnp.where(order == order.max(0)[None], main, 0)
-    gathered = lax.fori_loop(0, len(main), lambda _, group: bits.spread(group, links), seed)
+    gathered = unrolled_on_gpu(
+        lax.fori_loop, 0, len(main), lambda _, group: bits.spread(group, links), seed
+    )
     others = filled & ~main
     singles = others & ~linked
     counts = bits.count_each(

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt
 
-from .._batching import computed_once, count_loop, noise
+from .._batching import computed_once, in_strides, noise
 from . import bits
 from .rounds import CELL_BITS, NO_CELL, Y_BITS, Playouts, play_in_rounds
 
@@ -21,6 +21,7 @@ _SECOND_EDIT_CHANCE = 0.5
 _SECOND_EDIT_REACH = (2, 3)  # columns and rows from the first
 _TO_THE_END_CHANCE = 0.25  # a group that waits for the end leaves with the first that it meets
 _MOST_COLUMNS_ASIDE = 2
+_GPU_STEPS, _GPU_UNROLL = 16, 4  # of a replay: between two waits for the host, and in one launch
 
 
 class _Edit(enum.IntEnum):
@@ -33,7 +34,9 @@ class _Edit(enum.IntEnum):
 
 
 class _Tracked(NamedTuple):
+    step: Int[Array, ""]
     board: bits.Board
+    flooded: bits.Mask  # what has been found of this step's groups
     columns: UInt[Array, "W B"]  # where each of the first board's columns is now
     rows: UInt[Array, "W H B"]  # likewise, each of its blocks
     steps: Int[Array, "W H B"]
@@ -62,10 +65,14 @@ def _steps_of_removal(
     """The step at which each block leaves, or the game's length if it stays."""
     x = bits.column_numbers(board[0])
     rows = lax.broadcasted_iota(board.dtype, (len(x), height, x.shape[1]), 1)
+    lengths = (actions >= 0).sum(0, dtype=jnp.int32)
+    longest = lengths.max()
 
-    def play(step: Int[Array, ""], now: _Tracked) -> _Tracked:
-        seed = bits.single_cell(*jnp.divmod(actions[step], height), x)
-        group = bits.flood(seed, bits.find_links(now.board))
+    def play(now: _Tracked) -> _Tracked:
+        action = jnp.where(now.step < lengths, actions[now.step], -1)
+        seed = now.flooded | bits.single_cell(*jnp.divmod(action, height), x)
+        flooded, is_whole = bits.flood_without_waiting(seed, bits.find_links(now.board))
+        group = jnp.where(is_whole, flooded, 0)
         fallen = bits.drop_blocks(now.board, group)
 
         is_there = now.columns[:, None] == x[None]
@@ -74,15 +81,22 @@ def _steps_of_removal(
         holes_below = lax.population_count(removed & (1 << now.rows) - 1)
         is_gap_before = (bits.blocks(fallen) == 0)[None] & (x[None] < now.columns[:, None])
         return _Tracked(
+            step=now.step + is_whole,
             board=bits.close_columns(fallen),
+            flooded=flooded ^ group,
             columns=now.columns - is_gap_before.sum(1, dtype=x.dtype),
             rows=now.rows - holes_below,
-            steps=jnp.where(leaves, jnp.minimum(now.steps, step), now.steps),
+            steps=jnp.where(leaves, jnp.minimum(now.steps, now.step), now.steps),
         )
 
-    lengths = (actions >= 0).sum(0, dtype=jnp.int32)
-    start = _Tracked(board, x, rows, jnp.broadcast_to(lengths, rows.shape))
-    return count_loop(lengths.max(), play, start, like=(board, actions)).steps
+    def goes_on(now: _Tracked) -> Bool[Array, ""]:
+        return now.step < longest
+
+    stays = jnp.broadcast_to(lengths, rows.shape)
+    start = _Tracked(jnp.int32(0), board, jnp.zeros_like(x), x, rows, stays)
+    return in_strides(
+        goes_on, play, start, gpu_steps=_GPU_STEPS, unroll=_GPU_UNROLL, like=(board, actions)
+    ).steps
 
 
 def _edited_turns(
@@ -112,8 +126,8 @@ def _odds_of_blocks(
     """Every move is as likely as any other, however many blocks it takes."""
     steps, filled = (each.reshape(-1, each.shape[-1]).T for each in (steps, filled))
     board = lax.broadcasted_iota(jnp.int32, steps.shape, 0)
-    sizes = jnp.zeros(steps.shape, jnp.float32).at[board, steps].add(filled)
-    return filled / jnp.maximum(sizes[board, steps], 1)
+    sizes = jnp.zeros(steps.shape, jnp.int32).at[board, steps].add(filled)
+    return filled / jnp.maximum(sizes[board, steps], 1).astype(jnp.float32)
 
 
 def _delays(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int, PRNGKeyArray, UInt
 
-from .._batching import computed_once, joining_batches
+from .._batching import computed_once, joining_batches, unrolled_on_gpu
 from . import bits
 from .rounds import NO_CELL, Y_BITS, Playouts, coordinates, play_in_rounds
 
@@ -77,7 +77,7 @@ def _draw_groups(
         seed = bits.single_cell(*coordinates(computed_once(_random_cell(choices, random))), left)
         return left & ~seed, seed
 
-    seeds = jnp.concatenate(list(lax.scan(draw, corners, randoms)[1]), axis=-1)
+    seeds = jnp.concatenate(list(unrolled_on_gpu(lax.scan, draw, corners, randoms)[1]), axis=-1)
     links = computed_once(bits.Links(*(jnp.tile(mask, count) for mask in links)))
     groups = bits.flood(seeds, links)
     below = lax.population_count(~groups & groups - 1)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, UInt
 
-from .._batching import by_platform, computed_once, iterate
+from .._batching import by_platform, computed_once, in_strides, unrolled_on_gpu
 from . import bits
 
 Y_BITS = 5  # a cell is packed as x << 5 | y
@@ -22,6 +22,7 @@ NO_CELL = 1 << 2 * Y_BITS
 
 _SPREADS_PER_ROUND = 4  # the last only confirms; enough for nine groups in ten
 _GPU_ROUNDS = 24  # to a test of the loop; about half as many run idle at its end
+_GPU_UNROLL = 4  # rounds, which then share the kernels that count and copy
 
 Choose: TypeAlias = Callable[[UInt[Array, ""], bits.Board, bits.Links], UInt[Array, " B"]]
 """Of a round's number, the boards and their links: a cell of a group of each, or `NO_CELL`."""
@@ -82,8 +83,9 @@ def play_in_rounds(
 
         x, y = coordinates(cell)
         seed = bits.single_cell(x, y, now.group)
-        # A loop keeps the spreads out of the reductions below, where they would not vectorise.
-        previous, group = lax.fori_loop(
+        # A CPU's loop keeps the spreads out of the reductions below, which would not vectorise.
+        previous, group = unrolled_on_gpu(
+            lax.fori_loop,
             0,
             _SPREADS_PER_ROUND,
             lambda _, last: (last[1], bits.spread(last[1], links)),
@@ -120,8 +122,13 @@ def play_in_rounds(
         moves=jnp.zeros((len(first_x), max_steps), jnp.int32),
         unfinished=jnp.array(True),
     )
-    end = iterate(
-        play_round, start, lambda _, now: now.unfinished, gpu_steps=_GPU_ROUNDS, like=(board, like)
+    end = in_strides(
+        lambda now: now.unfinished,
+        play_round,
+        start,
+        gpu_steps=_GPU_ROUNDS,
+        like=(board, like),
+        unroll=_GPU_UNROLL,
     )
     return Playouts(end.moves.T, end.lengths, end.board[:color_planes])
 

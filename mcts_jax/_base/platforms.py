@@ -13,6 +13,8 @@ from mcts_jax._base.pytree import vary_together, while_loop
 S = TypeVar("S")
 T = TypeVar("T")
 
+_FURTHER_STEPS = 8  # of a GPU between two tests for a fixed point
+
 
 def known_platform() -> str | None:
     """Only a mesh tells the platform while a program is traced."""
@@ -23,9 +25,9 @@ def known_platform() -> str | None:
     return "cpu" if kind == "cpu" else "tpu" if kind.startswith("TPU") else "gpu"
 
 
-def is_for_a_tpu() -> bool:
+def expected_platform() -> str:
     """For sizes, which are chosen before any program is traced."""
-    return (known_platform() or jax.default_backend()) == "tpu"
+    return known_platform() or jax.default_backend()
 
 
 def by_platform(function: Callable[[S], T], *, cpu: S, gpu: S, tpu: S) -> T:
@@ -62,26 +64,66 @@ def may_be_sharded(batch: jax.Array) -> bool:
     return jax.device_count() > 1 or jax.typeof(batch).sharding.mesh.size > 1
 
 
-def iterate(
-    step: Callable[[T], T], start: T, goes_on: Callable[[T, T], Any], *, gpu_steps: int, like: Any
+def in_strides(
+    going: Callable[[T], Any],
+    step: Callable[[T], T],
+    start: T,
+    *,
+    gpu_steps: int,
+    like: Any,
+    unroll: int = 1,
 ) -> T:
-    """Applies `step` until `goes_on(before, after)` is false. Further steps must change nothing.
+    """`while_loop`, for a step that changes nothing once it is no longer `going`.
 
-    A GPU waits for the host at each test of a loop, so it takes `gpu_steps` to a test, and
-    makes no test before the first.
+    A GPU waits for the host at each test of a loop, so it takes `gpu_steps` between two tests.
+    It launches `unroll` of them at a time.
     """
-    step, start = jax.jit(step, inline=True), vary_together(start, like)  # so it is traced once
+    step = jax.jit(step, inline=True)  # so that it is traced once
 
-    def run(is_gpu: bool) -> T:
-        steps = gpu_steps if is_gpu else 1
+    def run(steps: int) -> T:
+        def stride(now: T) -> T:
+            if steps == 1:
+                return step(now)
+            return lax.fori_loop(0, steps, lambda _, x: step(x), now, unroll=unroll)
 
-        def stride(carry: tuple[T, Any]) -> tuple[T, Any]:
-            before = carry[0]
-            if steps > 1:
-                before = lax.fori_loop(1, steps, lambda _, now: step(now), before)
-            return (after := step(before)), goes_on(before, after)
+        return while_loop(lambda now: any_lane(going(now)), stride, start, like)
 
-        first = stride((start, True)) if is_gpu else (start, True)
-        return while_loop(lambda carry: any_lane(carry[1]), stride, first)[0]
+    return by_platform(run, cpu=1, gpu=gpu_steps, tpu=1)
+
+
+def unrolled_on_gpu(scan: Callable[..., T], *arguments: Any, **options: Any) -> T:
+    """Calls `lax.scan` or `lax.fori_loop`, for a short loop with a small body.
+
+    A GPU's host launches each turn of a loop. If a turn has fewer than five kernels, XLA makes no
+    CUDA graph of it, and the host launches each kernel.
+    """
+
+    def run(unroll: bool) -> T:
+        return scan(*arguments, unroll=unroll, **options)
 
     return by_platform(run, cpu=False, gpu=True, tpu=False)
+
+
+def fixed_point(
+    step: Callable[[T], T], start: T, differ: Callable[[T, T], Any], *, usual_steps: int, like: Any
+) -> T:
+    """Applies a small `step` until it changes nothing. A GPU first takes the `usual_steps`."""
+    step, start = jax.jit(step, inline=True), vary_together(start, like)  # so it is traced once
+
+    def stride(steps: int, carry: tuple[T, Any]) -> tuple[T, Any]:
+        before, after = last_two(step, carry[0], steps)
+        return after, differ(before, after)
+
+    def run(is_gpu: bool) -> T:
+        first = stride(usual_steps, (start, True)) if is_gpu else (start, True)
+        further = functools.partial(stride, _FURTHER_STEPS if is_gpu else 1)
+        return while_loop(lambda carry: any_lane(carry[1]), further, first)[0]
+
+    return by_platform(run, cpu=False, gpu=True, tpu=False)
+
+
+def last_two(step: Callable[[T], T], start: T, steps: int) -> tuple[T, T]:
+    """Takes so many steps with no loop: what was there before the last one, and after it."""
+    if steps > 1:
+        start = lax.fori_loop(1, steps, lambda _, now: step(now), start, unroll=True)
+    return start, step(start)

@@ -29,7 +29,7 @@ class PUCTOrChance(PUCT):
         assert edges.action is not None
         action = jnp.where(edges.available, edges.action, 0)
         lag = only_among(edges.available, edges.prior / (edges.visits + 1))
-        is_due = action == label_of_highest(lag, action, edges.num_actions, 0)[None]
+        is_due = action == label_of_highest(lag, action, edges.num_actions, edges.reduce)
         return jnp.where(action >= self.num_actions, is_due, super().score(edges, q))
 
     def rank_untried(self, priors: Array, root_rank: Array, is_root: Array, noise: Array) -> Array:

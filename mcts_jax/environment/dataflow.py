@@ -6,6 +6,14 @@ from typing import Any
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
 _DRAWS = ("random_bits", "random_gamma", "rng_bit_generator")
+_ELEMENTWISE = """
+    abs add and atan2 bitcast_convert_type broadcast_in_dim cbrt ceil clamp clz convert_element_type
+    copy cos div eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow is_finite le lgamma log
+    log1p logistic lt max mesh_cast min mul ne neg not optimization_barrier or platform_index pow
+    pvary rem reshard round rsqrt select_n sharding_constraint shift_left shift_right_arithmetic
+    shift_right_logical sign sin sqrt square stop_gradient sub tanh xor
+"""
+_CALLS = ("jit", "pjit", "cond", "custom_jvp_call")
 
 
 def sources(program: Any, inputs: list[int | None] | None = None) -> list[int | None]:
@@ -66,6 +74,16 @@ def _follow(
                 _follow(inner, [everything] * len(inner.invars), draws)
         known.update(zip(map(id, equation.outvars), outputs, strict=True))
     return [known.get(id(x), frozenset()) for x in program.outvars]
+
+
+def is_elementwise(program: Any) -> bool:
+    """Whether it is sure that no number of an array meets any other number of that array."""
+    return all(
+        all(map(is_elementwise, _inner_programs(equation)))
+        if equation.primitive.name in _CALLS
+        else equation.primitive.name in _ELEMENTWISE.split()
+        for equation in program.eqns
+    )
 
 
 def _inner_programs(equation: Any) -> list[Any]:

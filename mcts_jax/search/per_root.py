@@ -48,10 +48,11 @@ def for_each_tree(name: str, number: Any, roots: int | None, trees_a_root: int =
 
 def for_lanes(choices: T, trees: int, lanes: int) -> T:
     """With a tree's numbers in each of its lanes. Fewer lanes than trees stand for the roots."""
-    tree_of_lane = np.arange(lanes) * trees // lanes
 
     def spread(choice: Any, name: str, number: Array) -> Array:
-        return number[tree_of_lane] if number.shape == (trees,) else number
+        if number.shape != (trees,):
+            return number
+        return jnp.repeat(number, lanes // trees) if lanes > trees else number[:: trees // lanes]
 
     return choices if lanes == trees else _map_arrays(spread, choices)
 

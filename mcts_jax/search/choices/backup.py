@@ -11,8 +11,10 @@ from mcts_jax.environment import Environment
 from mcts_jax.search.choices import returns
 from mcts_jax.search.choices.choice import Choice
 from mcts_jax.search.trees.edges import Context, Edges, with_edges
+from mcts_jax.search.trees.path_returns import returns_along
+from mcts_jax.search.trees.siblings import every_edge, of_each_node
 from mcts_jax.search.trees.storage import read, write
-from mcts_jax.search.trees.tree import NO_ACTION, Tree
+from mcts_jax.search.trees.tree import NO_ACTION, NO_NODE, Tree
 
 SOLVED = "solved"  # in `Tree.statistics`: all below a node has been searched
 
@@ -78,6 +80,21 @@ class Backup(Choice):
             tree: B trees.
             nodes: [M] one of each lane. All deeper ones are up to date.
             where: [M] the lanes that passed through theirs.
+            context: what `Edges` are made with.
+
+        Returns:
+            The trees.
+        """
+        return tree
+
+    def revise_path(self, tree: Tree, on_path: Bool[Array, "B N"], context: Context) -> Tree:
+        """What `revise` does level by level, for all levels at once.
+
+        A class that writes `revise` and not this is backed up level by level on every platform.
+
+        Args:
+            tree: B trees, each with one simulation in flight.
+            on_path: [B N] the nodes that it passed through. All have had their update.
             context: what `Edges` are made with.
 
         Returns:
@@ -163,19 +180,48 @@ class MaxBackup(Backup):
         return jnp.where(edges.statistics[SOLVED] & ~edges.is_root, -jnp.inf, scores)
 
     def revise(self, tree: Tree, nodes: Array, where: Array, context: Context) -> Tree:
-        def summarize(edges: Edges) -> tuple[Array, Array, Array]:
-            unsolved = (edges.available & ~edges.statistics[SOLVED]).any(0)
-            return edges.highest(edges.q)[0], edges.visited.any(0), unsolved
+        def summarize(edges: Edges) -> tuple[Array, ...]:
+            return tuple(x[0] for x in _summary(edges))
 
-        # Its own values, whatever an evaluator mixes into those that selection sees.
-        context = context._replace(node_value=lambda tree, nodes: read(tree.value, nodes))
-        highest, is_inner, unsolved = with_edges(summarize, tree, context, nodes, where)
-        unsolved |= read(tree.unexpanded.action, nodes) != NO_ACTION  # which a full tree hides
-        solved = write(tree.statistics[SOLVED], nodes, ~unsolved, where)
+        highest, is_inner, is_open = with_edges(
+            summarize, tree, _by_own_values(context), nodes, where
+        )
+        is_open |= read(tree.unexpanded.action, nodes) != NO_ACTION  # which a full tree hides
+        solved = write(tree.statistics[SOLVED], nodes, ~is_open, where)
         return tree.replace(
             value=write(tree.value, nodes, highest, where & is_inner),
             statistics=tree.statistics | {SOLVED: solved},
         )
+
+    def revise_path(self, tree: Tree, on_path: Array, context: Context) -> Tree:
+        """A node is worth the higher of the path's return and the best of its other edges."""
+        edges = every_edge(tree, _by_own_values(context))
+        is_taken = (edges.child != NO_NODE) & on_path.reshape(1, -1)
+        others = edges.replace(available=edges.available & ~is_taken)
+        highest, is_inner, is_open = (of_each_node(x, tree) for x in _summary(others))
+        is_open |= tree.unexpanded.action != NO_ACTION
+
+        node = jnp.arange(tree.capacity, dtype=jnp.int32)[None]
+        leaf, as_leaf = jnp.where(on_path, node, 0).max(1), jnp.where(is_inner, highest, tree.value)
+        value = returns_along(tree, on_path, leaf, as_leaf, least=highest)
+        deepest_open = jnp.where(on_path & is_open, node, NO_NODE).max(1, keepdims=True)
+        solved = jnp.where(on_path, node > deepest_open, tree.statistics[SOLVED])
+        return tree.replace(
+            value=jnp.where(on_path, value, tree.value),
+            statistics=tree.statistics | {SOLVED: solved},
+        )
+
+
+def _summary(edges: Edges) -> tuple[Float[Array, "1 M"], Bool[Array, "1 M"], Bool[Array, "1 M"]]:
+    """The highest Q, whether any edge has been visited, and whether any is unsolved."""
+    is_unsolved = edges.available & ~edges.statistics[SOLVED]
+    is_inner, is_open = (edges.reduce(x, "max") for x in (edges.visited, is_unsolved))
+    return edges.highest(edges.q), is_inner, is_open
+
+
+def _by_own_values(context: Context) -> Context:
+    """The backup reads its own values, whatever an evaluator mixes into those of selection."""
+    return context._replace(node_value=lambda tree, nodes: read(tree.value, nodes))
 
 
 class TemporalDifference(Backup):

@@ -37,6 +37,7 @@ class Gumbel(Selection):
     visit_offset: float = 50.0
     forced_playouts: float | None = None
 
+    differs_at_root: ClassVar = True
     _numbers_by_action: ClassVar = ("noise_scale",)
     _takes_root_noise: ClassVar = True
 

@@ -8,6 +8,10 @@ from jaxtyping import Array, Float
 from mcts_jax._base.pytree import PyTree, static
 from mcts_jax.search.trees.edges import Edges
 
+_LEAST_WEIGHT = (
+    1e-25  # of a visited edge; far enough from 0 that its product with Q keeps its digits
+)
+
 
 class Normalization(PyTree):
     """Scales Q-values for selection. Subclass this and write `__call__` to make your own.
@@ -147,17 +151,17 @@ class CompletedQ(Normalization):
     def __call__(self, edges: Edges) -> Float[Array, "S M"]:
         completion = edges.estimate
         if self.mixed:
-            tiny = jnp.finfo(jnp.float32).tiny
-            weight = jnp.where(edges.visited, jnp.maximum(edges.prior, tiny), 0)
-            mean = edges.total(weight / jnp.maximum(edges.total(weight), tiny) * edges.q)
+            weight = jnp.where(edges.visited, jnp.maximum(edges.prior, _LEAST_WEIGHT), 0)
+            mean = edges.total(weight * edges.q) / jnp.maximum(edges.total(weight), _LEAST_WEIGHT)
             visits = edges.total(edges.visits)
             completion = (completion + visits * mean) / (visits + 1)
         q = jnp.where(edges.visited, edges.q, completion)
         if not self.rescale:
             return q
         # As in mctx, an illegal action counts as unvisited, and so widens the range.
-        all_visited = edges.visited.sum(0, keepdims=True) == edges.num_actions
-        low, high = edges.lowest(q), edges.highest(q)
+        all_visited = edges.total(edges.visited.astype(q.dtype)) == edges.num_actions
+        low = edges.lowest(jnp.where(edges.visited, edges.q, jnp.inf))
+        high = edges.highest(jnp.where(edges.visited, edges.q, -jnp.inf))
         low = jnp.where(all_visited, low, jnp.minimum(low, completion))
         high = jnp.where(all_visited, high, jnp.maximum(high, completion))
         return (q - low) / _range(low, high, self.epsilon)

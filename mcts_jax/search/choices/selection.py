@@ -19,8 +19,14 @@ _USUAL_DIRICHLET_ALPHA = 0.3
 
 
 class Selection(Choice):
-    """Chooses an edge on the way down. Subclass this and write `score` to make your own."""
+    """Chooses an edge on the way down. Subclass this and write `score` to make your own.
 
+    Attributes:
+        differs_at_root: whether `score` has a formula of its own for the root. The root's step is
+            then compiled apart, so that no step computes both.
+    """
+
+    differs_at_root: ClassVar[bool] = False
     _takes_root_noise: ClassVar[bool] = False
 
     def score(self, edges: Edges, q: Float[Array, "S M"]) -> Float[Array, "S M"]:

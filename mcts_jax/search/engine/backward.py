@@ -1,10 +1,12 @@
 """Carries a leaf's value back along its path."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from mcts_jax._base.mapped import most_of_any_lane
-from mcts_jax._base.platforms import by_platform, iterate
+from mcts_jax._base.platforms import in_strides
 from mcts_jax._base.pytree import count_loop
 from mcts_jax.search.choices.backup import Backup
 from mcts_jax.search.choices.choice import Statistic
@@ -17,8 +19,15 @@ from mcts_jax.search.trees.storage import read, write
 from mcts_jax.search.trees.tree import ROOT, Tree
 
 VALUE_REMAINDER = "value_remainder"  # in `Tree.statistics`, during a search that may be long
-_GPU_LEVELS = 16  # of a stride
-_GPU_STRIDES = 6  # of one level each, between two waits for the host
+_GPU_LEVELS = 8  # between two waits for the host
+
+
+class _Climb(NamedTuple):
+    level: Int[Array, ""]  # which is updated next
+    tree: Tree
+    score: Float[Array, " M"]  # the rewards of the deeper levels
+    target: Float[Array, " M"]  # the return from that level
+    old_value: Float[Array, " M"]  # of its nodes
 
 
 def back_up(
@@ -34,70 +43,65 @@ def back_up(
 ) -> tuple[Tree, Float[Array, " M"]]:
     """Updates every node on the paths, from the deepest level up: the trees, and the paths' scores.
 
-    Updates are sums, so lanes that share a node all count. With `sets_estimates`, a node's first
-    return becomes its estimate: it was added on the way to a leaf, and had no evaluation. Unless
-    a path `may_cross` itself, no time goes into looking for that.
+    With `sets_estimates`, a node's first return becomes its estimate: it was added on the way to a
+    leaf, and had no evaluation. Only if a path `may_cross` itself is that looked for.
     """
-    deepest, lanes = most_of_any_lane(path.depth), len(path.depth)
-    of_lanes = for_lanes(backup, tree.batch_size, lanes)
+    backup = for_lanes(backup, tree.batch_size, len(path.depth))
 
-    def update_levels(levels: int, done: Array, carry: tuple[Tree, Array, Array, Array]) -> tuple:
-        """Its arrays hold `levels` entries for each lane, the deepest first."""
-        tree, score, target, old_value = carry
-        level = [deepest - done * levels - up for up in range(levels + 1)]
-        rows = [path.at_level(jnp.maximum(x, 0)) for x in level]
-        edge, above = _interleaved(rows[:-1]), _interleaved(rows[1:])
+    def update_level(now: _Climb) -> _Climb:
+        level, tree, score, target, old_value = now
+        edge, above = (path.at_level(jnp.maximum(x, 0)) for x in (level, level - 1))
         node, parent = trees.canonical_node(tree, edge), trees.canonical_node(tree, above)
-        on_path = _interleaved([path.running & (x >= 0) & (x <= path.depth) for x in level[:-1]])
+        on_path = path.running & (level >= 0) & (level <= path.depth)
         below_root = on_path & (edge != ROOT)
-        counts = on_path & ~_seen_earlier(tree, path, node, level[0]) if may_cross else on_path
+        counts = on_path & ~_seen_earlier(tree, path, node, level) if may_cross else on_path
 
         reward, discount = read((tree.reward, tree.discount), edge)
-        old_value = old_value if levels == 1 else read(tree.value, node)
-        terms = (reward, discount, old_value, trees.is_chance(tree, edge), on_path)
-        targets = [target]
-        for up in range(levels):
-            earned, weight, value, is_chance, is_on = (x[up::levels] for x in terms)
-            ahead = jnp.where(is_chance, targets[-1], of_lanes.look_ahead(value, targets[-1]))
-            earlier = bounded(earned + weight * ahead)
-            targets.append(jnp.where(is_on, earlier, targets[-1]).astype(jnp.float32))
-        target = _interleaved(targets[:-1])
+        ahead = jnp.where(trees.is_chance(tree, edge), target, backup.look_ahead(old_value, target))
+        earlier = jnp.where(on_path, bounded(reward + discount * ahead), target).astype(jnp.float32)
 
-        visits = write(tree.visits, node, 1, counts, combine="add")
-        total = jnp.maximum(read(visits, node), 1).astype(jnp.float32)
-        alone = lanes == tree.batch_size
-        arrivals = jnp.ones_like(total) if alone else _count_equal(tree, node, counts, levels)
-        of_nodes = for_lanes(backup, tree.batch_size, len(node))
-        change = of_nodes.step(total, arrivals) * (target - old_value)
-        tree = _move_values(tree.replace(visits=visits), node, old_value, change, counts)
-        if sets_estimates:
-            tree = tree.replace(estimate=write(tree.estimate, node, target, counts & (total == 1)))
-        tree = _update_statistics(tree, node, target, counts, context)
-        tree = of_nodes.revise(tree, node, counts, context)
-        if tracks == "returns":
-            tree = _widen_bounds(tree, parent, _interleaved(targets[1:]), below_root)
-        elif tracks is not None:
+        arrivals = _count_equal(tree, node, counts)
+        returns = Returns(node, target, old_value, counts, arrivals)
+        tree = take_in(tree, returns, backup, context, sets_estimates=sets_estimates)
+        tree = backup.revise(tree, node, counts, context)
+        if tracks is not None:
             q = bounded(reward + discount * read(tree.value, node))
-            tree = _widen_bounds(tree, parent, q, below_root)
-        score += jnp.where(below_root, reward, 0).reshape(lanes, levels).sum(1)
+            tree = widen_bounds(tree, parent, earlier if tracks == "returns" else q, below_root)
+        score += jnp.where(below_root, reward, 0)
         # Reading the next level's value after this level's write lets XLA write in place.
-        return tree, score, targets[-1], read(tree.value, parent[levels - 1 :: levels])
+        return _Climb(level - 1, tree, score, earlier, read(tree.value, parent))
 
-    def in_strides(levels: int) -> tuple[Tree, Float[Array, " M"]]:
-        def stride(carry: tuple[Array, tuple]) -> tuple[Array, tuple]:
-            return carry[0] + 1, update_levels(levels, *carry)
+    deepest = most_of_any_lane(path.depth)
+    first_value = read(tree.value, trees.canonical_node(tree, path.at_level(deepest)))
+    start = _Climb(deepest, tree, jnp.zeros_like(leaf_value), leaf_value, first_value)
+    end = in_strides(
+        lambda now: now.level >= 0, update_level, start, gpu_steps=_GPU_LEVELS, like=path
+    )
+    return end.tree, end.score
 
-        def goes_on(_: tuple, after: tuple[Array, tuple]) -> Bool[Array, ""]:
-            return after[0] * levels <= deepest
 
-        first_value = read(tree.value, trees.canonical_node(tree, path.at_level(deepest)))
-        start = (jnp.int32(0), (tree, jnp.zeros_like(leaf_value), leaf_value, first_value))
-        steps = _GPU_STRIDES if levels == 1 else 1
-        return iterate(stride, start, goes_on, gpu_steps=steps, like=path)[1][:2]
+class Returns(NamedTuple):
+    """One return in each of M lanes."""
 
-    # A GPU pays for each kernel. Levels can share theirs if none reads another's update.
-    in_turn = tree.canonical is not None or type(backup).revise is not Backup.revise
-    return by_platform(in_strides, cpu=1, gpu=1 if in_turn else _GPU_LEVELS, tpu=1)
+    node: Int[Array, " M"]  # through which it passes
+    target: Float[Array, " M"]
+    old_value: Float[Array, " M"]  # of that node
+    counts: Bool[Array, " M"]  # the other lanes are idle
+    arrivals: Float[Array, " M"]  # lanes that share the node
+
+
+def take_in(
+    tree: Tree, returns: Returns, backup: Backup, context: Context, *, sets_estimates: bool = False
+) -> Tree:
+    """Updates the nodes' visits, values and statistics by sums, so that every lane counts."""
+    node, target, old_value, counts, arrivals = returns
+    tree = tree.replace(visits=write(tree.visits, node, 1, counts, combine="add"))
+    visits = jnp.maximum(read(tree.visits, node), 1).astype(jnp.float32)
+    change = backup.step(visits, arrivals) * (target - old_value)
+    tree = _move_values(tree, node, old_value, change, counts)
+    if sets_estimates:
+        tree = tree.replace(estimate=write(tree.estimate, node, target, counts & (visits == 1)))
+    return _update_statistics(tree, node, target, counts, context)
 
 
 def _move_values(
@@ -129,10 +133,6 @@ def _update_statistics(
     return tree.replace(statistics=columns)
 
 
-def _interleaved(levels: list[Array]) -> Array:
-    return jnp.stack(levels, axis=1).ravel()
-
-
 def clear_virtual_loss(tree: Tree, path: Path) -> Tree:
     """Takes a round's simulations out of flight."""
 
@@ -158,14 +158,16 @@ def _seen_earlier(
 
 
 def _count_equal(
-    tree: Tree, node: Int[Array, " M"], counts: Bool[Array, " M"], levels: int
+    tree: Tree, node: Int[Array, " M"], counts: Bool[Array, " M"]
 ) -> Float[Array, " M"]:
-    node, counts = (x.reshape(tree.batch_size, -1, levels) for x in (node, counts))
+    if len(node) == tree.batch_size:
+        return jnp.ones(len(node), jnp.float32)
+    node, counts = (x.reshape(tree.batch_size, -1) for x in (node, counts))
     equal = (node[:, :, None] == node[:, None]) & counts[:, None]
     return jnp.maximum(equal.sum(2, dtype=jnp.float32), 1).ravel()
 
 
-def _widen_bounds(tree: Tree, node: Int[Array, " M"], q: Array, where: Bool[Array, " M"]) -> Tree:
+def widen_bounds(tree: Tree, node: Int[Array, " M"], q: Array, where: Bool[Array, " M"]) -> Tree:
     assert tree.bounds is not None
     low, high, tree_low, tree_high = tree.bounds
     by_tree = (tree.batch_size, -1)

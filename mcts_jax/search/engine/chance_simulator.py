@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt
 
 from mcts_jax._base import noise
-from mcts_jax._base.argmax import label_of_highest
+from mcts_jax._base.argmax import along, label_of_highest
 from mcts_jax._base.hashing import StateHash
 from mcts_jax._base.platforms import cpu_or_accelerator
 from mcts_jax._base.pytree import grouped, select, take, ungrouped
@@ -172,7 +172,8 @@ def _find_outcomes(
         is_ready = exists & (read(tree.visits, trees.canonical_node(tree, children)) > 0)
         odds = noise.sampling_scores(came_up.astype(jnp.float32), noise.uniform(seed, exists.shape))
         labels = jnp.where(is_ready, children, ROOT)
-        return same, label_of_highest(jnp.where(is_ready, odds, -jnp.inf), labels, tree.capacity, 0)
+        odds = jnp.where(is_ready, odds, -jnp.inf)
+        return same, label_of_highest(odds, labels, tree.capacity, along(0))[0]
 
     widths = (*(width for width in (4, 16) if width < most), most)
     return cpu_or_accelerator(

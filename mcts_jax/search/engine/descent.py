@@ -10,7 +10,7 @@ from mcts_jax._base import noise
 from mcts_jax._base.argmax import label_of_highest, only_among
 from mcts_jax._base.mapped import any_lane
 from mcts_jax._base.noise import Stream
-from mcts_jax._base.platforms import by_platform, iterate
+from mcts_jax._base.platforms import by_platform, in_strides
 from mcts_jax._base.pytree import while_loop
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.engine.simulator import Simulator
@@ -21,7 +21,8 @@ from mcts_jax.search.trees.path import Path
 from mcts_jax.search.trees.storage import by_lane, read, write
 from mcts_jax.search.trees.tree import NO_NODE, ROOT, Tree
 
-_EXPAND, _STAY = -1, ROOT  # in place of a child
+EXPAND, _STAY = -1, ROOT  # in place of a child
+_GPU_LEVELS = 4  # between two waits for the host
 
 
 def descend(
@@ -42,25 +43,33 @@ def descend(
         return by_platform(together, cpu=few, gpu=many, tpu=many)
 
     # A lone descent only reads its tree, which therefore stays out of the loop's carry.
-    def advance(carry: tuple[Array, Path, Array, Array]) -> tuple[Array, Path, Array, Array]:
-        tick, path, moving, parent = carry
+    def advance(now: _Walk, is_root: bool | None) -> _Walk:
+        tick, path, moving, parent = now
         here = context._replace(seed=noise.fold_in(context.seed, tick))
         node = trees.canonical_node(tree, path.leaf)
-        child = _choose(tree, node, moving, algorithm, here)
+        child = _choose(tree, node, moving, algorithm, here, is_root)
         path = path.extend(
-            jnp.where(child == _EXPAND, tree.size, child),
+            jnp.where(child == EXPAND, tree.size, child),
             moving & (child != _STAY),
             level=None if algorithm.expands_in_descent else tick + 1,
         )
-        parent = jnp.where(moving, node, parent)
-        return tick + 1, path, moving & (child > ROOT) & (path.depth < context.max_depth), parent
+        goes_on = moving & (child > ROOT) & (path.depth < context.max_depth)
+        return _Walk(tick + 1, path, goes_on, jnp.where(moving, node, parent))
 
-    start = (jnp.int32(0), path, moving, path.leaf)
-    _, path, _, parent = iterate(
-        advance, start, lambda _, now: now[2].any(), gpu_steps=simulator.gpu_levels, like=tree
-    )
-    expanding = moving & (path.leaf == tree.size)
-    return add_children(tree, parent, expanding, algorithm, context)[0], path
+    start = _Walk(jnp.int32(0), path, moving, path.leaf)
+    step = functools.partial(advance, is_root=None)
+    if algorithm.selection.differs_at_root and not algorithm.expands_in_descent:
+        start, step = advance(start, is_root=True), functools.partial(advance, is_root=False)
+    end = in_strides(lambda now: now.moving.any(), step, start, gpu_steps=_GPU_LEVELS, like=tree)
+    expanding = moving & (end.path.leaf == tree.size)
+    return add_children(tree, end.parent, expanding, algorithm, context)[0], end.path
+
+
+class _Walk(NamedTuple):
+    tick: Int[Array, ""]
+    path: Path
+    moving: Bool[Array, " B"]
+    parent: Int[Array, " B"]  # of the path's leaf
 
 
 class _Pipeline(NamedTuple):
@@ -99,7 +108,7 @@ def _descend_together(
 
         here = context._replace(seed=noise.fold_in(context.seed, now.tick))
         child = _choose(now.tree, node, going, algorithm, here)
-        expanding, following = going & (child == _EXPAND), going & (child > ROOT)
+        expanding, following = going & (child == EXPAND), going & (child > ROOT)
         tree, new, added = add_children(now.tree, node, expanding, algorithm, here)
         child, arrived = jnp.where(added, new, jnp.where(following, child, ROOT)), following | added
         path = now.path.extend_lanes(lane, child, arrived)
@@ -133,24 +142,35 @@ def _choose(
     going: Bool[Array, " M"],
     algorithm: Algorithm,
     context: Context,
+    is_root: bool | None = None,
 ) -> Int[Array, " M"]:
-    """A child, _EXPAND or _STAY for each lane."""
+    """If it is known whether every node `is_root`, XLA leaves out the other half of a rule."""
     algorithm = for_lanes(algorithm, tree.batch_size, len(node))
 
-    def choose(edges: Edges) -> Int[Array, " M"]:
-        q = algorithm.normalization(edges)
-        if tree.in_flight is not None:
-            edges, q = algorithm.parallelism.steer(edges, q)
-        scores = algorithm.backup.restrict(edges, algorithm.selection.score(edges, q))
-        # The root is no child, so its number can stand for no edge, and the last for a new one.
-        label = jnp.where(edges.child == NO_NODE, tree.capacity, edges.child)
-        label = jnp.where(edges.available, label, _STAY)
-        seed = algorithm._tie_seed(context.seed, Stream.EDGE_TIES)
-        scores = only_among(edges.available, scores)
-        best = label_of_highest(scores, label, tree.capacity + 1, 0, seed)
-        return jnp.where(best == tree.capacity, _EXPAND, best)
+    def among(edges: Edges) -> Int[Array, " M"]:
+        if is_root is not None:
+            edges = edges.replace(is_root=jnp.full_like(edges.is_root, is_root))
+        return choose(edges, tree, algorithm, context)[0]
 
-    return with_edges(choose, tree, context, node, going)
+    return with_edges(among, tree, context, node, going)
+
+
+def choose(edges: Edges, tree: Tree, algorithm: Algorithm, context: Context) -> Int[Array, "1 M"]:
+    """A child, EXPAND or _STAY for each lane."""
+    scores = only_among(edges.available, score(edges, algorithm))
+    # The root is no child, so its number can stand for no edge, and the last for a new one.
+    label = jnp.where(edges.child == NO_NODE, tree.capacity, edges.child)
+    label = jnp.where(edges.available, label, _STAY)
+    seed = algorithm._tie_seed(context.seed, Stream.EDGE_TIES)
+    best = label_of_highest(scores, label, tree.capacity + 1, edges.reduce, seed)
+    return jnp.where(best == tree.capacity, EXPAND, best)
+
+
+def score(edges: Edges, algorithm: Algorithm) -> Float[Array, "S M"]:
+    q = algorithm.normalization(edges)
+    if algorithm.parallelism.descents > 1:
+        edges, q = algorithm.parallelism.steer(edges, q)
+    return algorithm.backup.restrict(edges, algorithm.selection.score(edges, q))
 
 
 def add_children(

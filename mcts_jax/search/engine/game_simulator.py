@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,8 +29,6 @@ class GameSimulator(Simulator):
     algorithm: Algorithm
     steps_left: Int[Array, " B"]  # until the game's horizon, from each tree's root
     key: PRNGKeyArray  # for the draws that are no leaf's evaluation
-
-    gpu_levels: ClassVar = 8  # a game's trees are deep, and its moves dwarf a few idle levels
 
     @property
     def solution_steps(self) -> int | None:

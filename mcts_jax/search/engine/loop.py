@@ -10,8 +10,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mcts_jax._base import noise
 from mcts_jax._base.mapped import any_lane
+from mcts_jax._base.platforms import by_platform
 from mcts_jax._base.pytree import ceil_div, count_loop, vary_together, while_loop
 from mcts_jax.search.algorithm import Algorithm
+from mcts_jax.search.engine import whole_tree
 from mcts_jax.search.engine.backward import VALUE_REMAINDER, back_up, clear_virtual_loss
 from mcts_jax.search.engine.best import BestSimulation, played_out
 from mcts_jax.search.engine.descent import descend
@@ -46,6 +48,7 @@ class Search(NamedTuple):
 class _Carry(NamedTuple):
     tree: Tree
     path: Path
+    ancestors: whole_tree.Ancestors  # empty if every platform walks
     best: BestSimulation | None
     key: PRNGKeyArray
 
@@ -118,29 +121,39 @@ def run_rounds(
 ) -> Search:
     context, parallelism = search.context, algorithm.parallelism
     leaves_a_round = parallelism.leaves // parallelism.trees
-    simulate = _simulate_in_parts if parallelism._calls_in_parts else _simulate
+    ways = whole_tree.ways(simulator, algorithm, search.tree, context)
 
     def run_round(number: Array, carry: _Carry) -> _Carry:
         number += search.rounds
         started = number * leaves_a_round
         now = context._replace(seed=noise.fold_in(context.seed, number), simulation=started)
         due = jnp.where(context.num_legal > 0, context.num_simulations - started, 0)
-        carry = simulate(simulator, algorithm, carry, now, due)
+        if parallelism._calls_in_parts:
+            carry = _simulate_in_parts(simulator, algorithm, carry, now, due, ways)
+        else:
+            carry = _simulate(simulator, algorithm, carry, now, due, ways)
         path = None if parallelism._calls_in_parts else carry.path
         tree = simulator.between_rounds(carry.tree, path, now, started + leaves_a_round)
         return carry._replace(tree=tree)
 
     path = Path.allocate(max_depth, search.tree.batch_size * parallelism.descents)
     repeat_rounds = count_loop if loop_fn is None else functools.partial(loop_fn, 0)
-    end = repeat_rounds(count, run_round, _Carry(search.tree, path, search.best, search.key))
+    ancestors = whole_tree.ancestors_in(search.tree) if any(ways.values()) else []
+    start = _Carry(search.tree, path, ancestors, search.best, search.key)
+    end = repeat_rounds(count, run_round, start)
     return Search(end.tree, context, end.best, end.key, search.rounds + count)
 
 
 def _simulate(
-    simulator: Simulator, algorithm: Algorithm, carry: _Carry, now: Context, due: Int[Array, " B"]
+    simulator: Simulator,
+    algorithm: Algorithm,
+    carry: _Carry,
+    now: Context,
+    due: Int[Array, " B"],
+    ways: dict[str, bool],
 ) -> _Carry:
     """Runs a simulation in each lane of a tree, or in as many as it is `due`."""
-    tree, path, best, key = carry
+    tree, path, ancestors, best, key = carry
     parallelism, steps = algorithm.parallelism, simulator.solution_steps
     leaves_a_tree = parallelism.leaves // parallelism.trees
     key, _, expand_key = jax.random.split(key, 3)  # as mctx does, so models draw alike
@@ -149,10 +162,15 @@ def _simulate(
         return (jnp.arange(lanes, dtype=jnp.int32)[None] < due[:, None]).ravel()
 
     path = simulator.set_off(tree, path.restart(running(parallelism.descents)))
-    if algorithm.expands_in_descent:
-        tree, path = descend_and_expand(simulator, algorithm, tree, path, now, expand_key)
-    else:
-        tree, path = descend(simulator, algorithm, tree, path, path.running, now)
+
+    def find_leaves(at_once: bool) -> tuple[Tree, Path, Any]:
+        if at_once:
+            return whole_tree.descend(algorithm, tree, path, ancestors, now)
+        if algorithm.expands_in_descent:
+            return *descend_and_expand(simulator, algorithm, tree, path, now, expand_key), ancestors
+        return *descend(simulator, algorithm, tree, path, path.running, now), ancestors
+
+    tree, path, ancestors = by_platform(find_leaves, **ways)
     if tree.in_flight is not None:
         tree = clear_virtual_loss(tree, path)
 
@@ -164,24 +182,35 @@ def _simulate(
         leaves = simulator.expand(tree, lanes, expand_key)
     if not algorithm.expands_in_descent:
         tree, leaves = store(simulator, tree, lanes, leaves, algorithm, now)
-    tree, path_score = back_up(
-        tree,
-        lanes,
-        leaves.value,
-        algorithm.backup,
-        now,
-        tracks=algorithm.normalization.tracks,
-        sets_estimates=algorithm.expands_in_descent,
-        may_cross=simulator.merges_across_depths,
-    )
+
+    def take_values(at_once: bool) -> tuple[Tree, Float[Array, " M"]]:
+        if at_once:
+            return whole_tree.back_up(algorithm, tree, lanes, ancestors, leaves.value, now)
+        return back_up(
+            tree,
+            lanes,
+            leaves.value,
+            algorithm.backup,
+            now,
+            tracks=algorithm.normalization.tracks,
+            sets_estimates=algorithm.expands_in_descent,
+            may_cross=simulator.merges_across_depths,
+        )
+
+    tree, path_score = by_platform(take_values, **ways)
     if best is not None and steps is not None:
         rest = played_out(leaves.evaluation.playout, ~leaves.legal.any(-1))
         best = best.challenge(lanes, path_score, rest, steps)
-    return _Carry(tree, path._replace(sample=None), best, key)
+    return _Carry(tree, path._replace(sample=None), ancestors, best, key)
 
 
 def _simulate_in_parts(
-    simulator: Simulator, algorithm: Algorithm, carry: _Carry, now: Context, due: Int[Array, " B"]
+    simulator: Simulator,
+    algorithm: Algorithm,
+    carry: _Carry,
+    now: Context,
+    due: Int[Array, " B"],
+    ways: dict[str, bool],
 ) -> _Carry:
     """The same simulations, but only so many at a time as the parallelism allows."""
     parallelism = algorithm.parallelism
@@ -192,7 +221,7 @@ def _simulate_in_parts(
         allowed = parallelism._most_in_call(algorithm.selection, now, now.simulation + done)
         count = jnp.clip(due - done, 0, allowed)
         here = now._replace(seed=noise.fold_in(~now.seed, number))
-        after = _simulate(simulator, algorithm, carry, here, count)
+        after = _simulate(simulator, algorithm, carry, here, count, ways)
         # Under `vmap`, a search that is only waiting for the others must keep its key.
         key = jnp.where((count > 0).any(), after.key, carry.key)
         return number + 1, done + count, after._replace(key=key)

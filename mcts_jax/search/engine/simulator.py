@@ -54,7 +54,6 @@ class Simulator:
     # Bounding each reward once is quicker than bounding Q at every visit. A game's rewards must
     # stay as they are, since they add up to its solution's score.
     has_bounded_rewards: ClassVar[bool | None] = None
-    gpu_levels: ClassVar[int] = 1  # that a GPU descends between two waits for the host
 
     @property
     def solution_steps(self) -> int | None:

@@ -10,13 +10,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt
 
 from mcts_jax._base import noise
-from mcts_jax._base.argmax import HUGE, argmax, only_among
+from mcts_jax._base.argmax import HUGE, along, argmax, only_among
 from mcts_jax._base.mapped import most_of_any_lane
 from mcts_jax._base.platforms import by_platform
 from mcts_jax._base.pytree import PyTree, static
 from mcts_jax.search.trees import tree as trees
 from mcts_jax.search.trees.means import bounded
-from mcts_jax.search.trees.storage import EveryNode, by_lane, read, read_first, scans
+from mcts_jax.search.trees.storage import TPU_NODES, EveryNode, by_lane, read, read_first
 from mcts_jax.search.trees.tree import NO_ACTION, NO_NODE, ROOT, Tree
 
 ROOT_RANK = "root_rank"  # in `Tree.statistics`
@@ -53,8 +53,12 @@ class Children(NamedTuple):
 class Edges(PyTree):
     """The edges of one node in each of M lanes, with their S slots on axis 0.
 
-    A slot is a child, or stands for all unexpanded actions. Reduce with `axis=0, keepdims=True`.
-    What a rule leaves unread is never computed.
+    A slot is a child, or stands for all unexpanded actions. What a rule leaves unread is never
+    computed.
+
+    Reduce over the slots with `total`, `highest` and `lowest`. An accelerator can then score all
+    nodes of a small tree at once, and the arrays given below as [1 M] come as [S M]. A rule that
+    works along axis 0 in any other way is as correct, but is asked about one node at a time.
 
     Attributes:
         available: [S M] whether the slot can be chosen. The others hold nothing of meaning.
@@ -124,6 +128,18 @@ class Edges(PyTree):
         """[S M] the slots with no simulation, finished or in flight."""
         return self.available & (self.visits + self.in_flight == 0)
 
+    def reduce(self, values: Float[Array, "S M"], combine: str) -> Float[Array, "1 M"]:
+        """Reduces over all slots, whether they are available or not.
+
+        Args:
+            values: [S M] a number for each slot.
+            combine: "add", "min" or "max".
+
+        Returns:
+            [1 M] one for each lane.
+        """
+        return along(0)(values, combine)
+
     def total(self, values: Float[Array, "S M"]) -> Float[Array, "1 M"]:
         """The sum over the available slots.
 
@@ -133,7 +149,7 @@ class Edges(PyTree):
         Returns:
             [1 M] one for each lane.
         """
-        return jnp.where(self.available, values, 0).sum(0, keepdims=True)
+        return self.reduce(jnp.where(self.available, values, 0), "add")
 
     def highest(self, values: Float[Array, "S M"]) -> Float[Array, "1 M"]:
         """The maximum over the available slots.
@@ -144,7 +160,7 @@ class Edges(PyTree):
         Returns:
             [1 M] one for each lane.
         """
-        return jnp.where(self.available, values, -HUGE).max(0, keepdims=True)
+        return self.reduce(jnp.where(self.available, values, -HUGE), "max")
 
     def lowest(self, values: Float[Array, "S M"]) -> Float[Array, "1 M"]:
         """The minimum over the available slots.
@@ -205,11 +221,8 @@ def with_edges(
         return in_fewest_slots(among, read(tree.num_children, nodes), where, (*widths, most))
 
     # On an accelerator, a branch costs more than the empty slots do.
-    ways = {
-        name: "scan" if is_small else "narrowest list" if name == "cpu" and widths else "list"
-        for name, is_small in scans(tree.capacity, len(nodes)).items()
-    }
-    return by_platform(find, **ways)
+    on_a_tpu = "scan" if tree.capacity <= TPU_NODES else "list"
+    return by_platform(find, cpu="narrowest list" if widths else "list", gpu="list", tpu=on_a_tpu)
 
 
 def in_fewest_slots(
@@ -230,7 +243,7 @@ def _listed_edges(tree: Tree, context: Context, nodes: Int[Array, " M"], slots: 
     listed = read_first(tree.children, nodes, slots).T
     child = jnp.where(slot < num_children, listed, NO_NODE)
     is_next = (slot == num_children) & has_room
-    return _with_unexpanded(tree, context, nodes, child, listed, is_next)
+    return with_unexpanded(tree, context, nodes, child, listed, is_next)
 
 
 def _scanned_edges(tree: Tree, context: Context, nodes: Int[Array, " M"]) -> Edges:
@@ -241,10 +254,10 @@ def _scanned_edges(tree: Tree, context: Context, nodes: Int[Array, " M"]) -> Edg
     is_next = slot == by_lane(tree.size, len(nodes))[None]
     if tree.children.shape[2] < min(tree.num_actions, tree.capacity):
         is_next &= read(tree.num_children, nodes)[None] < tree.children.shape[2]
-    return _with_unexpanded(tree, context, nodes, child, every, is_next)
+    return with_unexpanded(tree, context, nodes, child, every, is_next)
 
 
-def _with_unexpanded(
+def with_unexpanded(
     tree: Tree,
     context: Context,
     nodes: Int[Array, " M"],

@@ -5,12 +5,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from mcts_jax.search.trees.storage import read, write
 
-_LARGEST = 1e33
+LARGEST = 1e33
 
 
 def bounded(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """An infinite reward would make every mean above it NaN. A huge one keeps their order."""
-    return jnp.clip(values, -_LARGEST, _LARGEST)
+    return jnp.clip(values, -LARGEST, LARGEST)
 
 
 def move_means(

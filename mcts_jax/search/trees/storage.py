@@ -20,6 +20,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from mcts_jax._base import platforms
+from mcts_jax._base.argmax import along
 from mcts_jax._base.arrays import bytes_of, from_stored, is_key, to_stored
 from mcts_jax._base.platforms import by_platform, cpu_or_accelerator, may_be_sharded, others_or_tpu
 from mcts_jax._base.pytree import PyTree, grouped, repeat, ungrouped
@@ -27,27 +28,40 @@ from mcts_jax.search.trees import tiles
 
 T = TypeVar("T")
 
-# How many nodes are scanned at most. A CPU is quicker by index, unless it writes one small tree.
-_LONE_NODES = 1 << 9  # whose scatter would take three kernels
-_GPU_NODES = 1 << 19  # of all lanes together: about as long as starting a kernel
-_TPU_NODES = 1 << 11  # for each lane
-
-
-def scans(capacity: int, lanes: int) -> dict[str, bool]:
-    """For each platform, whether trees of this size are scanned."""
-    return {"cpu": False, "gpu": capacity * lanes <= _GPU_NODES, "tpu": capacity <= _TPU_NODES}
+# How many nodes are scanned at most. A CPU is quicker by index.
+SMALL_TREE = 1 << 9  # on a GPU, which scans only to write: it fuses a read by index into its reader
+_GPU_NODES = 1 << 19  # of all lanes together, in larger trees: about as long as starting a kernel
+TPU_NODES = 1 << 11  # for each lane
+# One small tree is read and written by slices, which take fewer kernels than indices do. A loop of
+# them may be so small that XLA makes one kernel of it for a CPU. Its arrays may be copied, though.
+_MOST_SLICED_NUMBERS, _MOST_SLICES = 1 << 13, 4
 
 
 class EveryNode(np.ndarray):
-    """[N M] the numbers of all nodes, in each lane. `read` knows them without looking."""
+    """The numbers of all nodes. `read` and `write` know them without looking."""
 
     @classmethod
     def of(cls, capacity: int, lanes: int) -> Any:
+        """[N M] all nodes in each lane."""
         column = np.arange(capacity, dtype=np.int32)[:, None]
         return np.broadcast_to(column, (capacity, lanes)).view(cls)
 
+    @classmethod
+    def as_lanes(cls, trees: int, capacity: int, *, ndim: int = 1) -> Any:
+        """[B·N], or [1 B·N]: a lane for each node."""
+        nodes = np.tile(np.arange(capacity, dtype=np.int32), (1,) * (ndim - 1) + (trees,)).view(cls)
+        nodes.are_lanes = True
+        return nodes
+
     def __array_finalize__(self, source: Any) -> None:
         self.is_whole = not isinstance(source, EveryNode)  # what is computed from it is not
+        self.are_lanes = False
+
+    def entries_of(self, field: "Array | Rows") -> Array:
+        array = field.whole() if isinstance(field, Rows) else field
+        if self.are_lanes:
+            return array.reshape(*self.shape, *array.shape[2:])
+        return by_lane(array, self.shape[1]).swapaxes(0, 1)
 
 
 class Rows(PyTree):
@@ -95,10 +109,10 @@ class Rows(PyTree):
             lines = ungrouped(tiles.merged(*grouped(writes, self.shape[0])))
             # Were that read fused into the write, the whole array would have to be copied.
             lines = lax.optimization_barrier(lines)
-        return _scatter(self.tiled, line, lines, where, combine, is_cpu=False)
+        return _scatter(self.tiled, line, lines, where, combine, may_join=False)
 
     def _lines_of(self, nodes: Int[Array, "... M"]) -> Array:
-        return _gather(self.tiled, self._tiling.line_of(nodes), is_cpu=False)
+        return _gather(self.tiled, self._tiling.line_of(nodes), may_join=False)
 
     @property
     def _row_shape(self) -> tuple[int, ...]:
@@ -137,7 +151,7 @@ def held_bytes(fields: Any) -> int:
     def tiled(field: Array) -> Array:
         return Rows.of(field).tiled if _has_rows(field) else field
 
-    if platforms.is_for_a_tpu():
+    if platforms.expected_platform() == "tpu":
         fields = jax.eval_shape(lambda x: jax.tree.map(tiled, x), fields)
     return bytes_of(fields)
 
@@ -150,7 +164,7 @@ def by_lane(values: T, lanes: int) -> T:
 def read(fields: T, nodes: Int[Array, "... M"]) -> T:
     """Each lane's entry of every [B N ...] array in `fields`."""
     if isinstance(nodes, EveryNode) and nodes.is_whole:
-        return jax.tree.map(lambda x: by_lane(x, nodes.shape[1]).swapaxes(0, 1), fields)
+        return _each_field(nodes.entries_of, fields)
     return _each_field(lambda field: _read_field(field, nodes), fields)
 
 
@@ -163,6 +177,14 @@ def write(
     combine: str = "set",
 ) -> T:
     """Sets, or combines by "add", "min" or "max", the entries of the lanes in `where`."""
+
+    def write_every_node(field: Array, new: Any) -> Array:
+        old = field.ravel()
+        combined = _COMBINE[combine](old, jnp.asarray(new).astype(field.dtype))
+        return jnp.where(where, combined, old).reshape(field.shape)
+
+    if isinstance(nodes, EveryNode) and nodes.are_lanes:
+        return jax.tree.map(write_every_node, fields, values)
     return _each_field(lambda x, new: _write_field(x, nodes, new, where, combine), fields, values)
 
 
@@ -185,7 +207,7 @@ def read_first(field: Any, nodes: Int[Array, " M"], count: int) -> Array:
 
     def by_cell() -> Array:
         column = jnp.arange(count, dtype=jnp.int32)[:, None]
-        return _gather(_cells(field), nodes[None] * field.shape[2] + column, is_cpu=True).T
+        return _gather(_cells(field), nodes[None] * field.shape[2] + column, may_join=True).T
 
     return cpu_or_accelerator(by_cell if count < field.shape[2] else of_whole_rows, of_whole_rows)
 
@@ -216,13 +238,16 @@ def _cells(field: Array | Rows) -> Array:
     return (field.plain if isinstance(field, Rows) else field).reshape(field.shape[0], -1)
 
 
-def _by_size(field: Array, nodes: Array, scan: Callable[[], T], index: Callable[..., T]) -> T:
+def _by_size(
+    field: Array, nodes: Array, scan: Callable[[], T], index: Callable[..., T], *, gpu_scans: bool
+) -> T:
     can_scan = field.ndim == 2 and nodes.ndim == 1
-    ways = {
-        name: "scan" if can_scan and is_small else "cpu" if name == "cpu" else "index"
-        for name, is_small in scans(field.shape[1], nodes.shape[-1]).items()
-    }
-    return by_platform(lambda way: scan() if way == "scan" else index(is_cpu=way == "cpu"), **ways)
+    return by_platform(
+        lambda way: scan() if way == "scan" else index(may_join=way == "joined"),
+        cpu="joined",
+        gpu="scan" if can_scan and gpu_scans else "joined" if field.ndim == 2 else "by tree",
+        tpu="scan" if can_scan and field.shape[1] <= TPU_NODES else "by tree",
+    )
 
 
 @functools.partial(jax.jit, inline=True)
@@ -245,7 +270,7 @@ def _read(field: Array, nodes: Int[Array, "... M"]) -> Array:
         found = jnp.where(_marks(field, nodes), field[:, None], jnp.zeros((), field.dtype))
         return found.sum(2, dtype=field.dtype).ravel()
 
-    return _by_size(field, nodes, scan, functools.partial(_gather, field, nodes))
+    return _by_size(field, nodes, scan, functools.partial(_gather, field, nodes), gpu_scans=False)
 
 
 def _write(field: Array, nodes: Array, value: Array, where: Array, combine: str) -> Array:
@@ -255,19 +280,22 @@ def _write(field: Array, nodes: Array, value: Array, where: Array, combine: str)
         marks = _marks(field, jnp.where(where, nodes, -1))
         new = value.reshape(len(field), -1, 1)
         if new.shape[1] == 1:
-            new = new[:, 0]
-        elif combine == "add":
-            new = jnp.where(marks, new, 0).sum(1, dtype=field.dtype)
-        elif combine == "min":
-            new = jnp.where(marks, new, new.max(1, keepdims=True)).min(1)
-        else:
-            new = jnp.where(marks, new, new.min(1, keepdims=True)).max(1)
-        return jnp.where(marks.any(1), _COMBINE[combine](field, new), field)
+            return jnp.where(marks[:, 0], _COMBINE[combine](field, new[:, 0]), field)
+        if combine == "set":  # the lanes that share a node all write the same
+            return jnp.where(marks.any(1), over_lanes(marks, new, "max"), field)
+        return _COMBINE[combine](field, over_lanes(marks, new, combine))
 
-    if field.ndim == 2 and len(nodes) == 1 and field.size <= _LONE_NODES:
-        return scan()
+    def over_lanes(marks: Array, new: Array, how: str) -> Array:
+        reduced = along(1)(jnp.where(marks, new, tiles.neutral(how, new.dtype)), how)
+        return reduced[:, 0].astype(new.dtype)
+
+    if len(nodes) == 1 and field.size <= _MOST_SLICED_NUMBERS:
+        old = _slice(field, nodes[0])
+        new = jnp.where(where[0], _COMBINE[combine](old, value), old)
+        return lax.dynamic_update_slice_in_dim(field, new[None], nodes[0], 1, **_NOT_NEGATIVE)
     index = functools.partial(_scatter, field, nodes, value, where, combine)
-    return _by_size(field, nodes, scan, index)
+    is_small = field.shape[1] <= SMALL_TREE or field.shape[1] * len(nodes) <= _GPU_NODES
+    return _by_size(field, nodes, scan, index, gpu_scans=is_small)
 
 
 _COMBINE: dict[str, Callable[[Array, Array], Array]] = {
@@ -284,18 +312,19 @@ def _marks(field: Array, nodes: Int[Array, " M"]) -> Bool[Array, "B M/B N"]:
 
 
 _IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+_NOT_NEGATIVE: dict[str, Any] = {"allow_negative_indices": False}
 _OR_DROPPED: dict[str, Any] = {"mode": "drop", "wrap_negative_indices": False}
 
 
-def _rows(field: Array, nodes: Array, is_cpu: bool) -> tuple[Array, Array]:
+def _rows(field: Array, nodes: Array, may_join: bool) -> tuple[Array, Array]:
     """The field as groups of rows, and for each group the lanes' rows, on the last axis but one.
 
     A group is a tree, so that XLA sees that lanes stay on their tree's device. Where nothing is
-    shared out, a CPU is quicker with a single group, which saves it an index.
+    shared out, the trees `may_join` in one group, which saves a CPU an index and a GPU a kernel.
     """
     (batch, capacity), lanes = field.shape[:2], nodes.shape[-1]
     row = (math.prod(field.shape[2:]),) if field.ndim > 2 else ()
-    if is_cpu and not may_be_sharded(field):
+    if may_join and not may_be_sharded(field):
         first = jnp.arange(lanes, dtype=jnp.int32) // (lanes // batch) * capacity
         nodes, batch, capacity = nodes + jnp.broadcast_to(first, nodes.shape), 1, batch * capacity
     return field.reshape(batch, capacity, *row), nodes.reshape(*nodes.shape[:-1], batch, -1)
@@ -306,8 +335,15 @@ def _rows(field: Array, nodes: Array, is_cpu: bool) -> tuple[Array, Array]:
 # is under `vmap`. So a lone tree is written in its own shape.
 
 
-def _gather(field: Array, nodes: Int[Array, "... M"], *, is_cpu: bool) -> Array:
-    groups, rows = _rows(field, nodes, is_cpu)
+def _slice(field: Array, node: Int[Array, ""]) -> Array:
+    return lax.dynamic_index_in_dim(field, node, 1, keepdims=False, **_NOT_NEGATIVE)
+
+
+def _gather(field: Array, nodes: Int[Array, "... M"], *, may_join: bool) -> Array:
+    if len(field) == 1 and field.size <= _MOST_SLICED_NUMBERS and 0 < nodes.size <= _MOST_SLICES:
+        entries = jnp.concatenate([_slice(field, node) for node in nodes.ravel()])
+        return entries.reshape(*nodes.shape, *field.shape[2:])
+    groups, rows = _rows(field, nodes, may_join)
     if len(groups) > 1:
         take = jax.vmap(lambda x, at: x.at[at].get(**_IN_RANGE), (0, -2), rows.ndim - 2)
         return take(groups, rows).reshape(*nodes.shape, *field.shape[2:])
@@ -318,9 +354,9 @@ def _gather(field: Array, nodes: Int[Array, "... M"], *, is_cpu: bool) -> Array:
 
 
 def _scatter(
-    field: Array, nodes: Array, value: Array, where: Array, combine: str, *, is_cpu: bool
+    field: Array, nodes: Array, value: Array, where: Array, combine: str, *, may_join: bool
 ) -> Array:
-    groups, rows = _rows(field, nodes, is_cpu)
+    groups, rows = _rows(field, nodes, may_join)
     rows = jnp.where(where.reshape(rows.shape), rows, groups.shape[1])  # past the end
     value = value.reshape(*rows.shape, *groups.shape[2:])
 

@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, Float, Int, UInt
 from mcts_jax import environment
 from mcts_jax._base import noise
 from mcts_jax._base.hashing import StateHash, state_hash
-from mcts_jax._base.pytree import ceil_div, take, ungrouped
+from mcts_jax._base.platforms import cpu_or_accelerator
+from mcts_jax._base.pytree import ceil_div, count_loop, take, ungrouped
 from mcts_jax.environment import Environment, States, batched
 
 _SLOTS_TO_A_REPEAT = 8
@@ -45,14 +46,22 @@ def priorities(
     if not ids.parts:
         return estimate
 
-    def count_beaten(number: Array, beaten: Int[Array, "N B"]) -> Int[Array, "N B"]:
-        part = noise.scramble(parts[first + number * stride])
-        return beaten + (estimate < jax.vmap(_highest_of_equals, 1, 1)(part, estimate))
-
     parts = jnp.stack(ids.parts)
     first, stride = (0, 1) if axis is None else (jax.lax.axis_index(axis), jax.lax.axis_size(axis))
-    count = ceil_div(len(parts) - first, stride)
-    beaten = jax.lax.fori_loop(0, count, count_beaten, jnp.zeros_like(estimate, jnp.int32))
+    own_parts = first + stride * jnp.arange(ceil_div(len(parts), stride), dtype=jnp.int32)
+
+    def is_beaten(number: Int[Array, ""]) -> Bool[Array, "N B"]:
+        highest = jax.vmap(_highest_of_equals, 1, 1)(noise.scramble(parts[number]), estimate)
+        return (estimate < highest) & (number < len(parts))
+
+    def part_by_part() -> Int[Array, "N B"]:
+        none = jnp.zeros_like(estimate, jnp.int32)
+        return count_loop(len(own_parts), lambda i, count: count + is_beaten(own_parts[i]), none)
+
+    def at_once() -> Int[Array, "N B"]:
+        return jax.vmap(is_beaten)(own_parts).sum(0, dtype=jnp.int32)
+
+    beaten = cpu_or_accelerator(part_by_part, at_once)
     beaten = beaten if axis is None else jax.lax.psum(beaten, axis)
 
     # The loss is measured by how far the mean candidate is behind, so it fits any scale of rewards.

@@ -69,7 +69,8 @@ def size_beam(
         boards = even_split(all_boards, min(slots // width, most_boards))
         return BeamSize(width, boards, team, stages)
 
-    usual_slots = _SLOTS_PER_LANE * workload.lanes * team
+    most_slots = workload.memory / 2 / slot_bytes
+    usual_slots = min(_SLOTS_PER_LANE * workload.lanes * team, most_slots)
     if workload.simulations is not None:
         width = width or workload.simulations
         require_memory(
@@ -79,7 +80,7 @@ def size_beam(
     first_slots = max(int(workload.lanes * team * min(_LIGHT_SLOT / slot_bytes, 1)), 1)
     first = of_width(_FIRST_WIDTH, first_slots)
     first = first._replace(width=min(max(first_slots // first.boards, 1), width or _MOST_WIDTH))
-    fitting = min(int(workload.memory / 2 / slot_bytes), _most_useful_width(ranking, env))
+    fitting = min(int(most_slots), _most_useful_width(ranking, env))
 
     def usable(wanted: float) -> int:
         return width or max(min(_rounded(wanted), fitting), 1)
@@ -118,8 +119,10 @@ def share_of_level(
 ) -> Float[Array, ""]:
     """Of the work that remains, when a share `progress` of the game has been played."""
     schedule = jnp.array(_schedule(ranking, env), jnp.float32)
-    ahead = jnp.linspace(progress, 1, 16, dtype=jnp.float32)
-    weights = jnp.interp(ahead, jnp.linspace(0, 1, len(schedule), dtype=jnp.float32), schedule)
+    ahead = jnp.linspace(progress, 1, 16, dtype=jnp.float32).clip(0, 1)
+    # `jnp.interp` would search its points in a loop, whose every kernel a GPU's host launches.
+    distance = ahead[:, None] * (len(schedule) - 1) - jnp.arange(len(schedule))[None]
+    weights = (jnp.maximum(1 - jnp.abs(distance), 0) * schedule[None]).sum(1)
     return weights[0] / weights.mean() / (levels_left + 1)
 
 

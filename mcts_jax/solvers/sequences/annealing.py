@@ -8,12 +8,21 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt
 
 from mcts_jax._base import noise
 from mcts_jax._base.argmax import argmax
 from mcts_jax._base.mapped import any_lane
-from mcts_jax._base.pytree import appended, grouped, repeat, require_range, take, vary_together
+from mcts_jax._base.pytree import (
+    appended,
+    grouped,
+    repeat,
+    require_range,
+    select,
+    take,
+    update_if,
+    vary_together,
+)
 from mcts_jax.environment import Environment, batched, member, optional
 from mcts_jax.environment.instance import repeat_states
 from mcts_jax.search.moves.replay import verified
@@ -29,12 +38,14 @@ _TINY = 1e-30
 _MEMORY = 0.99  # what an iteration leaves of the counts of edits
 _EXPLORING = 0.25  # odds that all kinds of edit share evenly, beside 1 that goes by merit
 _LAST_TEMPERATURE = 0.25  # of a first one that is given
+_ITERATIONS_TO_A_CHECK = 16  # a replay takes a GPU far longer than the edits of an iteration
 _AMPLE_PLAYOUTS = 20  # for each pair of steps; with fewer, what heat undoes cannot be mended
 
 
 class Chain(NamedTuple):
     present: RewardedGames
     best: Solution
+    claimed: Solution  # the best by the game's `edit_games`, which `step` has yet to verify
     temperature: Float[Array, " R"]  # 0 until a worse game has been seen
     tried: Float[Array, "R kinds"]  # edits of each kind, lately
     taken: Float[Array, "R kinds"]  # of those, how many changed the present score
@@ -82,7 +93,9 @@ class Annealing(SequenceSearch):
     def _start(self, env: Environment, known: Solution) -> Chain:
         ones = jnp.ones((len(known.score), KINDS), jnp.float32)
         present = RewardedGames(known, jnp.zeros(known.actions.shape, jnp.float32))
-        return Chain(present, known, jnp.zeros_like(known.score), ones, ones / self._playouts)
+        return Chain(
+            present, known, known, jnp.zeros_like(known.score), ones, ones / self._playouts
+        )
 
     def _iterate(
         self,
@@ -98,11 +111,14 @@ class Annealing(SequenceSearch):
         kind = _draw_kinds(memory, count, kind_seed)
         if optional(env).edit_games:
             games = _edited_by_game(env, task, present.solution, count, key)
-            best = _or_verified(env, task, memory.best, games.solution)
+            claimed = memory.claimed.or_better(_best_of(games, count))
+            is_due = (done % _ITERATIONS_TO_A_CHECK == 0) | (done + 1 >= planned)
+            best = _or_verified(env, task, memory.best, claimed, is_due)
+            claimed = select(is_due[None], best, claimed)
         else:
             plans, states = edited(present, kind, edit_seed), repeat_states(env, task.states, count)
             games = play_plans(env, states, repeat(task.steps_left, count), plans, play_seed)
-            best = memory.best.or_better(best_of_each(games.solution, games.solution.score, count))
+            best = claimed = memory.best.or_better(_best_of(games, count))
 
         choices = appended(grouped(games, runs), present)
         scores, score = choices.solution.score, present.solution.score[:, None]
@@ -112,7 +128,7 @@ class Annealing(SequenceSearch):
         least_loss = jnp.nan_to_num(jnp.where(is_worse, loss, jnp.inf).min(1), posinf=0)
         temperature = jnp.where(memory.temperature > 0, memory.temperature, least_loss)
         if self.temperature is not None:  # which overrides the steering below
-            temperature = self.temperature * self._cooling(best.length, done, planned)
+            temperature = self.temperature * self._cooling(claimed.length, done, planned)
 
         # Games of the present score count as one, or a plateau would crowd out all other steps.
         below = scores.max(1, keepdims=True) - scores
@@ -121,7 +137,7 @@ class Annealing(SequenceSearch):
         drawn = argmax(logits + noise.gumbel(draw_seed, logits.shape), axis=1)
         chances = jax.nn.softmax(logits)
 
-        wanted = self._wanted_chance(best.length, done, planned)
+        wanted = self._wanted_chance(claimed.length, done, planned)
         change = self.steering * (wanted - (chances * is_worse).sum(1)) / jnp.sqrt(wanted)
         # Where few games are worse, no heat would reach the chance that is wanted.
         hottest = jnp.where(is_worse.any(1), loss.max(1), temperature)
@@ -132,6 +148,7 @@ class Annealing(SequenceSearch):
         return Chain(
             present=take(choices, (jnp.arange(runs), drawn)),
             best=best,
+            claimed=claimed,
             temperature=temperature,
             tried=_MEMORY * memory.tried + of_kind.sum(1),
             taken=_MEMORY * memory.taken + taken.sum(1),
@@ -177,12 +194,17 @@ def _edited_by_game(
     return RewardedGames(Solution(actions, lengths.astype(jnp.int32), rewards.sum(1)), rewards)
 
 
-def _or_verified(env: Environment, task: Task, best: Solution, games: Solution) -> Solution:
+def _best_of(games: RewardedGames, count: int) -> Solution:
+    return best_of_each(games.solution, games.solution.score, count)
+
+
+def _or_verified(
+    env: Environment, task: Task, best: Solution, claimed: Solution, is_due: Bool[Array, ""]
+) -> Solution:
     """`step` has the last word on a new best game, since a subclass may have changed the rules."""
-    new = best_of_each(games, games.score, len(games.score) // len(best.score))
 
-    def with_new(best: Solution) -> Solution:
-        return best.or_better(verified(env, task.states, new, task.steps_left))
+    def with_claimed(best: Solution) -> Solution:
+        return best.or_better(verified(env, task.states, claimed, task.steps_left))
 
-    is_needed = any_lane(new.score > best.score)
-    return jax.lax.cond(is_needed, with_new, lambda best: best, vary_together(best, (new, task)))
+    is_needed = any_lane(is_due & (claimed.score > best.score))
+    return update_if(is_needed, with_claimed, vary_together(best, (claimed, task)))

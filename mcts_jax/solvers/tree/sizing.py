@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from mcts_jax import environment
-from mcts_jax._base.platforms import is_for_a_tpu
+from mcts_jax._base.platforms import expected_platform
 from mcts_jax._base.pytree import ceil_div
 from mcts_jax.environment import Environment
 from mcts_jax.environment.instance import bytes_of_state, one_state
@@ -205,7 +205,7 @@ def _instance_bytes(env: Environment) -> int:
 
 def _working_bytes(env: Environment, algorithm: Algorithm) -> float:
     """For each node. A tree is held twice while a subtree is cut out of it, or a TPU tiles it."""
-    is_held_twice = algorithm.keep_tree or is_for_a_tpu()
+    is_held_twice = algorithm.keep_tree or expected_platform() == "tpu"
     return _node_bytes(env, algorithm) * (2 if is_held_twice else _WITH_SCRATCH_SPACE)
 
 
