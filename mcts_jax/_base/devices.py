@@ -26,11 +26,16 @@ def local_mesh() -> Mesh:
     """This host's devices. JAX's one CPU device gives way to one for each core."""
     is_one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
     count = default_cpu_devices() if is_one_cpu else None
-    return Mesh(np.array(_cpu_devices(count) if count else jax.local_devices()), AXIS)
+    return Mesh(np.array(cpu_devices(count) if count else jax.local_devices()), AXIS)
 
 
 def are_cpus(mesh: Mesh) -> bool:
     return mesh.devices.flat[0].platform == "cpu"
+
+
+def compute_capability() -> str:
+    """Such as "8.0" of an A100, or "" of a device that is no GPU."""
+    return getattr(global_mesh().devices.flat[0], "compute_capability", "")
 
 
 def default_cpu_devices() -> int | None:
@@ -45,15 +50,15 @@ def default_cpu_devices() -> int | None:
 
 
 @functools.cache
-def _cpu_devices(count: int) -> list[Any]:
-    """From a client of our own, since JAX fixes its number of devices at its first array."""
+def cpu_devices(count: int) -> list[Any]:
+    """From a client of our own, since JAX fixes its backends and devices at its first array."""
     try:
         from jaxlib.xla_client import make_cpu_client
 
         client: Any = make_cpu_client(num_devices=count)
         return client.local_devices()
     except (ImportError, TypeError):  # jaxlib does not promise this function
-        return jax.local_devices()
+        return jax.local_devices(backend="cpu")
 
 
 def sharded_jit(

@@ -5,6 +5,9 @@ import ipaddress
 import os
 import re
 import signal
+from pathlib import Path
+
+_DEVICE_FILES = Path("/dev")
 
 
 def join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
@@ -82,10 +85,17 @@ def _place_on_node() -> tuple[int, int] | None:
 
 
 def _own_gpus(task: int, tasks: int) -> list[int] | None:
-    """An equal share of the node's GPUs, where JAX would take one. None if they are not listed."""
+    """An equal share of the node's GPUs, where JAX would take one. None if none is found."""
     job = os.environ
     listed = job.get("CUDA_VISIBLE_DEVICES") or job.get("ROCR_VISIBLE_DEVICES")
-    visible = len(listed.split(",")) if listed else int(job.get("SLURM_GPUS_ON_NODE", 0))
+    visible = len(listed.split(",")) if listed else _gpus_on_node()
     if visible < tasks or (listed and "SLURM_GPUS_PER_TASK" in job):  # it sees only its own
         return list(range(visible)) or None
     return list(range(task * visible // tasks, (task + 1) * visible // tasks))
+
+
+def _gpus_on_node() -> int:
+    """Slurm counts them, but Open MPI does not. NVIDIA's driver makes a file for each."""
+    if "OMPI_COMM_WORLD_LOCAL_RANK" in os.environ and "SLURM_GPUS_ON_NODE" not in os.environ:
+        return len(list(_DEVICE_FILES.glob("nvidia[0-9]*")))
+    return int(os.environ.get("SLURM_GPUS_ON_NODE", 0))

@@ -16,7 +16,7 @@ class Stopped(BaseException):
 
 
 class Clock:
-    """Counts the seconds of search. It stands still while a program compiles."""
+    """Counts the seconds of search. It stands still while a program compiles and loads."""
 
     def __init__(self, seconds: float | None) -> None:
         self.budget = math.inf if seconds is None else _SAFE_SHARE * seconds

@@ -217,6 +217,8 @@ class Driver:
             programs = [Program(self.env, x, self._states, self._key, compiler) for x in sizes]
         for program in programs:
             program.require_compiled()
+            if self.is_timed:
+                program.load()
             self._programs[id(program.size.solver)] = program
         return programs
 

@@ -1,6 +1,7 @@
 """How much a device can hold, and how much keeps it busy."""
 
 import math
+from typing import Any
 
 import jax
 import numpy as np
@@ -8,12 +9,22 @@ from jax.experimental import multihost_utils
 
 from mcts_jax._base import allowance, devices
 
-LANES_OF_A_CORE, LANES_OF_A_CHIP = 256, 8192
+_LANES_OF_A_CORE, _LANES_OF_A_TPU = 256, 8192
+# A kernel costs a GPU some microseconds however small it is. With so many lanes for each of its
+# multiprocessors, the memory traffic of a playout's kernel takes about as long again.
+_LANES_OF_A_MULTIPROCESSOR, _USUAL_MULTIPROCESSORS = 512, 40
+_LEAST_GPU_MEMORY = 8 << 30  # bytes, which are assumed of a device that does not tell its own
 
 
 def lanes() -> int:
     """How many simulations at once keep a device busy."""
-    return LANES_OF_A_CORE if devices.are_cpus(devices.local_mesh()) else LANES_OF_A_CHIP
+    device = _own_device()
+    if device.platform == "cpu":
+        return _LANES_OF_A_CORE
+    if device.platform == "tpu":
+        return _LANES_OF_A_TPU
+    multiprocessors = getattr(device, "core_count", _USUAL_MULTIPROCESSORS)
+    return 2 ** round(math.log2(_LANES_OF_A_MULTIPROCESSOR * multiprocessors))
 
 
 def least_device_memory() -> float:
@@ -26,8 +37,15 @@ def least_device_memory() -> float:
 
 def device_memory() -> float:
     """The bytes that one device can spare, rounded down so that sizes repeat from call to call."""
-    if stats := jax.local_devices()[0].memory_stats():
-        free = stats["bytes_limit"] - stats["bytes_in_use"]
-    else:
+    device = _own_device()
+    if device.platform == "cpu":
         free = allowance.free_memory() / devices.local_mesh().size
+    else:
+        stats = device.memory_stats() or {}  # which only JAX's default allocator fills in
+        whole = getattr(device, "device_memory_bytes_limit", 0) or _LEAST_GPU_MEMORY
+        free = (stats.get("bytes_limit") or whole) - stats.get("bytes_in_use", 0)
     return 2 ** (math.floor(8 * math.log2(max(free, 1))) / 8)
+
+
+def _own_device() -> Any:
+    return devices.local_mesh().devices.flat[0]

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray
 from mcts_jax import play
 from mcts_jax._base import allowance, devices
 from mcts_jax._base.devices import AXIS, REPLICATED
-from mcts_jax._base.pytree import cycled, select, take
+from mcts_jax._base.pytree import cycled, select, signature, take
 from mcts_jax.environment import Environment, States, batched
 from mcts_jax.environment.traced import TracedGame
 from mcts_jax.search.moves.solution import Solution, after_moves, none_on_host
@@ -26,6 +26,7 @@ from mcts_jax.solving.meter import Meter
 _TEAMS = "teams"
 _BY_TEAM = jax.P(_TEAMS)
 _BY_DEVICE = jax.P((_TEAMS, AXIS))
+_loaded = set[int]()  # the hashes of the programs that have run
 
 
 class Batch(NamedTuple):
@@ -64,6 +65,10 @@ class Program:
         zeros: Any = np.zeros(self.lanes, np.int32)
         none = none_on_host(self.lanes, env.max_steps)
         batch = Batch(cycled(states, self.lanes), none, zeros, zeros, zeros == 0, zeros > 0)
+        self._example, self._kind = (
+            batch,
+            hash((structure, self._mesh, signature((constants, batch)))),
+        )
         arguments = (self._constants, self._placed(batch), np.zeros(2, np.int32))
         options = _cpu_options(self._mesh) if devices.are_cpus(self._mesh) else None
         start = start.lower(*arguments)
@@ -75,6 +80,13 @@ class Program:
     def require_compiled(self) -> None:
         """Waits for the compiler, and raises any error of its."""
         self._start, self._advance = (future.result() for future in self._compiling)
+
+    def load(self) -> None:
+        """Takes one step, since a device loads a program's kernels when it first runs them."""
+        if self._kind not in _loaded:
+            run, least_effort = self.start(self._example, 0, 0), np.array([1, 1, 0], np.float32)
+            jax.block_until_ready(self._advance(run, self._constants, least_effort))
+            _loaded.add(self._kind)
 
     def start(self, batch: Batch, first_state: int, play_number: int) -> _Run:
         """The two numbers decide its random numbers."""

@@ -8,6 +8,8 @@ from jax.experimental import multihost_utils
 
 from mcts_jax.recipes.recipe import Recipe
 
+_RECENT_GENERATIONS = 9
+
 
 class Budget:
     """Every host must make the same calls, since all go by the clock of the first."""
@@ -25,6 +27,13 @@ class Budget:
         if jax.process_count() > 1:
             return float(multihost_utils.broadcast_one_to_all(np.float32(share)))
         return share
+
+    def seconds_left(self, history: list[dict[str, float]]) -> float | None:
+        """At the recent pace. The first generation tells none, since it compiles."""
+        recent = [line["seconds"] for line in history[1:][-_RECENT_GENERATIONS:]]
+        if self._recipe.minutes or not recent:
+            return None
+        return float(np.median(recent)) * (self._recipe.generations - len(history))
 
     def is_out_of_time(self) -> bool:
         """Once it has said no, the run has another generation, which will then evaluate."""

@@ -1,5 +1,6 @@
 """Fits an agent to its replay, with a part of each minibatch from each device's own."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -14,7 +15,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from mcts_jax._base import devices
 from mcts_jax._base.arrays import bytes_of
 from mcts_jax._base.devices import AXIS, REPLICATED, SHARDED
-from mcts_jax._base.pytree import ceil_div, take
+from mcts_jax._base.platforms import expected_platform
+from mcts_jax._base.pytree import ceil_div, count_loop, take
 from mcts_jax.environment import Environment, States
 from mcts_jax.models.agent import (
     Agent,
@@ -30,7 +32,9 @@ from mcts_jax.training.optimizers import optimizer_of, update_scale
 from mcts_jax.training.replay import Queue, Replay
 from mcts_jax.training.run_folder import RunError
 
-_STEPS_PER_REPORT = 4
+_CALLS_PER_REPORT = 4
+_STEPS_PER_CALL = 8  # on an accelerator; between calls the host hears signals
+_WITHOUT_BFLOAT16 = ("5.", "6.", "7.")  # GPUs such as Colab's T4, which multiply in float32
 
 Losses: TypeAlias = dict[str, Array]
 
@@ -55,8 +59,10 @@ class Learner:
         self._trained = trained_names(self.abstract_agent)
         self.scale_names = scale_names(self.abstract_agent)
         self.new_state = devices.sharded_jit(self._new_state, (REPLICATED,), REPLICATED)
-        self.step = devices.sharded_jit(
-            self._step, (REPLICATED, SHARDED, SHARDED, *[REPLICATED] * 4), REPLICATED
+        # Inside a compiled loop, a CPU takes about ten times as long over a convolution's gradient.
+        self._steps_per_call = 1 if expected_platform() == "cpu" else _STEPS_PER_CALL
+        self.take_steps = devices.sharded_jit(
+            self._take_steps, (REPLICATED, SHARDED, SHARDED, *[REPLICATED] * 4), REPLICATED
         )
         self._validate_batch = devices.sharded_jit(
             self._validation_loss, (REPLICATED, SHARDED, REPLICATED, REPLICATED), REPLICATED
@@ -88,16 +94,17 @@ class Learner:
         for epoch in range(1, recipe.fitting.epochs + 1):
             epoch_key = devices.place_key(jax.random.fold_in(key, epoch))
             order = self._shuffle(replay.training, epoch_key)
-            step_losses: list[Losses] = []
-            # The host calls each step: inside a compiled loop, XLA's CPU backend takes about ten
-            # times as long over a convolution's gradient.
-            for number in range(steps):
-                state, parts = self.step(state, replay, order, number, largest, scale, epoch_key)
-                jax.block_until_ready(step_losses[-1:])  # a longer queue would delay Ctrl-C
-                step_losses.append(parts)
-                if number % _STEPS_PER_REPORT == 0:
-                    report(f"epoch {epoch}", number, steps)
-            means = jax.tree.map(lambda *x: float(np.mean(x)), *jax.device_get(step_losses))
+            sums: list[Losses] = []
+            for call, first in enumerate(range(0, steps, self._steps_per_call)):
+                numbers = (first, min(first + self._steps_per_call, steps))
+                state, parts = self.take_steps(
+                    state, replay, order, numbers, largest, scale, epoch_key
+                )
+                jax.block_until_ready(sums[-1:])  # a longer queue would delay Ctrl-C
+                sums.append(parts)
+                if call % _CALLS_PER_REPORT == 0:
+                    report(f"epoch {epoch}", first, steps)
+            means = jax.tree.map(lambda *x: float(np.sum(x) / steps), *jax.device_get(sums))
             metrics = {"loss": sum(means.values())} | {f"{x}_loss": y for x, y in means.items()}
             if replay.validation.total:
                 metrics["validation_loss"] = self._validate(state.weights, replay, largest)
@@ -130,7 +137,10 @@ class Learner:
             return jax.tree.leaves(backward)
 
         kept = devices.sharded_jit(kept_arrays, (REPLICATED, REPLICATED), REPLICATED)
-        return bytes_of(kept.eval_shape(weights, replay))
+        arrays = kept.eval_shape(weights, replay)
+        is_widened = devices.compute_capability().startswith(_WITHOUT_BFLOAT16)
+        widened = [x for x in arrays if is_widened and x.dtype == jnp.bfloat16]
+        return bytes_of(arrays) + bytes_of(widened)
 
     def _new_state(self, key: PRNGKeyArray) -> TrainState:
         weights = weights_of(self._make_agent(key))
@@ -139,7 +149,7 @@ class Learner:
     def _validate(self, weights: Weights, replay: Replay, largest: dict[str, Array]) -> float:
         queue = replay.validation
         batches = ceil_div(int(queue.size.max()), devices.share(self._recipe.fitting.batch_size))
-        totals = (self._validate_batch(weights, replay, x, largest) for x in range(batches))
+        totals = [self._validate_batch(weights, replay, x, largest) for x in range(batches)]
         return sum(map(float, totals)) / queue.total
 
     def _losses(
@@ -157,6 +167,32 @@ class Learner:
         """This device's part of the `number`-th minibatch, which is rounded up to equal parts."""
         count = devices.share(self._recipe.fitting.batch_size)
         return number * count + jnp.arange(count, dtype=jnp.int32)
+
+    def _take_steps(
+        self,
+        state: TrainState,
+        replay: Replay,
+        order: Int[Array, " N"],
+        numbers: tuple[Int[Array, ""], Int[Array, ""]],
+        largest: dict[str, Array],
+        scale: Float[Array, ""],
+        key: PRNGKeyArray,
+    ) -> tuple[TrainState, Losses]:
+        """A step for each of a range of `numbers`. The losses are their sums."""
+        first, end = numbers
+
+        @functools.partial(jax.jit, inline=True)  # so that it is traced once
+        def step(state: TrainState, number: Int[Array, ""]) -> tuple[TrainState, Losses]:
+            return self._step(state, replay, order, number, largest, scale, key)
+
+        def add_step(done: Array, carry: tuple[TrainState, Losses]) -> tuple[TrainState, Losses]:
+            state, losses = step(carry[0], first + done)
+            return state, optax.tree.add(carry[1], losses)
+
+        if self._steps_per_call == 1:
+            return step(state, first)
+        no_losses = optax.tree.zeros_like(jax.eval_shape(step, state, first)[1])
+        return count_loop(end - first, add_step, (state, no_losses))
 
     def _step(
         self,

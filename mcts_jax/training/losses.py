@@ -114,7 +114,7 @@ def spread_policy(
         return policy, batched.legal_masks(env, states)
 
     def spread(policy: Array, canonical: Array) -> Array:
-        num_equivalent = jnp.zeros_like(policy).at[canonical].add(1, mode="drop")
+        num_equivalent = jnp.zeros(len(policy), jnp.int32).at[canonical].add(1, mode="drop")
         return (
             (policy / jnp.maximum(num_equivalent, 1)).at[canonical].get(mode="fill", fill_value=0)
         )

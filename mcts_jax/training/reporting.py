@@ -30,14 +30,20 @@ class Display:
     def advance(self, share_done: float, detail: str) -> None:
         self._bar.advance(min(share_done, 1), detail)
 
-    def generation(self, metrics: dict[str, float]) -> None:
+    def generation(self, metrics: dict[str, float], seconds_left: float | None) -> None:
         if not self._visible:
             return
         shown = [_shown(metrics, x, form) for x, form in _SHOWN.items() if x in metrics]
+        if seconds_left is not None and seconds_left >= 90:
+            shown.append(f"about {_duration(seconds_left)} left")
         kind = " (jump start)" if metrics.get("jump_start") else ""
         say(f"generation {metrics['generation']}{kind}: {', '.join(shown)}", sys.stdout)
         if baselines := [_shown(metrics, x, ".6g") for x in _BASELINES if x in metrics]:
             say(f"baselines: {', '.join(baselines)}", sys.stdout)
+
+
+def _duration(seconds: float) -> str:
+    return f"{seconds / 60:.0f} minutes" if seconds < 5400 else f"{seconds / 3600:.1f} hours"
 
 
 def _shown(metrics: dict[str, float], name: str, form: str) -> str:

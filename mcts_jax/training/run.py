@@ -225,7 +225,7 @@ def _run(
                 check_owner()
             checkpoints.save(state, history)
             publish(state, history)
-            display.generation(metrics)
+            display.generation(metrics, budget.seconds_left(history))
             if callback is not None:
                 wants_end = callback(dict(metrics), trainer.model(state, config, generation))
                 if devices.on_any_host(bool(wants_end)):

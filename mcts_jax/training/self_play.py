@@ -46,6 +46,7 @@ class Played(NamedTuple):
     mean_score: Float[Array, ""]
     deviation: Float[Array, ""]  # the standard deviation of the scores
     busy: Float[Array, ""]  # the share of lanes that held a live game
+    moves: Any  # how many samples are valid
 
 
 class _Moves(NamedTuple):
@@ -97,7 +98,7 @@ class SelfPlayLoop:
             (SHARDED, REPLICATED),
             donate_argnums=0,
         )
-        layout = Played._make((SHARDED, *[REPLICATED] * 3))
+        layout = Played._make((SHARDED, *[REPLICATED] * 4))
         self.collect = devices.sharded_jit(self._collect, (SHARDED, REPLICATED), layout)
 
     def __call__(self, request: Request, report: Callable[[int, int], None]) -> Played:
@@ -111,7 +112,8 @@ class SelfPlayLoop:
                 raise RunError("the expert found no move in a game that is not over")
             work = max(work * min(_SECONDS_PER_CALL / (time.perf_counter() - began), _GROWTH), 1)
             report(ended, moves)
-        return self.collect(state, request)
+        # The host has that count already, so it need not wait for the samples.
+        return self.collect(state, request)._replace(moves=moves)
 
     def shapes(self, request: Request) -> Played:
         """Tracing shows a game, a network or an expert that does not fit."""
@@ -258,4 +260,4 @@ class SelfPlayLoop:
         is_played = jnp.arange(self._games) < self._wanted(request)
         squares = jax.lax.psum(jnp.where(is_played, jnp.square(state.scores - mean), 0).sum(), AXIS)
         deviation = jnp.sqrt(squares / jnp.maximum(request.games - 1, 1))
-        return Played(NewSamples(samples, valid, instances), mean, deviation, busy)
+        return Played(NewSamples(samples, valid, instances), mean, deviation, busy, moves)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from mcts_jax import environment
 from mcts_jax._base import devices
@@ -34,7 +34,7 @@ from mcts_jax.training.budget import Budget
 from mcts_jax.training.checkpoints import RunState
 from mcts_jax.training.curriculum import Curriculum
 from mcts_jax.training.evaluation import Evaluations, Metrics, Report
-from mcts_jax.training.learner import Learner, largest_targets
+from mcts_jax.training.learner import Learner
 from mcts_jax.training.objectives import objective_of
 from mcts_jax.training.players import Players
 from mcts_jax.training.replay import NewSamples, Replay
@@ -88,6 +88,9 @@ class Trainer:
             add, (SHARDED, SHARDED, REPLICATED), SHARDED, donate_argnums=0
         )
         self._count_instances = devices.sharded_jit(_most_instances, (SHARDED,), REPLICATED)
+        self._next_scale = devices.sharded_jit(
+            self._learnt_scale, (REPLICATED, SHARDED), REPLICATED
+        )
 
     def first_state(self, *, warm: bool) -> RunState:
         """With `warm`, it has the weights of `start_from`."""
@@ -171,16 +174,14 @@ class Trainer:
         train_state, began = state.train_state, time.perf_counter()
         stage = self._curriculum.stage(update.generation)
         request = Request(train_state.weights, board_key, search_key, update.games, 1.0, stage)
+        in_use = 0 if state.replay.instances is None else self._count_instances(state.replay)
         played = self._play(request, update, report)
-        metrics = {
-            "mean_score": float(played.mean_score),
-            "busy": float(played.busy),
-            "self_play_seconds": time.perf_counter() - began,
-        }
-        new_positions = int(played.new.valid.sum())
-        replay = self._with_room(state.replay, played.new, new_positions / update.games)
+        self_play_seconds = time.perf_counter() - began
+
+        # From here to the last step of learning, the host reads nothing new from the devices.
+        replay = self._with_room(state.replay, int(in_use), played.new, played.moves / update.games)
         replay = self.add(replay, played.new, replay_key)
-        if not replay.training.total:
+        if not played.moves and not replay.training.total:
             raise RunError(
                 "every game was over before its first move, so there is nothing to learn"
             )
@@ -188,16 +189,21 @@ class Trainer:
         if update.generation == 1 and update.number == 0 and not self._recipe.start_from:
             weights = self._with_input_scales(weights, replay)
         if self._learns_scale:
-            weights = self._with_learnt_scale(weights, replay)
+            weights = weights | {SCALE: self._next_scale(weights, replay)}
         trained, losses = self.learner.fit(
             train_state._replace(weights=weights),
             replay,
             fit_key,
             update.generation,
             report if len(self._recipe.self_play._updates) == 1 else lambda *_: None,
-            new_positions=new_positions,
+            new_positions=played.moves,
             share_done=update.share_done,
         )
+        metrics = {
+            "mean_score": float(played.mean_score),
+            "busy": float(played.busy),
+            "self_play_seconds": self_play_seconds,
+        }
         return RunState(trained, replay, state.key), metrics | losses
 
     def _play(self, request: Request, update: _Update, report: Report) -> Played:
@@ -236,12 +242,14 @@ class Trainer:
     def _agent(self, weights: Weights) -> agents.Agent:
         return agents.with_weights(self.learner.abstract_agent, weights)
 
-    def _with_room(self, replay: Replay, new: NewSamples, mean_length: float) -> Replay:
+    def _with_room(
+        self, replay: Replay, in_use: int, new: NewSamples, mean_length: float
+    ) -> Replay:
         """How many games the replay spans depends on their length, so it grows to hold them."""
         if replay.instances is None:
             return replay
         games = batch_size(new.instances) // jax.device_count()
-        needed = int(self._count_instances(replay)) + games
+        needed = in_use + games
         if needed <= batch_size(replay.instances) // jax.device_count():
             return replay
         capacity = sum(queue.capacity for queue in replay.queues)
@@ -263,17 +271,14 @@ class Trainer:
             return weights
         return devices.sharded_jit(calibrated, (REPLICATED, SHARDED), REPLICATED)(weights, replay)
 
-    def _with_learnt_scale(self, weights: Weights, replay: Replay) -> Weights:
-        scale, largest = float(weights[SCALE]), float(largest_targets(replay).get("value", np.nan))
-        if np.isnan(largest):  # an objective with no such target knows its own scale
-            scale = 1.0
-        elif self._custom["network"] is None:
-            scale = value_scale.next_scale(scale, largest)
-        else:
-            probe = devices.sharded_jit(self._largest_output, (REPLICATED, SHARDED), REPLICATED)
-            output = 0.0 if scale else float(probe(weights, replay))
-            scale = value_scale.next_own_scale(scale, largest, output)
-        return weights | {SCALE: devices.place(np.float32(scale))}
+    def _learnt_scale(self, weights: Weights, replay: Replay) -> Float[Array, ""]:
+        largest = jax.lax.pmax(replay.largest_targets(), AXIS).get("value")
+        if largest is None:  # an objective with no such target knows its own scale
+            return jnp.float32(1)
+        if self._custom["network"] is None:
+            return value_scale.next_scale(weights[SCALE], largest)
+        output = self._largest_output(weights, replay)
+        return value_scale.next_own_scale(weights[SCALE], largest, output)
 
     def _largest_output(self, weights: Weights, replay: Replay) -> jax.Array:
         some = replay.states_of(take(replay.training.samples, slice(_PROBED)))
