@@ -38,7 +38,6 @@ class Program(NamedTuple):
     lowered: Any
     nodes: int = 0  # of all its trees
     resident_bytes: int = 0  # what else a run keeps on the device meanwhile
-    is_policy: bool = False
     estimate: float = 0  # the bytes that we expect, when we choose sizes
 
 
@@ -47,12 +46,13 @@ def sized_for(chips: list[Any]) -> Iterator[None]:
     """Within it, the library chooses its sizes as it would on `chips`."""
     with (
         mock.patch.object(devices, "global_mesh", lambda: Mesh(np.array(chips), devices.AXIS)),
+        mock.patch.object(memory, "_own_device", lambda: chips[0]),
         mock.patch.object(memory, "device_memory", lambda: MEMORY),
     ):
         yield
 
 
-def _on(chips: list[Any], arguments: Any, layout: jax.P = devices.REPLICATED) -> Any:
+def shapes_on(chips: list[Any], arguments: Any, layout: jax.P = devices.REPLICATED) -> Any:
     """The shapes of `arguments`, as if they were on `chips`."""
     sharding = NamedSharding(Mesh(np.array(chips), devices.AXIS), layout)
     return jax.tree.map(
@@ -85,9 +85,9 @@ def policy(library: Any, name: str, chips: list[Any], simulations: int = 64) -> 
         root = mctx.RootFnOutput(prior_logits=y[:, :225], value=y[:, 1], embedding=x)
         return getattr(library, name)(weights, key, root, model, simulations).action_weights
 
-    shared = _on(chips, (KEY, jnp.zeros((64, 256))))
-    roots = _on(chips, jnp.zeros((1024, 64)), devices.SHARDED)
-    return Program(jax.jit(search).lower(*shared, roots), 1024 * (simulations + 1), is_policy=True)
+    shared = shapes_on(chips, (KEY, jnp.zeros((64, 256))))
+    roots = shapes_on(chips, jnp.zeros((1024, 64)), devices.SHARDED)
+    return Program(jax.jit(search).lower(*shared, roots), 1024 * (simulations + 1))
 
 
 def tree_search(
@@ -102,8 +102,8 @@ def tree_search(
         )
         return result.action, result.solution
 
-    states = _on(chips, _boards(boards), devices.SHARDED)
-    return Program(jax.jit(search).lower(states, _on(chips, KEY)), boards * (simulations + 1))
+    states = shapes_on(chips, _boards(boards), devices.SHARDED)
+    return Program(jax.jit(search).lower(states, shapes_on(chips, KEY)), boards * (simulations + 1))
 
 
 def game_of_chance(chips: list[Any], boards: int = 1024, simulations: int = 100) -> Program:
@@ -113,14 +113,16 @@ def game_of_chance(chips: list[Any], boards: int = 1024, simulations: int = 100)
         return mj.run_search(env, states, key, algorithm, num_simulations=simulations).action
 
     states = jax.eval_shape(lambda: mj.initial_states(env, KEY, boards))
-    lowered = jax.jit(search).lower(_on(chips, states, devices.SHARDED), _on(chips, KEY))
+    lowered = jax.jit(search).lower(
+        shapes_on(chips, states, devices.SHARDED), shapes_on(chips, KEY)
+    )
     return Program(lowered, boards * (2 * simulations + 1))
 
 
 def solver(name: str, chips: list[Any], model: str | None = None) -> Program:
     """The steps that `solve` takes for 4,096 boards, with 100 simulations a move."""
     method = names.method_of(name, ENV, Models(ENV, model))
-    size = method.size_for(ENV, Workload(4096, 1, memory.LANES_OF_A_CHIP, MEMORY, simulations=100))
+    size = method.size_for(ENV, Workload(4096, 1, memory.lanes(), MEMORY, simulations=100))
 
     def start(states: Any, key: Any) -> Any:
         task = task_of(ENV, play.start_games(ENV, states))
@@ -129,8 +131,8 @@ def solver(name: str, chips: list[Any], model: str | None = None) -> Program:
     def advance(task: Any, state: Any, effort: Effort) -> Any:
         return run_steps(size.solver, ENV, task, state, effort)
 
-    run = _on(chips, jax.eval_shape(start, _boards(size.batch), KEY))
-    effort = _on(chips, Effort(*jnp.ones(3)))
+    run = shapes_on(chips, jax.eval_shape(start, _boards(size.batch), KEY))
+    effort = shapes_on(chips, Effort(*jnp.ones(3)))
     lowered = jax.jit(advance, donate_argnums=1).lower(*run, effort)
     if not isinstance(method, mj.TreeSearch):
         return Program(lowered)
@@ -141,32 +143,34 @@ def wide_beam(chips: list[Any]) -> Program:
     model = mj.load_model("samegame-beam-15x15")
     look = mj.LookAhead(network=model, candidates=6, policy="tabu")
     search = jax.jit(lambda x: mj.beam_search(ENV, x, look, width=4096, diversity=3).best)
-    return Program(search.lower(_on(chips, _boards(16))))
+    return Program(search.lower(shapes_on(chips, _boards(16))))
 
 
 def training(env: Any, config: mj.training.TrainingConfig, chips: list[Any]) -> Iterator[Program]:
     """The parts of a run, all on one chip: its games, adding them to the replay, and a step."""
     trainer: Any = Trainer(env, config.recipe())
-    key, players = _on(chips, KEY), trainer.players
-    state = _on(chips, trainer.learner.new_state.eval_shape(key))
+    key, players = shapes_on(chips, KEY), trainer.players
+    state = shapes_on(chips, trainer.learner.new_state.eval_shape(key))
     request = Request(state.weights, key, key, config.games, 1.0, 0)
-    new = _on(chips, players.training.shapes(request).new, devices.SHARDED)
+    new = shapes_on(chips, players.training.shapes(request).new, devices.SHARDED)
 
     def empty() -> Replay:
         replay = Replay.empty(new, config.replay_size, config.validation_share)
         return replay if new.instances is None else replay.with_rows(4 * batch_size(new.instances))
 
-    replay = _on(chips, jax.eval_shape(empty), devices.SHARDED)
+    replay = shapes_on(chips, jax.eval_shape(empty), devices.SHARDED)
     estimate = sum(trainer._bytes_needed(request, replay).values())
 
     for player in dict.fromkeys([players.first, players.training]):
-        under_way = _on(chips, player.start.eval_shape(request), devices.SHARDED)
+        under_way = shapes_on(chips, player.start.eval_shape(request), devices.SHARDED)
         lowered = player.advance.lower(under_way, request, np.float32(1))
         yield Program(lowered, resident_bytes=bytes_of((state, replay)), estimate=estimate)
     yield Program(trainer.add.lower(replay, new, key), estimate=estimate)
-    order = _on(chips, jax.ShapeDtypeStruct((config.replay_size,), jnp.int32), devices.SHARDED)
-    largest = _on(chips, jax.eval_shape(Replay.largest_targets, replay))
-    step = trainer.learner.step.lower(state, replay, order, 0, largest, 1.0, key)
+    order = shapes_on(
+        chips, jax.ShapeDtypeStruct((config.replay_size,), jnp.int32), devices.SHARDED
+    )
+    largest = shapes_on(chips, jax.eval_shape(Replay.largest_targets, replay))
+    step = trainer.learner.take_steps.lower(state, replay, order, (0, 1), largest, 1.0, key)
     yield Program(step, estimate=estimate)
 
 

@@ -37,10 +37,20 @@ _A100 = {
     "memory_bandwidth": 2039 * 10**9,
     "device_memory_size": 85 * 10**9,
     "cuda_compute_capability": "{ major: 8 }",
+    "driver_version": '"12.9.0"',  # with no versions, XLA keeps cuBLAS out of CUDA graphs
+    "runtime_version": '"12.9.0"',
+}
+_T4 = {
+    "core_count": 40,
+    "threads_per_core_limit": 1024,
+    "shared_memory_per_block_optin": 64 * 1024,
+    "shared_memory_per_core": 64 * 1024,
+    "l2_cache_size": 4 * 2**20,
+    "memory_bandwidth": 320 * 10**9,
+    "device_memory_size": 16 * 10**9,
+    "cuda_compute_capability": "{ major: 7 minor: 5 }",
 }
 _MOVERS = {"copy", "reshape", "transpose"}
-_KERNELS = _MOVERS | {"fusion", "custom-call", "convolution", "sort", "reduce", "reduce-window"}
-_KERNELS |= {"concatenate", "pad", "dynamic-update-slice"}
 _OPERATION = re.compile(r"\s*(?:ROOT )?\S+ = (?P<shape>.*?) (?P<kind>[a-z-]+)\(")
 
 
@@ -61,7 +71,7 @@ def install(platform: str) -> None:
     partial.rename(folder)
 
 
-def absent_devices(platform: str) -> list[Any]:
+def absent_devices(platform: str, *, is_t4: bool = False) -> list[Any]:
     """Four TPU chips or one GPU to compile for. It must come before any other use of JAX."""
     if not (folder := folder_of(platform)).exists():
         sys.exit("install the compilers first: python -m benchmarks.compilers")
@@ -83,7 +93,7 @@ def absent_devices(platform: str) -> list[Any]:
     (plugin,) = folder.glob("jax_plugins/*/xla_cuda_plugin.so")
     xla_bridge.register_plugin("cuda", library_path=str(plugin))
     lib.xla_client.initialize_pjrt_plugin("cuda")
-    device = " ".join(f"{name}: {x}" for name, x in _A100.items())
+    device = " ".join(f"{name}: {x}" for name, x in (_A100 | _T4 if is_t4 else _A100).items())
     target = (
         f'gpu_device_info {{ {device} }} platform_name: "CUDA" device_description_str: "A100" '
         "dnn_version_info { major: 9 minor: 8 } runtime_version { major: 12 minor: 9 }"
@@ -96,7 +106,6 @@ def absent_devices(platform: str) -> list[Any]:
 
 class Loop(NamedTuple):
     depth: int  # 0 for what is in no loop
-    kernels: int
     copies: list[tuple[int, str]]  # the size and the shape of each array that is only moved
 
 
@@ -121,7 +130,7 @@ def loops_of(program: str) -> list[Loop]:
     def walk(name: str, depth: int) -> Iterator[Loop]:
         found = list(operations(name))
         copies = [_sized(shape) for kind, shape, line in found if _only_moves(kind, line, bodies)]
-        yield Loop(depth, sum(kind in _KERNELS for kind, _, _ in found), copies)
+        yield Loop(depth, copies)
         for kind, _, line in found:
             if kind == "while":
                 yield from walk(re.findall(r"body=%?([\w.-]+)", line)[0], depth + 1)

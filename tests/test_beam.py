@@ -248,7 +248,7 @@ def test_devices_find_and_record_the_same_whether_they_share_a_beam_or_have_thei
     boards, monkeypatch
 ):
     monkeypatch.setattr(
-        devices, "local_mesh", lambda: Mesh(np.array(devices._cpu_devices(4)), devices.AXIS)
+        devices, "local_mesh", lambda: Mesh(np.array(devices.cpu_devices(4)), devices.AXIS)
     )
     env = toy.Errands(8)
     states = mj.initial_states(env, KEY, boards)

@@ -2,16 +2,18 @@
 
 import dataclasses
 
+import jax
 import pytest
 
-from mcts_jax.checking import beside_mctx, paths, report
+from benchmarks.as_if import as_if_on
+from mcts_jax.checking import beside_mctx, paths, report, speeds
 
 
 @pytest.mark.exhaustive
 def test_every_check_passes_on_the_cpu(command, monkeypatch):
     monkeypatch.setattr(report, "_CPU_ROOTS", (16,))
     code, table, _ = command("check")
-    assert code == 0 and table.count("| passed |") == 6, table
+    assert code == 0 and table.count("| passed |") == 7, table
     assert "CPU device" in table and table.count("× as fast as mctx") == 2
 
 
@@ -46,3 +48,29 @@ def test_a_policy_that_disagrees_with_mctx_fails(monkeypatch):
     policies = beside_mctx.mctx_policies
     monkeypatch.setattr(policies, "gumbel_muzero_policy", policies.muzero_policy)
     assert not beside_mctx.compared("gumbel_muzero_policy", 16).has_passed
+
+
+@pytest.mark.slow
+def test_the_cpu_judges_where_jax_was_told_to_leave_it_out(monkeypatch):
+    backends = jax._src.xla_bridge.backends()
+    monkeypatch.setattr(jax._src.xla_bridge, "_backends", {"cuda": backends["cpu"]})
+    jax._src.xla_bridge.get_backend.cache_clear()
+    jax._src.xla_bridge.local_devices.cache_clear()
+    with pytest.raises(RuntimeError, match="cpu"):
+        jax.local_devices(backend="cpu")
+    assert paths.tree_search().has_passed
+
+
+@pytest.mark.slow
+def test_the_two_ways_are_timed_beside_each_other():
+    with as_if_on("gpu"):
+        verdict = speeds.both_ways(8, 16)
+    assert verdict.has_passed and "× as fast as walking" in verdict.evidence
+
+
+def test_a_crash_of_loops_in_graphs_is_reported_and_fails_no_check(monkeypatch, tmp_path):
+    crashing = tmp_path / "python"
+    crashing.write_text("#!/bin/sh\nexit 139\n")
+    crashing.chmod(0o755)
+    monkeypatch.setattr("sys.executable", str(crashing))
+    assert speeds.loops_in_graphs() == (True, "not usable: its process ended with code 139")

@@ -149,9 +149,13 @@ def joined(monkeypatch):
         (FOUR | {"OMPI_COMM_WORLD_LOCAL_RANK": "3", "OMPI_COMM_WORLD_LOCAL_SIZE": "4"}, [3]),
         (SLURM | FOUR | {"JAX_LOCAL_DEVICE_IDS": "1"}, None),
         (SLURM, "all"),
+        ({"OMPI_COMM_WORLD_LOCAL_RANK": "1", "OMPI_COMM_WORLD_LOCAL_SIZE": "2"}, [4, 5, 6, 7]),
     ],
 )
-def test_the_tasks_of_a_node_share_all_its_gpus(job, gpus, joined, monkeypatch):
+def test_the_tasks_of_a_node_share_all_its_gpus(job, gpus, joined, monkeypatch, tmp_path):
+    for name in ["nvidiactl", "nvidia-uvm", *(f"nvidia{x}" for x in range(8))]:
+        (tmp_path / name).touch()
+    monkeypatch.setattr(cluster, "_DEVICE_FILES", tmp_path)
     for name, value in job.items():
         monkeypatch.setenv(name, value)
     cluster.join(None, None, None)

@@ -18,9 +18,13 @@ ALL = [name for name in PROGRAMS if name.startswith(("solve-", "train-"))]
 
 
 def compile_for(platform, folder, *arguments):
+    return figures_of(["benchmarks.accelerators", platform, *arguments], platform, folder)
+
+
+def figures_of(arguments, platform, folder):
     if not compilers.folder_of(platform).exists():
         pytest.skip("the compilers are missing: python -m benchmarks.compilers installs them")
-    command = [sys.executable, "-m", "benchmarks.accelerators", platform, *arguments]
+    command = [sys.executable, "-m", *arguments]
     # libtpu is kept from the network, where a cloud's machines look for their metadata.
     offline = ["unshare", "-n"] if shutil.which("unshare") else []
     if offline and subprocess.run([*offline, "true"], capture_output=True).returncode:
@@ -32,12 +36,30 @@ def compile_for(platform, folder, *arguments):
 
 
 @pytest.mark.parametrize("platform", PLATFORMS)
-def test_no_tree_is_copied_and_the_drop_in_has_fewer_kernels(platform, tmp_path):
+def test_no_tree_is_copied(platform, tmp_path):
     found = compile_for(platform, tmp_path, "mctx-gumbel", "drop-in-gumbel", "mcts")
     assert found["mctx-gumbel"]["tree copies"]  # so the search for them works
     assert found["drop-in-gumbel"]["tree copies"] == found["mcts"]["tree copies"] == []
-    assert found["drop-in-gumbel"]["kernels"] < found["mctx-gumbel"]["kernels"]
     assert 500 < found["mcts"]["MiB"] <= 1200
+
+
+TREE_LOOPS = {"descend", "_descend_together", "back_up"}
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "most"),
+    [
+        ("drop-in-gumbel", [], {"kernels": 45, "waits": 0, "MiB": 115}),
+        ("drop-in-puct", [], {"kernels": 45, "waits": 0, "MiB": 111}),
+        ("gumbel-planes", ["--one-turn"], {"kernels": 300, "launches": 20, "MiB": 1497}),
+        ("mcts", [], {"kernels": 1500, "launches": 160, "MiB": 397}),
+        ("train-accelerator", [], {"kernels": 1200}),
+    ],
+)
+def test_a_step_on_a_gpu_takes_few_kernels_and_launches(name, options, most, tmp_path):
+    found = figures_of(["benchmarks.launches", name, *options], "cuda", tmp_path)[name]
+    assert found["kernels"] > 20 and not TREE_LOOPS & found["open loops"].keys()
+    assert {x: found[x] for x in most if found[x] > most[x]} == {}
 
 
 @pytest.mark.parametrize("platform", PLATFORMS)

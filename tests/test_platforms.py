@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import mcts_jax as mj
-from benchmarks import host_waits
+from benchmarks.as_if import as_if_on
 from envs import SameGame
 from mcts_jax import algorithms
 from mcts_jax._base.arrays import to_stored
@@ -53,18 +53,34 @@ def edits():
     return mj.anneal(env, mj.initial_states(env, KEY, 3), KEY, iterations=5).best
 
 
+def long_floods():
+    """A snake, which takes more spreads than a GPU makes without a test."""
+    board = np.zeros((15, 15), int)
+    board[1::2] = 1 + np.arange(15) % 2
+    board[1::4, 0] = board[3::4, -1] = 0
+    env = SameGame(15, 15, 3)
+    states = env.from_grids([board])
+    return mj.anneal(env, states, KEY, iterations=3).best
+
+
+def diverse_beam():
+    env = SameGame(7, 6, 3)
+    return mj.beam_search(env, mj.initial_states(env, KEY, 3), width=20, diversity=3).best
+
+
 def beam():
     return mj.beam_search(Maze(9), places(range(8)), value, width=100)
 
 
 @pytest.mark.parametrize(
-    "program", [several_leaves, kept_look_ahead, chance, samegame, edits, beam]
+    "program",
+    [several_leaves, kept_look_ahead, chance, samegame, edits, long_floods, beam, diverse_beam],
 )
-@pytest.mark.usual_cases("several_leaves", "samegame")
+@pytest.mark.usual_cases("several_leaves", "samegame", "long_floods", "diverse_beam")
 def test_every_platform_gives_the_same(program):
     expected = jax.tree.leaves(program())
     for platform in ("gpu", "tpu"):
-        with host_waits.as_if_on(platform):
+        with as_if_on(platform):
             for found, wanted in zip(jax.tree.leaves(program()), expected, strict=True):
                 np.testing.assert_allclose(to_stored(found), to_stored(wanted), 1e-5, 1e-4)
 
@@ -74,17 +90,10 @@ def test_a_method_of_the_users_gets_plain_arrays():
         def between_rounds(self, env, tree, simulations, on_new_priors, backup):
             return tree.replace(estimate=tree.untried.sum(-1))
 
-    with host_waits.as_if_on("tpu"):
+    with as_if_on("tpu"):
         algorithm = mj.Algorithm(evaluator=Reading())
         tree = mj.run_search(Maze(), places([11]), KEY, algorithm, num_simulations=3).tree
     np.testing.assert_allclose(tree.estimate, tree.untried.sum(-1), 1e-6)
-
-
-@pytest.mark.parametrize(("name", "most"), [("mcts", 10), ("gumbel", 5)])
-@pytest.mark.usual_cases("gumbel-5")
-def test_a_gpu_seldom_waits_for_the_host(name, most):
-    waits = host_waits.waits(SameGame(), host_waits.searches()[name], boards=32)
-    assert 3 < sum(waits.values()) <= most
 
 
 SHARDED = """

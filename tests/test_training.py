@@ -168,7 +168,9 @@ def test_self_play_and_learning_lower_for_accelerators(platform):
     replay = jax.eval_shape(lambda: Replay.empty(player.shapes(request).new, 64, 0.1))
     export = functools.partial(jax.export.export, platforms=[platform])  # refuses host callbacks
     for exported in (
-        export(learner.step)(trained, replay, np.arange(64), 0, {"value": 1.0}, 0.1, KEY),
+        export(learner.take_steps)(
+            trained, replay, np.arange(64), (0, 1), {"value": 1.0}, 0.1, KEY
+        ),
         export(player.advance)(player.start.eval_shape(request), request, np.float32(1)),
     ):
         assert "stablehlo.convolution" in exported.mlir_module()

@@ -1,10 +1,8 @@
 """The drop-in policies beside mctx's, on one model: their actions and their times."""
 
 import functools
-import time
-import timeit
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,22 +12,16 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from mcts_jax.adapters import mctx_policies
 from mcts_jax.checking.paths import Verdict
+from mcts_jax.checking.timing import Timed, timed
 
 POLICIES = ("gumbel_muzero_policy", "muzero_policy")
 ACTIONS, SIMULATIONS, _UNITS = 64, 64, 128
-_RUNS = 3
 _LEAST_AGREEMENT = 0.75  # the two break ties and add up in different orders
-
-
-class _Timed(NamedTuple):
-    actions: Int[np.ndarray, " B"]
-    seconds: float  # of the best run
-    compile_seconds: float
 
 
 def compared(policy: str, roots: int) -> Verdict:
     ours, theirs = (_timed(getattr(library, policy), roots) for library in (mctx_policies, mctx))
-    agreement = np.mean(ours.actions == theirs.actions)
+    agreement = np.mean(ours.result == theirs.result)
     evidence = (
         f"{theirs.seconds / ours.seconds:.1f}× as fast as mctx "
         f"({1e3 * ours.seconds:,.1f} / {1e3 * theirs.seconds:,.1f} ms, compiled in "
@@ -39,16 +31,11 @@ def compared(policy: str, roots: int) -> Verdict:
     return Verdict(agreement >= _LEAST_AGREEMENT, evidence)
 
 
-def _timed(policy: Callable[..., mctx.PolicyOutput], roots: int) -> _Timed:
+def _timed(policy: Callable[..., mctx.PolicyOutput], roots: int) -> Timed:
     weights_key, roots_key, key = jax.random.split(jax.random.key(0), 3)
     weights = jax.random.normal(weights_key, (_UNITS + ACTIONS, _UNITS)) / _UNITS**0.5
     arguments = (weights, jax.random.normal(roots_key, (roots, _UNITS)), key)
-    began = time.perf_counter()
-    search = jax.jit(functools.partial(_search, policy)).lower(*arguments).compile()
-    compile_seconds = time.perf_counter() - began
-    actions = np.asarray(search(*arguments))
-    runs = timeit.repeat(lambda: search(*arguments).block_until_ready(), repeat=_RUNS, number=1)
-    return _Timed(actions, min(runs), compile_seconds)
+    return timed(functools.partial(_search, policy), *arguments)
 
 
 def _search(

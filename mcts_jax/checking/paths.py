@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from mcts_jax import algorithms
+from mcts_jax._base import devices
 from mcts_jax.environment.batched import initial_states
 from mcts_jax.environment.traced import TracedGame
 from mcts_jax.envs import SameGame
@@ -15,11 +16,13 @@ from mcts_jax.models.files import load_model
 from mcts_jax.models.model import Model
 from mcts_jax.search.moves.solution import Solution
 from mcts_jax.search.run import run_search
+from mcts_jax.solving.result import SolveResult
 from mcts_jax.solving.solve import solve
 from mcts_jax.solving.starting import replay_games
 from mcts_jax.training import preset_for, train
 
 _BOARDS, _SIMULATIONS = 32, 32
+_SECONDS, _MOST_SECONDS = 2.0, 2.5  # a budget, and what the search may take of it
 # An accelerator rounds differently, and multiplies matrices with fewer bits.
 _LEAST_AGREEMENT, _MOST_ERROR = 0.75, 0.05
 
@@ -30,7 +33,7 @@ class Verdict(NamedTuple):
 
 
 def on_the_cpu(function: Callable[..., Any], *arguments: Any) -> Any:
-    cpu = jax.local_devices(backend="cpu")[0]
+    cpu = devices.cpu_devices(1)[0]  # JAX has none under JAX_PLATFORMS=cuda
     with jax.default_device(cpu):
         return jax.device_get(function(*jax.device_put(arguments, cpu)))
 
@@ -49,11 +52,18 @@ def tree_search() -> Verdict:
 
 
 def default_solver() -> Verdict:
-    return _solved_by(None)
+    return _confirmed(_solved(simulations=_SIMULATIONS))
+
+
+def timed_solver() -> Verdict:
+    result = _solved(seconds=_SECONDS)
+    is_right, evidence = _confirmed(result)
+    evidence += f"; it searched for {result.seconds:.2f} s of {_SECONDS:.0f}"
+    return Verdict(is_right and result.seconds <= _MOST_SECONDS, evidence)
 
 
 def trained_tree_search() -> Verdict:
-    return _solved_by("pv-mcts")
+    return _confirmed(_solved(method="pv-mcts", simulations=_SIMULATIONS))
 
 
 def training() -> Verdict:
@@ -81,9 +91,12 @@ def _boards() -> tuple[SameGame, Any]:
     return env, initial_states(env, jax.random.key(0), _BOARDS)
 
 
-def _solved_by(method: str | None) -> Verdict:
-    env, boards = _boards()
-    found = solve(env, boards, method=method, simulations=_SIMULATIONS, progress=False).solution
+def _solved(**options: Any) -> SolveResult:
+    return solve(*_boards(), progress=False, **options)
+
+
+def _confirmed(result: SolveResult) -> Verdict:
+    (env, boards), found = _boards(), result.solution
 
     def is_true(states: Any, games: Solution) -> jax.Array:
         replayed, played = replay_games(TracedGame.of(env), states, games.actions, games.length)
@@ -97,6 +110,7 @@ def _solved_by(method: str | None) -> Verdict:
 PATHS: dict[str, Callable[[], Verdict]] = {
     "`run_search`": tree_search,
     "`solve`": default_solver,
+    "`solve` with seconds": timed_solver,
     "`solve` by PV-MCTS": trained_tree_search,
     "`train`": training,
 }

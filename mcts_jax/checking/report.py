@@ -10,12 +10,14 @@ from importlib import metadata
 
 from mcts_jax import __version__
 from mcts_jax._base import devices
+from mcts_jax._base.platforms import expected_platform
 from mcts_jax._base.progress import say
-from mcts_jax.checking import beside_mctx
+from mcts_jax.checking import beside_mctx, speeds
 from mcts_jax.checking.paths import PATHS, Verdict
 
 _LIBRARIES = ("jax", "jaxlib", "flax", "mctx")
 _CPU_ROOTS, _ACCELERATOR_ROOTS = (16, 256), (16, 256, 4096)
+_WHOLE_TREES = ((64, 64), (4096, 64), (1024, 256))  # roots and simulations
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,8 +42,8 @@ class DeviceReport:
 def check_device(*, progress: bool = True) -> DeviceReport:
     """Tests the main paths on JAX's default device against the CPU, and times us beside mctx.
 
-    It takes a few minutes, most of them to compile. A check that raises an error fails, and the
-    others still run.
+    On an accelerator it also times the choices that we have made for one. It takes some minutes,
+    most of them to compile. A check that raises an error fails, and the others still run.
 
     Args:
         progress: whether to name each check on standard error as it starts.
@@ -64,12 +66,20 @@ def check_device(*, progress: bool = True) -> DeviceReport:
 
 
 def _checks() -> dict[str, Callable[[], Verdict]]:
-    sizes = _CPU_ROOTS if devices.are_cpus(devices.local_mesh()) else _ACCELERATOR_ROOTS
-    return PATHS | {
-        f"`{policy}`, {roots:,} roots": functools.partial(beside_mctx.compared, policy, roots)
-        for policy in beside_mctx.POLICIES
-        for roots in sizes
-    }
+    kind = expected_platform()
+    checks = dict(PATHS)
+    for policy in beside_mctx.POLICIES:
+        for roots in _CPU_ROOTS if kind == "cpu" else _ACCELERATOR_ROOTS:
+            name = f"`{policy}`, {roots:,} roots"
+            checks[name] = functools.partial(beside_mctx.compared, policy, roots)
+    if kind != "cpu":
+        for boards, simulations in _WHOLE_TREES:
+            name = f"both ways, {boards:,} roots × {simulations} simulations"
+            checks[name] = functools.partial(speeds.both_ways, boards, simulations)
+        checks["`mcts` by the size of its batch"] = speeds.by_lanes
+    if kind == "gpu":
+        checks["`mcts` with loops in CUDA graphs"] = speeds.loops_in_graphs
+    return checks
 
 
 def _verdict_of(check: Callable[[], Verdict]) -> Verdict:
