@@ -1,9 +1,10 @@
 """Runs an accelerator's programs on this machine.
 
-`python -m benchmarks.as_if gpu evaluate --random 4` does so for a command of `mcts-jax`.
+`python -m benchmarks.as_if gpu evaluate.py --random 4` does so for a script.
 """
 
 import contextlib
+import runpy
 import sys
 from collections.abc import Iterator
 from unittest import mock
@@ -11,7 +12,6 @@ from unittest import mock
 import jax
 
 from mcts_jax._base import platforms
-from mcts_jax.cli.main import main
 
 
 @contextlib.contextmanager
@@ -26,5 +26,6 @@ def as_if_on(platform: str) -> Iterator[None]:
 
 
 if __name__ == "__main__":
-    with as_if_on(sys.argv[1]):
-        sys.exit(main(sys.argv[2:]))
+    _, platform, *sys.argv = sys.argv
+    with as_if_on(platform):
+        runpy.run_path(sys.argv[0], run_name="__main__")
