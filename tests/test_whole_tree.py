@@ -163,7 +163,11 @@ def test_it_lowers_with_no_loop_inside_a_simulation(platform):
         return policy.action_weights
 
     program = jax.export.export(jax.jit(weights), platforms=[platform])(*beside_mctx.model())
-    loops = program.mlir_module().count("stablehlo.while")
+    # Newer versions of JAX spell out a scan primitive as a function with a loop.
+    functions = program.mlir_module().split("func.func")
+    loops = sum(
+        x.count("stablehlo.while") for x in functions if "@chlo.scan" not in x.split("(")[0]
+    )
     assert loops == 2  # over the ancestors, and over the simulations
 
 
