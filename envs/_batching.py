@@ -16,7 +16,6 @@ from mcts_jax._base.platforms import in_strides as in_strides
 from mcts_jax._base.platforms import last_two as last_two
 from mcts_jax._base.platforms import unfused as unfused
 from mcts_jax._base.platforms import unrolled_on_gpu as unrolled_on_gpu
-from mcts_jax._base.pytree import count_loop as count_loop
 
 
 @functools.lru_cache(maxsize=256)

@@ -91,7 +91,7 @@ def in_strides(
     return by_platform(run, cpu=1, gpu=gpu_steps, tpu=1)
 
 
-def unrolled_on_gpu(scan: Callable[..., T], *arguments: Any, **options: Any) -> T:
+def unrolled_on_gpu(scan: Callable[..., T], *arguments: Any) -> T:
     """Calls `lax.scan` or `lax.fori_loop`, for a short loop with a small body.
 
     A GPU's host launches each turn of a loop. If a turn has fewer than five kernels, XLA makes no
@@ -99,7 +99,7 @@ def unrolled_on_gpu(scan: Callable[..., T], *arguments: Any, **options: Any) -> 
     """
 
     def run(unroll: bool) -> T:
-        return scan(*arguments, unroll=unroll, **options)
+        return scan(*arguments, unroll=unroll)
 
     return by_platform(run, cpu=False, gpu=True, tpu=False)
 

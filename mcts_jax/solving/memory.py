@@ -11,7 +11,7 @@ from mcts_jax._base import allowance, devices
 
 _LANES_OF_A_CORE, _LANES_OF_A_TPU = 256, 8192
 # A kernel costs a GPU some microseconds however small it is. With so many lanes for each of its
-# multiprocessors, the memory traffic of a playout's kernel takes about as long again.
+# multiprocessors, the memory traffic of a playout's kernel should take about as long again.
 _LANES_OF_A_MULTIPROCESSOR, _USUAL_MULTIPROCESSORS = 512, 40
 _LEAST_GPU_MEMORY = 8 << 30  # bytes, which are assumed of a device that does not tell its own
 

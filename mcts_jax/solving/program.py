@@ -65,10 +65,8 @@ class Program:
         zeros: Any = np.zeros(self.lanes, np.int32)
         none = none_on_host(self.lanes, env.max_steps)
         batch = Batch(cycled(states, self.lanes), none, zeros, zeros, zeros == 0, zeros > 0)
-        self._example, self._kind = (
-            batch,
-            hash((structure, self._mesh, signature((constants, batch)))),
-        )
+        self._example = batch
+        self._kind = hash((structure, self._mesh, signature((constants, batch))))
         arguments = (self._constants, self._placed(batch), np.zeros(2, np.int32))
         options = _cpu_options(self._mesh) if devices.are_cpus(self._mesh) else None
         start = start.lower(*arguments)

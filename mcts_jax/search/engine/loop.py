@@ -121,6 +121,7 @@ def run_rounds(
 ) -> Search:
     context, parallelism = search.context, algorithm.parallelism
     leaves_a_round = parallelism.leaves // parallelism.trees
+    simulate = _simulate_in_parts if parallelism._calls_in_parts else _simulate
     ways = whole_tree.ways(simulator, algorithm, search.tree, context)
 
     def run_round(number: Array, carry: _Carry) -> _Carry:
@@ -128,10 +129,7 @@ def run_rounds(
         started = number * leaves_a_round
         now = context._replace(seed=noise.fold_in(context.seed, number), simulation=started)
         due = jnp.where(context.num_legal > 0, context.num_simulations - started, 0)
-        if parallelism._calls_in_parts:
-            carry = _simulate_in_parts(simulator, algorithm, carry, now, due, ways)
-        else:
-            carry = _simulate(simulator, algorithm, carry, now, due, ways)
+        carry = simulate(simulator, algorithm, carry, now, due, ways)
         path = None if parallelism._calls_in_parts else carry.path
         tree = simulator.between_rounds(carry.tree, path, now, started + leaves_a_round)
         return carry._replace(tree=tree)
