@@ -14,18 +14,17 @@ from jax.sharding import Mesh, NamedSharding
 
 import mcts_jax as mj
 from benchmarks.observed_problems import Courier, Knights
-from envs import SameGame
 from mcts_jax import play
 from mcts_jax._base import devices
 from mcts_jax._base.arrays import bytes_of
+from mcts_jax.config.presets import PRESETS
 from mcts_jax.environment.instance import batch_size
-from mcts_jax.recipes.presets import PRESETS
-from mcts_jax.solvers import names
+from mcts_jax.envs import SameGame
 from mcts_jax.solvers.protocol import Effort, Workload
 from mcts_jax.solvers.running import run_steps, task_of
 from mcts_jax.solvers.tree.sizing import search_bytes
 from mcts_jax.solving import memory
-from mcts_jax.solving.methods import Models
+from mcts_jax.solving.methods import NAMES, SOLVERS, resolve
 from mcts_jax.training.replay import Replay
 from mcts_jax.training.self_play import Request
 from mcts_jax.training.trainer import Trainer
@@ -121,7 +120,8 @@ def game_of_chance(chips: list[Any], boards: int = 1024, simulations: int = 100)
 
 def solver(name: str, chips: list[Any], model: str | None = None) -> Program:
     """The steps that `solve` takes for 4,096 boards, with 100 simulations a move."""
-    method = names.method_of(name, ENV, Models(ENV, model))
+    search: Any = resolve(name, ENV, model).search
+    method = mj.TreeSearch(algorithm=search) if isinstance(search, mj.Algorithm) else search
     size = method.size_for(ENV, Workload(4096, 1, memory.lanes(), MEMORY, simulations=100))
 
     def start(states: Any, key: Any) -> Any:
@@ -148,7 +148,7 @@ def wide_beam(chips: list[Any]) -> Program:
 
 def training(env: Any, config: mj.training.TrainingConfig, chips: list[Any]) -> Iterator[Program]:
     """The parts of a run, all on one chip: its games, adding them to the replay, and a step."""
-    trainer: Any = Trainer(env, config.recipe())
+    trainer: Any = Trainer(env, config)
     key, players = shapes_on(chips, KEY), trainer.players
     state = shapes_on(chips, trainer.learner.new_state.eval_shape(key))
     request = Request(state.weights, key, key, config.games, 1.0, 0)
@@ -198,17 +198,13 @@ PROGRAMS: dict[str, Callable[[list[Any]], Program | Iterator[Program]]] = {
         for whose, library in (("mctx", mctx), ("drop-in", mj))
     },
     "drop-in-large-tree": functools.partial(policy, mj, _POLICIES["gumbel"], simulations=3000),
-    **{
-        name: functools.partial(tree_search, name)
-        for name, row in names.METHODS.items()
-        if row.algorithm
-    },
+    **{name: functools.partial(tree_search, name) for name in NAMES if name not in SOLVERS},
     "mcts-many-leaves": functools.partial(
         tree_search, "mcts", boards=16, simulations=20_000, leaves=64
     ),
     "uct-2048": game_of_chance,
     # The portfolio has no program but its members'.
-    **{f"solve-{x}": functools.partial(solver, x) for x in names.METHODS if x != "portfolio"},
+    **{f"solve-{x}": functools.partial(solver, x) for x in NAMES if x != "portfolio"},
     **{
         f"solve-planes-{name}": functools.partial(solver, name, model="samegame-planes-15x15")
         for name in ("pv-mcts", "gumbel", "policy-mcts")

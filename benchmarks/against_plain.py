@@ -10,7 +10,7 @@ import mcts_jax as mj
 from benchmarks.common import mean_and_margin, table
 from mcts_jax import catalog
 from mcts_jax.models.agent import agent_maker
-from mcts_jax.models.observations import one_observation
+from mcts_jax.models.interface import Interface
 
 KEY = jax.random.key(20_000)  # no run's boards
 
@@ -46,8 +46,7 @@ def main() -> None:
             mean_and_margin(ours - plain, 0.99, 1),
         ]
         if options.untrained:
-            recipe = model.config.recipe()
-            agent = agent_maker(recipe, one_observation(env), env.num_actions, None, None)(KEY)
+            agent = agent_maker(model.config, Interface.of_game(env, has_auxiliary=False))(KEY)
             networks = {"network": agent.network, "small_network": agent.small}
             untrained = scores(dataclasses.replace(model, **networks).algorithm())
             cells.append(mean_and_margin(ours - untrained, 0.99, 1))

@@ -21,8 +21,7 @@ import numpy as np
 import mcts_jax as mj
 from benchmarks.common import hardware, table
 from benchmarks.models import table_model
-from envs import SameGame
-from mcts_jax.training import load_model  # where every release has it
+from mcts_jax.envs import SameGame
 
 _ROUNDS, _SECONDS = 15, 2.0  # at least
 
@@ -35,9 +34,11 @@ def _mcts(boards: int, simulations: int, leaves: int, key: jax.Array) -> Any:
 
 def _beam(key: jax.Array) -> Any:
     with jax.ensure_compile_time_eval():
-        network = load_model("samegame-15x15").network
+        network = mj.load_model("samegame-beam-15x15").network
     env = SameGame(observation="outlook")
-    return mj.beam_search(env, mj.initial_states(env, key, 4), network, width=64).best.score
+    return mj.beam_search(
+        env, mj.initial_states(env, key, 4), network, width=64, diversity=0
+    ).best.score
 
 
 def _drop_in(policy: str, roots: int, actions: int, simulations: int, key: jax.Array) -> Any:

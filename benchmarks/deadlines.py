@@ -6,8 +6,8 @@ import jax
 
 import mcts_jax as mj
 from benchmarks.common import hardware, table
-from envs import SameGame
-from mcts_jax.solvers.names import METHODS
+from mcts_jax.envs import SameGame
+from mcts_jax.solving.methods import NAMES
 
 SECONDS = 2.0
 
@@ -22,5 +22,5 @@ def share_of_budget(method: str) -> str:
 
 
 if __name__ == "__main__":
-    rows = ([name, share_of_budget(name)] for name in METHODS)
+    rows = ([name, share_of_budget(name)] for name in NAMES)
     table(hardware(), ["method", f"time over a budget of {SECONDS:g} s"], rows)

@@ -12,8 +12,8 @@ import numpy as np
 import mcts_jax as mj
 from benchmarks import plain_samegame
 from benchmarks.common import table, timed_in_turn
-from envs import SameGame
 from mcts_jax.adapters import as_mctx_model
+from mcts_jax.envs import SameGame
 
 ENV = SameGame()
 KEY = jax.random.key(0)

@@ -9,8 +9,8 @@ from scipy import stats
 
 import mcts_jax as mj
 from benchmarks.common import mean_and_margin, table
-from envs import SameGame
 from mcts_jax.adapters import PgxGame
+from mcts_jax.envs import SameGame
 from mcts_jax.search.choices.parallel import SCHEMES
 
 KEY = jax.random.key(0)

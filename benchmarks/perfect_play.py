@@ -6,11 +6,11 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+from mcts_jax.envs.gomoku import Gomoku, GomokuState
 
 import mcts_jax as mj
 from benchmarks.common import table
-from envs.gomoku import Gomoku, GomokuState
-from mcts_jax.training import Model, load_model
+from mcts_jax import Model, load_model
 
 Board = tuple[int, ...]  # 1 for the player to move, −1 for the other
 LINES = ((0, 1, 2), (3, 4, 5), (6, 7, 8), (0, 3, 6), (1, 4, 7), (2, 5, 8), (0, 4, 8), (2, 4, 6))

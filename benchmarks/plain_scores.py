@@ -5,7 +5,7 @@ import numpy as np
 
 import mcts_jax as mj
 from benchmarks.common import mean_and_margin, table
-from envs import SameGame
+from mcts_jax.envs import SameGame
 from tests import plain_samegame as plain
 
 KEY = jax.random.key(7)

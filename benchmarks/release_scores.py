@@ -20,7 +20,7 @@ import numpy as np
 import mcts_jax as mj
 from benchmarks.common import hardware, mean_and_margin, table
 from benchmarks.problems import SetCover, Tardiness
-from envs import SameGame
+from mcts_jax.envs import SameGame
 
 
 class Cell(NamedTuple):

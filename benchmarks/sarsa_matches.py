@@ -6,8 +6,8 @@ import jax
 
 import mcts_jax as mj
 from benchmarks.common import table, win_rate
-from envs import Gomoku
 from mcts_jax.adapters import PgxGame
+from mcts_jax.envs import Gomoku
 
 GAMES, SIMULATIONS = 200, 50
 DECAYS = (0.9, 0.7)

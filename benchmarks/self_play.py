@@ -9,16 +9,16 @@ import mctx
 
 import mcts_jax as mj
 from benchmarks.common import Timed, table, timer
-from envs import SameGame
 from mcts_jax._base.pytree import select
 from mcts_jax.adapters import as_mctx_model
-from mcts_jax.training import preset
+from mcts_jax.envs import SameGame
+from mcts_jax.training import TrainingConfig
 from mcts_jax.training.self_play import Request
 from mcts_jax.training.trainer import Trainer
 
 ENV = SameGame(7, 7)
 KEY = jax.random.key(0)
-CONFIG = preset("quick")
+CONFIG = TrainingConfig(channels=24, blocks=1)  # 1,024 games of Gumbel search, 256 at once
 _TURNS = 4
 
 
@@ -52,10 +52,10 @@ def _network_alone(network: Any, observations: jax.Array, calls: int) -> jax.Arr
 
 
 def self_play() -> str:
-    trainer = Trainer(ENV, CONFIG.recipe())
+    trainer = Trainer(ENV, CONFIG)
     state = trainer.first_state(warm=False)
     request = Request(state.train_state.weights, KEY, KEY, CONFIG.games, 1.0)
-    network = trainer.model(state, CONFIG, 0).network
+    network = trainer.model(state, 0).network
     played = trainer.players.training(request, lambda *_: None)  # compiles
 
     def our_seconds() -> float:

@@ -11,7 +11,7 @@ import mcts_jax as mj
 from benchmarks.common import mean_and_margin, table, win_rate
 from mcts_jax import catalog
 from mcts_jax.environment import has_two_players
-from mcts_jax.models.observations import one_observation
+from mcts_jax.models.interface import one_observation
 
 KEY = jax.random.key(1)
 LARGE_SHARES = (0.25, 0.5, 0.75)

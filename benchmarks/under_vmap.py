@@ -14,7 +14,7 @@ from benchmarks.common import hardware, table, timed_in_turn
 from benchmarks.growth import Wander
 from benchmarks.growth import network as value
 from benchmarks.models import stochastic_model, table_model
-from envs import SameGame
+from mcts_jax.envs import SameGame
 
 KEY = jax.random.key(0)
 MAPPED = ROOTS = 8

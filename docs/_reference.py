@@ -7,8 +7,8 @@ import griffe
 
 class AsAtRunTime(griffe.Extension):
     def on_class_members(self, *, cls: griffe.Class, **_: Any) -> None:
-        """Classes of options complete their docstrings as they are made."""
-        if cls.path.startswith("mcts_jax.recipes.") and cls.docstring:
+        """The options complete the docstring of their class as it is made."""
+        if cls.name == "TrainingConfig" and cls.docstring:
             cls.docstring.value = griffe.dynamic_import(cls.path).__doc__
 
     def on_alias_instance(self, *, alias: griffe.Alias, **_: Any) -> None:

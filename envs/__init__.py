@@ -1,9 +1,12 @@
-"""Games as pure JAX functions.
+"""Games as pure JAX functions, which are installed as `mcts_jax.envs`.
 
-`envs` is the short name of `mcts_jax.envs`, which also works beside an `envs` package of your own.
-The public names are listed in __init__.pyi.
+The public names are listed in __init__.pyi. In a checkout, `import envs` gives the same ones.
 """
 
-from mcts_jax._base.aliasing import alias_package
+import pkgutil
 
-alias_package(__name__, "mcts_jax.envs")
+import lazy_loader
+
+# A folder `envs` of the user's that has no __init__.py would otherwise be hidden by this one.
+__path__ = pkgutil.extend_path(__path__, __name__)[::-1]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub("mcts_jax.envs", __file__)

@@ -1,7 +1,7 @@
 """Monte-Carlo tree search that compiles whole, with its games and networks, into one JAX program.
 
-The names here are public, and so are those of `algorithms`, `envs`, `networks`, `recipes`,
-`solvers`, `training`, `adapters`, `plotting` and `mctx`. Everything else may change.
+The names here are public, and so are those of `algorithms`, `envs`, `networks`, `solvers`,
+`training`, `adapters`, `plotting` and `mctx`. Everything else may change.
 """
 
 import lazy_loader
@@ -12,5 +12,5 @@ __version__ = "0.2.0"
 __getattr__, __dir__, _names = lazy_loader.attach_stub(__name__, __file__)
 
 # `import *` must not hide a module of the user's that has one of these names.
-_PACKAGES = ("adapters", "envs", "mctx", "networks", "plotting", "recipes", "solvers", "training")
+_PACKAGES = ("adapters", "envs", "mctx", "networks", "plotting", "solvers", "training")
 __all__ = [name for name in _names if name not in _PACKAGES]

@@ -4,7 +4,6 @@ from . import envs as envs
 from . import mctx as mctx
 from . import networks as networks
 from . import plotting as plotting
-from . import recipes as recipes
 from . import solvers as solvers
 from . import training as training
 from ._base.disk_cache import use_disk_cache as use_disk_cache
@@ -37,6 +36,7 @@ from .search.choices.backup import TemporalDifference as TemporalDifference
 from .search.choices.chance import ClosedLoop as ClosedLoop
 from .search.choices.chance import OpenLoop as OpenLoop
 from .search.choices.choice import Statistic as Statistic
+from .search.choices.choice import declares as declares
 from .search.choices.evaluation import Evaluator as Evaluator
 from .search.choices.evaluation import Rollouts as Rollouts
 from .search.choices.evaluation import ValueNetwork as ValueNetwork

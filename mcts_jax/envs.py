@@ -1,4 +1,4 @@
-"""The games of the top-level folder `envs`, under a name that no package of a user's can hide."""
+"""Finds the games of a checkout in its folder `envs`. A wheel has that folder in this place."""
 
 from pathlib import Path
 

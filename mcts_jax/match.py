@@ -19,6 +19,8 @@ from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.combinations import checked
 from mcts_jax.search.trees.tree import NO_ACTION
 
+OPENING_MOVES = 2  # random ones, in the matches of the commands
+
 
 class Player(NamedTuple):
     """One side of a match.

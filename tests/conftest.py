@@ -10,7 +10,7 @@ import pytest
 from mcts_jax._base import platforms
 from mcts_jax.cli import runtime
 from mcts_jax.cli.main import main
-from mcts_jax.models.games import describe_game
+from mcts_jax.environment.description import describe_game
 
 gc.set_threshold(200_000)  # tracing makes many objects and little garbage
 runtime._reuse_freed_memory()

@@ -68,7 +68,7 @@ def test_the_units_of_an_observation_do_not_matter():
     def answers(observations):
         def calibrated(batch):
             network = AutomaticNetwork(array(5, 3), 5, channels=4, blocks=0, rngs=nnx.Rngs(0))
-            network._calibrate(batch, "devices")
+            network.calibrate(batch, "devices")
             return network(batch)
 
         return jax.vmap(calibrated, axis_name="devices")(observations[None])

@@ -5,9 +5,10 @@ import pytest
 from jax.sharding import Mesh
 
 import mcts_jax as mj
-from envs import Gomoku, SameGame, ShortestWalk
+from mcts_jax import load_model
 from mcts_jax._base import devices
 from mcts_jax._base.hashing import StateHash
+from mcts_jax.envs import Gomoku, SameGame, ShortestWalk
 from mcts_jax.play import start_games
 from mcts_jax.solvers import Effort
 from mcts_jax.solvers.beam.expansion import expand, start_level
@@ -15,7 +16,6 @@ from mcts_jax.solvers.beam.ranking import Ranking
 from mcts_jax.solvers.beam.selection import Ids, priorities
 from mcts_jax.solvers.beam.step import start_beam
 from mcts_jax.solvers.running import task_of
-from mcts_jax.training import load_model
 from mcts_jax.training.objectives import PlayedGames, returns_of
 from tests import plain_samegame as plain
 from tests import toy_games as toy

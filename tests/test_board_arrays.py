@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from envs import BoardFileError, parse_boards
+from mcts_jax.envs import BoardFileError, parse_boards
 
 BOARD = [[1, 1, 0, 0, 1, 1], [1, 1, 2, 2, 1, 1], [1, 1, 3, 2, 0, 2], [3, 1, 1, 2, 0, 2]]
 ARRAY = np.array(BOARD)

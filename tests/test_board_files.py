@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-
-from envs.samegame.files import BoardFileError, parse_boards, read_boards
+from mcts_jax.envs.samegame.files import BoardFileError, parse_boards, read_boards
 
 BOARDS = Path(__file__).parent / "boards"
 BOARD = [[1, 1, 0, 0, 1, 1], [1, 1, 2, 2, 1, 1], [1, 1, 3, 2, 0, 2], [3, 1, 1, 2, 0, 2]]
@@ -136,7 +135,7 @@ REFUSALS = [
     ("0123456789ABCDEF", "16 colours"),
     (b"1" * (2**21 + 1), "limit of 2 MiB"),
     (b"PK\x03\x04\x14\x00", "binary data"),
-    (SPACED.encode("utf-16")[:-1], "cut short"),
+    (SPACED.encode("utf-16")[:-1], "is not a row"),
     (DIGITS.replace("0", "O", 1), "line 1: 'O' mixes letters and numbers"),
     (SPACED.replace("0", "?", 1), "line 1: .* is not a row"),
     (LETTERS.replace("B", " ", 1), "line 1: .* is not a row"),
@@ -166,10 +165,10 @@ REFUSALS = [
     ('{"moves": []}', "none of the keys"),
     ('{"board": [[1]], "board": [[2]]}', "ambiguous"),
     ("[" * 100_000, "nested too deeply"),
-    (npy(np.array([[{}]], object)), "must hold numbers, not object"),
+    (npy(np.array([[{}]], object)), "holds no numbers"),
     (npy(np.zeros(4)), "the shape"),
-    (npy(BOARD)[:-1], "needs 192 bytes"),
-    (npy(BOARD)[:20], "header is damaged"),
+    (npy(BOARD)[:-1], "expected 192 bytes"),
+    (npy(BOARD)[:20], "file is damaged"),
     (npy([[0, -2]]), "board 1, row 1: '-2' is not a cell"),
 ]
 

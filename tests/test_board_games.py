@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from mcts_jax.envs.gomoku import Gomoku
+from mcts_jax.envs.nogo import NoGo
 
-from envs.gomoku import Gomoku
-from envs.nogo import NoGo
 from tests.conftest import enable_x64
 
 GAMES = [NoGo(2), NoGo(5), NoGo(), Gomoku(3, 3), Gomoku(6, 4), Gomoku()]

@@ -37,7 +37,7 @@ def unbroken(tmp_path_factory):
 
 
 def test_a_matrix_held_by_columns_is_saved_as_it_is(tmp_path):
-    model = mj.load_model("samegame-7x7")
+    model = mj.load_model("samegame-look-ahead-7x7")
     layer = model.network.hidden[0]
     kernel = layer.kernel[...]
     by_columns = Format(Layout(major_to_minor=(1, 0)), kernel.sharding)
@@ -190,8 +190,7 @@ def test_open_mpi_5_joins_by_mpi4py_or_by_a_coordinator(joined, monkeypatch):
 def test_several_hosts_get_no_cache_of_their_own(is_alone, joined, monkeypatch):
     caches, parser = [], argparse.ArgumentParser()
     runtime.add_flags(parser)
-    monkeypatch.setattr(disk_cache, "use_disk_cache", lambda: caches.append("used"))
-    monkeypatch.setattr(runtime.gc, "set_threshold", lambda _: None)
+    monkeypatch.setattr(runtime, "use_disk_cache", lambda: caches.append("used"))
     monkeypatch.setitem(
         jax.config._value_holders, "jax_compilation_cache_dir", mock.Mock(value=None)
     )
@@ -279,7 +278,7 @@ def test_training_that_cannot_fit_names_the_option(changes, flag, tmp_path, monk
 def test_a_jump_start_plays_only_as_many_games_at_once_as_fit(monkeypatch):
     monkeypatch.setattr(allowance, "free_memory", lambda: 2**30)
     config = TINY.replace(jump_start_simulations=10**6, games=256, parallel_games=256)
-    trainer = Trainer(Maze(), config.recipe())
+    trainer = Trainer(Maze(), config)
     weights, key = trainer.first_state(warm=False).train_state.weights, jax.random.key(0)
     _, trees = trainer.players.first.bytes_held(Request(weights, key, key, 256, 1.0))
     assert 2**27 < trees < 2**29
@@ -291,7 +290,7 @@ def test_a_users_envs_folder_is_not_hidden(tmp_path):
         (tmp_path / "envs" / name).write_text("NAME = 'mine'")
     code = """
 import envs.mine, envs.walks, envs.deep.game
-from envs import SameGame, ShortestWalk
+from mcts_jax.envs import SameGame, ShortestWalk
 assert envs.mine.NAME == envs.deep.game.NAME == __import__("sys").modules["envs.walks"].NAME
 """
     path = {"PYTHONPATH": str(commands.ROOT)}
@@ -338,7 +337,7 @@ jax.config.update("jax_num_cpu_devices", 4)
 from mcts_jax.training import preset, trainer
 from tests.toy_games import Maze
 config = preset("smoke", network="dense", evaluate_every=0, games=3, replay_size=4000)
-made = trainer.Trainer(Maze(), config.recipe())
+made = trainer.Trainer(Maze(), config)
 state, metrics = made.run_generation(made.first_state(warm=False), 1, lambda *_: None)
 queue = state.replay.training
 rows = [len(shard.data) for shard in queue.samples.targets["value"].addressable_shards]

@@ -3,8 +3,8 @@ import dataclasses
 import jax.numpy as jnp
 import pytest
 
-from envs import Gomoku, NoGo, RandomWalk, SameGame, ShortestWalk
 from mcts_jax import EnvironmentProblem, check_environment, solve
+from mcts_jax.envs import Gomoku, NoGo, RandomWalk, SameGame, ShortestWalk
 from tests.toy_games import Lottery, Maze, places
 
 GAMES = [SameGame(4, 5, 3), RandomWalk(), ShortestWalk(), NoGo(3), Gomoku(4, 3), Maze(), Lottery()]

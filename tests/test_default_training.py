@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import mcts_jax as mj
-from envs import Gomoku
 from mcts_jax import play
+from mcts_jax.envs import Gomoku
 from mcts_jax.plotting import plot_learning_curve
 from mcts_jax.search.combinations import checked
 from mcts_jax.solvers.policy_improvement import PolicyImprovement
@@ -58,7 +58,7 @@ def test_policy_improvement_is_optimal_with_a_perfect_value_and_leans_to_the_bes
         ("--game tests.toy_games:Errands --minutes 3", ("one-player", "automatic", None)),
         ("--game gomoku", ("two-players", "automatic", None)),
         ("--game gomoku --method gumbel", ("two-players", "automatic", None)),
-        ("--game shortest-walk --method pv-mcts", ("quick", "automatic", None)),
+        ("--game shortest-walk --method pv-mcts", ("one-player", "automatic", None)),
         ("--game jumanji:TSP-v1 --network dense", ("one-player", "dense", None)),
     ],
 )
@@ -95,7 +95,7 @@ def test_a_run_of_minutes_keeps_its_best_model_and_goes_on_from_its_own_clock(
 
 def test_the_time_of_earlier_generations_counts(monkeypatch):
     monkeypatch.setattr(budget, "perf_counter", lambda: 1000.0)
-    recipe = preset_for(toy.Maze(), minutes=2.0).recipe()
+    recipe = preset_for(toy.Maze(), minutes=2.0)
     assert budget.Budget(recipe, [{"seconds": 30}, {"seconds": 60}]).share_done(2) == 0.75
     assert budget.Budget(recipe, [{"seconds": 121}]).is_spent(1)
 
@@ -163,7 +163,7 @@ def test_random_openings_vary_in_length_and_never_end_a_game():
 
 def test_only_training_games_open_at_random():
     env = toy.Maze(max_steps=4)
-    trainer = Trainer(env, preset_for(env, random_moves=3, **SMALL).recipe())
+    trainer = Trainer(env, preset_for(env, random_moves=3, **SMALL))
     weights, loop = trainer.first_state(warm=False).train_state.weights, trainer.players.training
 
     def moves_played(noise):
@@ -175,7 +175,7 @@ def test_only_training_games_open_at_random():
 def test_muon_moves_a_hidden_layer_equally_far_in_all_directions():
     weights = {"hidden": jnp.zeros((16, 16)), "head": jnp.zeros((16, 1))}
     gradients = {"hidden": jnp.diag(jnp.linspace(1, 20, 16)), "head": jnp.full((16, 1), -7.0)}
-    optimizer = optimizer_of(preset_for(toy.Maze()).recipe())
+    optimizer = optimizer_of(preset_for(toy.Maze()))
     direction, _ = optimizer.update(gradients, optimizer.init(weights), weights)
     lengths = np.diag(direction["hidden"])
     assert 0 < lengths.max() / 2 < lengths.min()
@@ -198,10 +198,10 @@ def test_a_rare_prize_pulls_the_value_as_hard_as_its_size():
     [(mj.envs.SameGame(), 15, 32), (mj.envs.Gomoku(19), 15, 4), (mj.envs.Gomoku(19), 1, 1)],
 )
 def test_an_accelerator_gets_larger_batches_as_far_as_they_fit(env, gibibytes, growth, monkeypatch):
-    on_cpu = mj.training.preset_for(env)
+    on_cpu = mj.training.preset_for(env, "gumbel")
     monkeypatch.setattr("mcts_jax._base.devices.are_cpus", lambda mesh: False)
     monkeypatch.setattr("mcts_jax.solving.memory.device_memory", lambda: gibibytes * 2**30)
-    config = mj.training.preset_for(env)
+    config = mj.training.preset_for(env, "gumbel")
     assert config.batch_size == growth * on_cpu.batch_size
     assert config.games // config.games_per_update == on_cpu.games // on_cpu.games_per_update
     assert config.parallel_games >= config.games_per_update == growth * on_cpu.games_per_update

@@ -14,9 +14,9 @@ import pytest
 import mcts_jax as mj
 from mcts_jax.solvers import Progress, Stage
 from mcts_jax.solvers.greedy import GreedySolver
-from mcts_jax.solvers.names import METHODS
 from mcts_jax.solving import driver
 from mcts_jax.solving.meter import Meter
+from mcts_jax.solving.methods import WITHOUT_NETWORK
 from mcts_jax.solving.program import Program
 from tests import commands
 from tests.toy_games import Errands, Lottery, Maze, places
@@ -399,7 +399,6 @@ def test_seconds_go_to_many_plays_where_a_search_draws_its_candidates():
 
 
 def test_the_table_says_which_methods_read_a_network():
-    for name, row in METHODS.items():
-        if not row.reads_network:
-            with pytest.raises(ValueError, match=f"{name} cannot use this model"):
-                solve(Maze(), places(CODES), method=name, model=lambda x: (None, x[:, 0]))
+    for name in WITHOUT_NETWORK:
+        with pytest.raises(ValueError, match=f"{name} cannot use this model"):
+            solve(Maze(), places(CODES), method=name, model=lambda x: (None, x[:, 0]))

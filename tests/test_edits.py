@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from mcts_jax.envs.samegame import reordering
 
 import mcts_jax as mj
-from envs import SameGame
-from envs.samegame import reordering
+from mcts_jax.envs import SameGame
 from mcts_jax.solvers import schedules
-from mcts_jax.solving import methods
+from mcts_jax.solving.solve import _schedule
 from tests import plain_samegame as plain
 
 KEY = jax.random.key(3)
@@ -114,7 +114,8 @@ def test_edits_stop_at_a_goal():
     ("env", "seconds", "improves"),
     [(SameGame(), 1, True), (SameGame(), 0.01, False), (SameGame(7, 7), 1, False)],
 )
-def test_the_beam_ends_by_annealing_where_that_pays(env, seconds, improves, monkeypatch):
+@pytest.mark.parametrize("method", [None, "beam", mj.BeamSearch()])
+def test_the_beam_ends_by_annealing_where_that_pays(method, env, seconds, improves, monkeypatch):
     ran = []
     monkeypatch.setattr(schedules.Stages, "_run", lambda x, share: ran.append((x.name, share)))
 
@@ -131,7 +132,7 @@ def test_the_beam_ends_by_annealing_where_that_pays(env, seconds, improves, monk
             return "the beam's games"
 
     Runner.env = env
-    schedule, name = methods.schedule_for(env, None, None, None, is_timed=True, leaves=None)
+    schedule, name = _schedule(env, method, None, None, is_timed=True, leaves=None)
     schedule._run(schedules.Share(Runner(), np.arange(2), 2 * seconds, known=None))
     expected = [("beam", 0.75, None), ("annealing", 0.25, "the beam's games")]
     assert name == "beam"

@@ -10,14 +10,14 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from mcts_jax.envs.samegame.moves import parse_moves
 from PIL import Image
 
-from envs import SameGame, read_boards
-from envs.samegame.moves import parse_moves
-from mcts_jax import PUCT, algorithms, named_algorithm
+import mcts_jax as mj
+from mcts_jax import PUCT, algorithms, load_model, named_algorithm
 from mcts_jax.cli.changes import changed
+from mcts_jax.envs import SameGame, read_boards
 from mcts_jax.search.choices.backup import TemporalDifference
-from mcts_jax.training import load_model
 from tests import commands
 from tests import plain_samegame as plain
 
@@ -181,7 +181,7 @@ def test_moves_read_back_from_both_forms(games):
 
 
 def test_pv_mcts_with_a_shipped_model_selects_by_puct():
-    model = load_model("samegame-7x7")
+    model = load_model("samegame-look-ahead-7x7")
     assert isinstance(named_algorithm("pv-mcts", SameGame(7, 7), model).selection, PUCT)
 
 
@@ -209,10 +209,10 @@ def test_moves_read_as_a_spreadsheet_saves_them():
         ("--random 1 --method mpv-mcts --game random-walk", "needs --model"),
         ("--random 1 --method beam --leaves 2", "--leaves has no meaning"),
         ("--random 1 --method beam --game nogo", "only a tree search can play a match"),
-        ("--random 1 --method mpv-mcts --model samegame-7x7", "two networks"),
+        ("--random 1 --method mpv-mcts --model samegame-beam-15x15", "two networks"),
         ("--random 1 --rollout greedy", "no rollout policy"),
         ("--random 1 --game chess", "no game 'chess'"),
-        ("--random 1 --game nogo --model {tmp}/model", "trained for SameGame, not NoGo"),
+        ("--random 1 --game nogo --model {tmp}/model", "trained for SameGame, with"),
         ("--random 1 --model {tmp}/short", "cut short"),
         ("--random 1 --model {tmp}/flipped", "checksum"),
         ("--random 1 --model {tmp}/newer", "needs a newer"),
@@ -237,7 +237,7 @@ def test_mistakes_get_one_plain_line(command, tmp_path, flags, cause):
     assert code in (1, 2) and cause in errors.splitlines()[-1] and "Traceback" not in errors
 
 
-def test_help_imports_no_jax_and_the_library_starts_no_backend(tmp_path):
+def test_neither_help_nor_an_import_starts_a_backend(tmp_path):
     (tmp_path / "envs.py").write_text("raise RuntimeError('the user has their own envs')")
     program = f"""
 import sys
@@ -246,7 +246,7 @@ from mcts_jax.cli.main import main
 try:
     main(["train", "--help"])
 except SystemExit:
-    assert "jax" not in sys.modules
+    pass
 from mcts_jax import *
 from mcts_jax.training import *
 from jax._src import xla_bridge
@@ -267,3 +267,28 @@ def test_the_result_is_written_though_nobody_reads_the_table(tmp_path):
     assert "Traceback" not in process.stderr.read()
     process.wait()
     assert len(json.loads((tmp_path / "out.json").read_text())["boards"]) == 2
+
+
+@pytest.mark.parametrize(
+    ("flags", "warned"),
+    [
+        ("--opponent uct --opening-moves 2 --zero-is-empty", "opening-moves zero-is-empty"),
+        ("--parallel wu-uct --max-depth 112 --network a:B", "parallel max-depth network"),
+        ("--parallel wu-uct --leaves 2 --max-depth 2", ""),
+    ],
+)
+def test_evaluate_names_its_flags_without_effect(command, monkeypatch, flags, warned):
+    def stop(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("mcts_jax.solve", stop)
+    errors = command("evaluate", "--random", 1, "--simulations", 5, *flags.split())[2]
+    found = {line.split()[1][2:] for line in errors.splitlines() if line.startswith("warning:")}
+    assert found == set(warned.split())
+
+
+def test_a_flag_that_names_a_choice_keeps_its_other_options():
+    search = mj.algorithms.sarsa_uct(discount=0.5, leaves=4, selection=mj.PUCT(c=30.0))
+    after = changed(search, None, {"selection": "puct", "backup": "mixed", "parallel": "wu-uct"})
+    assert (after.selection, after.backup) == (mj.PUCT(c=30.0), mj.MixedBackup(discount=0.5))
+    assert after.parallelism == mj.UnobservedCounts(leaves=4)

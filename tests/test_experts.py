@@ -10,8 +10,7 @@ import pytest
 from flax import nnx
 
 import mcts_jax as mj
-from envs import Gomoku, SameGame
-from mcts_jax.recipes.recipe import SelfPlay
+from mcts_jax.envs import Gomoku, SameGame
 from mcts_jax.training import TrainingConfig, preset, train
 from mcts_jax.training.curriculum import OWN_GAME, Curriculum
 from mcts_jax.training.self_play import Request
@@ -24,7 +23,7 @@ TINY = preset("smoke", network="dense", blocks=1, evaluate_every=0)
 
 
 def first_games(env, config):
-    trainer = Trainer(env, config.recipe())
+    trainer = Trainer(env, config)
     request = Request(trainer.learner.new_state(KEY).weights, KEY, KEY, config.games, 1.0)
     return jax.device_get(trainer.players.training(request, lambda *_: None))
 
@@ -78,7 +77,7 @@ def test_greedy_play_gives_two_players_their_own_returns():
 
 def test_self_play_pauses_within_a_move_and_plays_the_same(monkeypatch):
     config = TINY.replace(method="pv-mcts", simulations=20, games=8, parallel_games=3)
-    trainer = Trainer(toy.Maze(), config.recipe())
+    trainer = Trainer(toy.Maze(), config)
     request, runs = Request(trainer.learner.new_state(KEY).weights, KEY, KEY, 8, 1.0), []
     for seconds in (0, 1e9):
         monkeypatch.setattr("mcts_jax.training.self_play._SECONDS_PER_CALL", seconds)
@@ -120,7 +119,10 @@ def test_an_objective_of_ones_own_adds_a_target_and_a_loss(tmp_path):
 
 
 def test_a_curriculum_deals_each_stages_boards():
-    env, options = SameGame(6, 5, 4), SelfPlay(curriculum="3/2, 4x2+9x9/3", stage_generations=2)
+    env, options = (
+        SameGame(6, 5, 4),
+        TrainingConfig(curriculum="3/2, 4x2+9x9/3", stage_generations=2),
+    )
     curriculum, numbers = Curriculum(env, options), jnp.arange(16)
     deal = jax.jit(jax.vmap(lambda *at: env.to_grid(curriculum.deal(*at)), (0, None, 0)))
 
@@ -140,7 +142,7 @@ def test_a_curriculum_deals_each_stages_boards():
     ]
     for text, cause in (("7by7", "must look like"), ("4/5", "more colours")):
         with pytest.raises(ValueError, match=cause):
-            Curriculum(env, SelfPlay(curriculum=text))
+            Curriculum(env, TrainingConfig(curriculum=text))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -207,13 +209,13 @@ def test_a_run_of_the_fixed_scale_that_was_the_default_resumes(tmp_path):
     [
         ("--games 64 --channels 8", "look-ahead"),
         ("--size 14x13", "look-ahead-15x15"),
-        ("--method policy-mcts", "quick"),
+        ("--method policy-mcts", "planes-7x7"),
+        ("--method gumbel --size 12x12", "planes-15x15"),
         ("--game nogo --size 5", "two-players"),
-        ("--policy-target visits", "quick"),
-        ("--network dense", "quick"),
+        ("--network residual", "look-ahead"),
     ],
 )
-def test_the_default_preset_is_one_that_has_a_use_for_the_flags(
+def test_the_default_preset_follows_from_the_game_its_size_and_the_method(
     flags, name, command, trained, tmp_path
 ):
     code, _, errors = command("train", *flags.split(), "--out", tmp_path)

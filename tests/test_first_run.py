@@ -76,7 +76,7 @@ def test_the_first_launch_of_a_program_is_not_on_the_clock():
 
 def test_a_gpu_without_bfloat16_is_expected_to_keep_float32(monkeypatch):
     def kept_bytes(capability, bfloat16):
-        trainer = Trainer(mj.envs.SameGame(5, 5), preset("smoke", bfloat16=bfloat16).recipe())
+        trainer = Trainer(mj.envs.SameGame(5, 5), preset("smoke", bfloat16=bfloat16))
         weights = trainer.learner.new_state.eval_shape(KEY).weights
         new = trainer.players.training.shapes(Request(weights, KEY, KEY, 4, 1.0)).new
         replay = jax.eval_shape(lambda: mj.training.replay.Replay.empty(new, 64, 0.1))
@@ -91,7 +91,7 @@ def test_a_gpu_without_bfloat16_is_expected_to_keep_float32(monkeypatch):
 
 def test_a_run_says_how_long_it_expects_to_take(capsys):
     history = [{"generation": x, "seconds": 5000 if x == 1 else 480} for x in (1, 2, 3)]
-    budget = Budget(preset("accelerator").recipe(), [])
+    budget = Budget(preset("accelerator"), [])
     for done in (1, 3):
         Display(None, visible=True).generation(
             history[done - 1], budget.seconds_left(history[:done])
@@ -120,7 +120,7 @@ def test_stacked_weights_move_as_they_would_alone():
             direction, state = optimizer.update(each, state, weights)
         return direction, state
 
-    ours, theirs = two_steps(optimizers.optimizer_of(preset_for(Maze()).recipe())), two_steps(alone)
+    ours, theirs = two_steps(optimizers.optimizer_of(preset_for(Maze()))), two_steps(alone)
     assert jax.tree.structure(ours) == jax.tree.structure(theirs)  # so stored runs still open
     jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, atol=1e-4), ours, theirs)
 
@@ -128,7 +128,7 @@ def test_stacked_weights_move_as_they_would_alone():
 @pytest.mark.slow
 def test_several_steps_in_a_call_learn_what_single_steps_do():
     def learnt():
-        trainer = Trainer(Maze(), TINY.replace(batch_size=4).recipe())
+        trainer = Trainer(Maze(), TINY.replace(batch_size=4))
         state = trainer.first_state(warm=False)
         played = trainer.players.training(
             Request(state.train_state.weights, KEY, KEY, 16, 1.0), print
@@ -141,7 +141,5 @@ def test_several_steps_in_a_call_learn_what_single_steps_do():
     assert (start[1].training.total // 4) % 8  # so the last call has fewer steps
     expected = trainer.learner.fit(*start, KEY, 1, print)
     with as_if_on("gpu"):
-        found = Trainer(Maze(), TINY.replace(batch_size=4).recipe()).learner.fit(
-            *start, KEY, 1, print
-        )
+        found = Trainer(Maze(), TINY.replace(batch_size=4)).learner.fit(*start, KEY, 1, print)
     jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, atol=1e-4), found, expected)

@@ -13,8 +13,8 @@ import pytest
 
 import mcts_jax as mj
 from benchmarks.models import stochastic_model, table_model
-from envs import SameGame
 from mcts_jax import algorithms
+from mcts_jax.envs import SameGame
 from tests.commands import ROOT, environment
 from tests.random_games import Gamble, Solitaire
 

@@ -121,7 +121,7 @@ CONFIG = preset("smoke", network="dense", evaluate_every=0, replay_size=300, val
 
 def test_the_replay_holds_each_games_instance_once_as_games_come_and_go():
     env = Errands(9)
-    trainer = Trainer(env, CONFIG.replace(policy_target="best").recipe())
+    trainer = Trainer(env, CONFIG.replace(policy_target="best"))
     state = trainer.first_state(warm=False)
     for generation in range(1, 6):
         state, _ = trainer.run_generation(state, generation, lambda *_: None)

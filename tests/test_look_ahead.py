@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import mcts_jax as mj
-from envs import Gomoku, SameGame, ShortestWalk
 from mcts_jax import algorithms, run_search
+from mcts_jax.envs import Gomoku, SameGame, ShortestWalk
 from mcts_jax.search.moves.guides import guide_of
 from tests import plain_samegame as plain
 from tests import plain_search

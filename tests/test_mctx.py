@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 import mcts_jax
-from envs import Gomoku
 from mcts_jax.adapters import as_mctx_model
+from mcts_jax.envs import Gomoku
 
 KEY = jax.random.key(3)
 POLICIES = ["muzero_policy", "gumbel_muzero_policy"]
@@ -316,5 +316,5 @@ def test_a_single_root_is_searched_alike_and_its_tree_is_not_copied():
         lambda root: getattr(mcts_jax, policy)(params, KEY, root, recurrent_fn, 30).action
     )
     program = search.lower(root).compile().as_text()
-    assert "f32[31,40]" in program  # the priors of all nodes
+    assert re.search(r"f32\[(1,)?31,40\]", program)  # the priors of all nodes
     assert not re.search(r"f32\[(1,)?31,40\]\S* copy\(", program)

@@ -12,6 +12,7 @@ from flax import linen, nnx
 
 import mcts_jax as mj
 from mcts_jax import training
+from mcts_jax.models.agent import stored_weights
 from tests.random_games import Solitaire, positions
 
 KEY = jax.random.key(0)
@@ -127,7 +128,7 @@ def test_training_takes_pytree_observations(network, tmp_path):
     model = training.train(env, config, tmp_path, network=network, resume=True)
     loaded = mj.load_model(tmp_path, network=network)
     jax.tree.map(np.testing.assert_array_equal, loaded(VIEWS), model(VIEWS))
-    before, after = first._weights(), model._weights()
+    before, after = (stored_weights(x.network, None)[0] for x in (first, model))
     moved = [name for name in before if not np.array_equal(before[name], after[name])]
     assert any(x.endswith("kernel") for x in moved)
     assert network is None or any(x.endswith("mean") for x in moved)

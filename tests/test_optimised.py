@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from envs import SameGame, parse_boards, replay_moves
+from mcts_jax.envs import SameGame, parse_boards, replay_moves
 from tests import commands
 
 pytestmark = pytest.mark.slow
@@ -43,7 +43,7 @@ def test_a_model_is_trained_and_played(tmp_path):
 LONE_TREES_UNDER_VMAP = """
 import re
 import jax, mcts_jax as mj
-from envs import ShortestWalk
+from mcts_jax.envs import ShortestWalk
 
 def search(state):
     return mj.run_search(env, state, key, mj.algorithms.uct(), num_simulations=1000).policy

@@ -11,9 +11,9 @@ from scipy import stats
 
 import mcts_jax as mj
 from benchmarks.models import table_model
-from envs import Gomoku, SameGame
 from examples import alphazero
 from mcts_jax import algorithms, training
+from mcts_jax.envs import Gomoku, SameGame
 from tests.random_games import Gamble
 from tests.test_in_jax import KEY, Wander, network
 

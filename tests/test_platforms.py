@@ -10,9 +10,9 @@ import pytest
 
 import mcts_jax as mj
 from benchmarks.as_if import as_if_on
-from envs import SameGame
 from mcts_jax import algorithms
 from mcts_jax._base.arrays import to_stored
+from mcts_jax.envs import SameGame
 from tests import commands
 from tests.random_games import DuelWithDice, positions
 from tests.toy_games import Hashed, Maze, places

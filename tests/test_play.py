@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 import mcts_jax as mj
-from envs import Gomoku, SameGame
 from mcts_jax import algorithms
+from mcts_jax.envs import Gomoku, SameGame
 from tests import plain_samegame as plain
 
 KEY = jax.random.key(1)

@@ -7,7 +7,8 @@ import signal
 import pytest
 import safetensors.numpy
 
-from mcts_jax.training import load_model, run_folder
+from mcts_jax import load_model
+from mcts_jax.training import run_folder
 from tests import commands
 
 pytestmark = pytest.mark.xdist_group("runs")
@@ -77,7 +78,7 @@ def test_a_run_goes_on_with_four_devices_and_then_with_two_hosts(run, unbroken):
         (SMOKE, "is not empty"),
         (("--resume", "--simulations", 9), "simulations is 4, not 9"),
         (("--resume", "--size", "6x5"), "width is 5, not 6"),
-        (("--resume", "--preset", "quick"), "conflict"),
+        (("--resume", "--preset", "pv-cpu"), "preset is smoke"),
         (("--resume", "--generations", 3), "has 6 generations"),
     ],
 )

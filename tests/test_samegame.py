@@ -5,11 +5,11 @@ import json
 import jax
 import numpy as np
 import pytest
+from mcts_jax.envs.samegame import outlook
 from scipy import stats
 
-from envs import SameGame, read_boards
-from envs.samegame import outlook
 from mcts_jax import initial_states
+from mcts_jax.envs import SameGame, read_boards
 from tests import plain_samegame as plain
 
 pytestmark = pytest.mark.usefixtures("strict")

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import mcts_jax as mj
-from envs import RandomWalk, SameGame, ShortestWalk
 from mcts_jax import algorithms, run_search
+from mcts_jax.envs import RandomWalk, SameGame, ShortestWalk
 from tests import plain_search
 from tests.conftest import enable_x64
 from tests.toy_games import Hashed, Lottery, Maze, child_code, places
@@ -304,11 +304,14 @@ def test_the_large_network_follows_visits_and_corrects_the_small_one():
 
     env, algorithm = RandomWalk(41), algorithms.mpv_mcts(small, large, large_share=0.25)
     result = run_search(env, mj.initial_states(env, KEY, 1), KEY, algorithm, num_simulations=40)
-    seen, parent = np.asarray(result.tree.large_visits[0] > 0), np.asarray(result.tree.parent[0])
-    assert seen.sum() == result.tree.large_visits[0, 0] == 1 + 10
+    seen, parent = (
+        np.asarray(result.tree.statistics["large_visits"][0] > 0),
+        np.asarray(result.tree.parent[0]),
+    )
+    assert seen.sum() == result.tree.statistics["large_visits"][0, 0] == 1 + 10
     assert seen[parent[seen][1:]].all()
     assert result.action[0] == 0 and result.visits[0, 0] > 2 * result.visits[0, 1]
-    assert result.value[0] == pytest.approx(result.tree.large_value[0, 0] / 2)
+    assert result.value[0] == pytest.approx(result.tree.statistics["large_value"][0, 0] / 2)
 
 
 def test_a_subtree_keeps_its_statistics_and_makes_room():

@@ -11,8 +11,8 @@ import pytest
 
 import mcts_jax as mj
 from benchmarks.problems import PROBLEMS, MaxCut, SetCover, Tardiness
-from envs import Gomoku, SameGame
 from mcts_jax.environment.instance import with_instance, without_instance
+from mcts_jax.envs import Gomoku, SameGame
 from mcts_jax.play import start_games
 from mcts_jax.search.moves.rollout import play_out
 from mcts_jax.solvers.running import task_of

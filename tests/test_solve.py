@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 import mcts_jax as mj
-from envs import Gomoku, RandomWalk, SameGame
 from mcts_jax._base.progress import show_progress
+from mcts_jax.envs import Gomoku, RandomWalk, SameGame
 from tests import commands
 from tests import plain_samegame as plain
 from tests.toy_games import Lottery, Maze, places
@@ -26,7 +26,7 @@ CODES = [11, 222, 3333]
 
 @pytest.fixture(scope="module")
 def model():
-    return mj.load_model("samegame-7x7")
+    return mj.load_model("samegame-look-ahead-7x7")
 
 
 @pytest.mark.exhaustive
@@ -198,8 +198,8 @@ def test_with_many_colours_the_default_plays_for_the_penalty_in_force():
 def test_a_mismatch_is_explained(model):
     with pytest.raises(ValueError, match=r"'symmetric' observations.*pass the model itself"):
         mj.beam_search(SMALL, mj.initial_states(SMALL, KEY, 1), model.network, width=2)
-    with pytest.raises(mj.ModelError, match="trained for SameGame, not Maze"):
-        mj.beam_search(Maze(), places(CODES), model, width=2)
+    with pytest.raises(mj.ModelError, match=r"trained for SameGame, .* this game has \[2\] and 4"):
+        mj.solve(Maze(), places(CODES), model=model, simulations=2)
 
 
 def test_exploration_is_the_games_own():
@@ -276,7 +276,7 @@ def test_own_game_and_network_from_a_folder_with_its_own_envs(tmp_path):
     ("name", "cause"),
     [
         ("absent:Game", "cannot import absent:Game"),
-        ("tests.toy_games:Absent", "has no Absent"),
+        ("tests.toy_games:Absent", "no attribute 'Absent'"),
         ("tests.toy_games:Hashed", "Hashed: it lacks num_actions"),
         ("tests.toy_games:Place", "without arguments"),
         ("a b:", "must look like MODULE:CLASS"),

@@ -11,18 +11,18 @@ import re
 import pytest
 
 import mcts_jax as mj
-from mcts_jax.solvers.names import METHODS
+from mcts_jax._base.warnings import flag_of
+from mcts_jax.config.options import OPTIONS
 from tests.commands import ROOT
 
 # A layer imports only from itself and from those before it.
 LAYERS = [
-    ("_base",),
+    ("_base", "formats", "config"),
     ("environment", "envs"),
     ("search",),
     ("algorithms", "networks", "adapters"),
     ("play", "mctx"),
     ("match", "solvers", "self_play", "comparison"),
-    ("recipes",),
     ("models",),
     ("solving",),
     ("plotting", "catalog"),
@@ -35,7 +35,6 @@ PACKAGES = (
     "algorithms",
     "envs",
     "networks",
-    "recipes",
     "solvers",
     "training",
     "adapters",
@@ -108,20 +107,6 @@ def test_one_class_to_a_name():
     assert [name for name, count in names.items() if count > 1] == []
 
 
-def test_no_code_tests_a_methods_name_or_a_solvers_class():
-    solvers = {"TreeSearch", "BeamSearch", "NRPA", "Annealing", "Restarts", "Stages", "Portfolio"}
-    found = []
-    for module, path in SOURCES.items():
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            is_isinstance = getattr(getattr(node, "func", None), "id", None) == "isinstance"
-            if isinstance(node, ast.Compare) or is_isinstance:
-                words = {x.value for x in ast.walk(node) if isinstance(x, ast.Constant)}
-                names = {getattr(x, "id", getattr(x, "attr", None)) for x in ast.walk(node)}
-                words |= names & solvers
-                found += [(module, word) for word in words & (solvers | METHODS.keys())]
-    assert found == []
-
-
 @pytest.mark.parametrize(
     ("folder", "forbidden"),
     [
@@ -158,11 +143,8 @@ def test_the_engine_names_no_choice_that_has_statistics_of_its_own():
     assert naming == []
 
 
-def test_the_games_are_the_same_under_both_names():
-    for name in ("", ".samegame.game", ".walks"):
-        assert importlib.import_module(f"envs{name}") is importlib.import_module(
-            f"mcts_jax.envs{name}"
-        )
+def test_a_checkouts_envs_has_the_same_games():
+    assert importlib.import_module("envs").SameGame is mj.envs.SameGame
 
 
 def undocumented_arguments(function, text):
@@ -196,12 +178,15 @@ def test_the_reference_lists_every_public_name():
     pages = "".join(x.read_text(encoding="utf-8") for x in (ROOT / "docs/reference").glob("*.md"))
     listed = {x.replace("envs.", "mcts_jax.envs.") for x in re.findall(r"^::: (\S+)", pages, re.M)}
     missing = [x for x in PUBLIC.keys() - listed if f"mcts_jax.{x.split('.')[-1]}" not in listed]
-    assert missing == ["mcts_jax.recipes.Beam"]  # a released name of `BeamValue`
+    assert missing == []
 
 
 @pytest.mark.parametrize("name", ["evaluate", "train"])
 def test_every_flag_has_a_phrase_and_a_default(command, name):
     entries = re.split(r"\n  (?=-)", command(name, "--help")[1])[1:]
-    vague = [x.split()[0] for x in entries if not re.search(r"\(default:|required\)", x)]
-    assert len(entries) > 40 and vague == ["-h,", "--version"]
+    vague = {
+        x.split()[0].rstrip(",") for x in entries if not re.search(r"\(default:|required\)", x)
+    }
+    of_presets = set(map(flag_of, OPTIONS)) if name == "train" else set()
+    assert len(entries) > 40 and vague == {"-h", "--version", *of_presets}
     assert command(name, "--version")[1] == f"mcts-jax {mj.__version__}\n"

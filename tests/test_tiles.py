@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import mcts_jax as mj
-from envs import SameGame
 from mcts_jax._base import platforms
+from mcts_jax.envs import SameGame
 from mcts_jax.search.trees import storage
 from mcts_jax.solvers.tree.sizing import search_bytes
 

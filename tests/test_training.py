@@ -9,23 +9,29 @@ import numpy as np
 import pytest
 from flax import nnx
 
-from envs import Gomoku, SameGame
-from mcts_jax import algorithms, initial_states, networks, play_games, run_search
+from mcts_jax import (
+    ModelError,
+    algorithms,
+    initial_states,
+    load_model,
+    networks,
+    play_games,
+    run_search,
+)
+from mcts_jax.config.options import NetworkName
+from mcts_jax.envs import Gomoku, SameGame
 from mcts_jax.models.agent import SCALE
-from mcts_jax.recipes.architectures import ARCHITECTURES
-from mcts_jax.recipes.recipe import playing_of
 from mcts_jax.search.moves.network import tempered
 from mcts_jax.training import (
-    ModelError,
     RunError,
     TrainingConfig,
-    load_model,
     losses,
     preset,
     train,
 )
 from mcts_jax.training.checkpoints import RunState
 from mcts_jax.training.learner import Learner, TrainState
+from mcts_jax.training.methods import play_of
 from mcts_jax.training.replay import NewSamples, Replay, Samples
 from mcts_jax.training.self_play import Request
 from mcts_jax.training.trainer import Trainer
@@ -38,7 +44,7 @@ TINY = preset("smoke", network="dense", blocks=1, evaluate_every=0)
 
 
 def trainer_for(env, config):
-    return Trainer(env, config.recipe())
+    return Trainer(env, config)
 
 
 def quiet(*_):
@@ -244,7 +250,7 @@ def test_a_prior_temperature_flattens_the_priors():
         return jnp.tile(jnp.log(jnp.array([1.0, 4.0, 9.0, 16.0])), (len(x), 1)), jnp.zeros(len(x))
 
     config = dataclasses.replace(TINY, method="pv-mcts", policy_target="best", prior_temperature=2)
-    search = playing_of(config.recipe(), jax.tree_util.Partial(network), None).searches["pv-mcts"]
+    search = play_of(Maze(), config, jax.tree_util.Partial(network), None).searches["pv-mcts"]
     states, legal = initial_states(Maze(), KEY, 1), jnp.ones((1, 4), bool)
     priors = search.evaluator(Maze(), states, legal, KEY, search.backup).priors
     assert priors[0].tolist() == pytest.approx([0.1, 0.2, 0.3, 0.4])
@@ -261,7 +267,7 @@ def test_a_temperature_applies_to_moves_whatever_their_sizes():
     assert priors[0] / priors[4] == pytest.approx(2**0.5)
 
 
-@pytest.mark.parametrize("name", ARCHITECTURES)
+@pytest.mark.parametrize("name", NetworkName.__args__)
 @pytest.mark.usual_cases("automatic", "thesis", "value")
 @pytest.mark.slow
 def test_a_saved_model_gives_the_values_that_its_network_gave_in_training(name, tmp_path):
@@ -270,7 +276,7 @@ def test_a_saved_model_gives_the_values_that_its_network_gave_in_training(name, 
     trainer = trainer_for(env, config)
     weights = trainer.learner.new_state(KEY).weights | {SCALE: jnp.float32(300)}
     state = RunState(TrainState(weights, None), None, None)
-    trainer.model(state, config, 1).save(tmp_path / "model")
+    trainer.model(state, 1).save(tmp_path / "model")
     observations = jax.jit(jax.vmap(env.observe))(initial_states(env, KEY, 4))
     in_training = trainer._agent(weights).scaled()[0](observations)
     saved = load_model(tmp_path / "model")(observations)

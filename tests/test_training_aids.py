@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from mcts_jax.envs.samegame.features import _OFFSETS
 
 import mcts_jax as mj
-from envs import Gomoku, NoGo, SameGame
-from envs.samegame.features import _OFFSETS
+from mcts_jax.envs import Gomoku, NoGo, SameGame
 from mcts_jax.training import PolicyAndValue, auxiliary
 from tests import plain_samegame as plain
 

@@ -2,7 +2,6 @@
 
 import io
 import json
-import math
 import re
 import sys
 from collections.abc import Iterator
@@ -11,7 +10,6 @@ from tokenize import TokenError
 from typing import Any
 
 import numpy as np
-from bs4 import UnicodeDammit
 from jaxtyping import Int8
 
 from ._arrays import array_grids, has_arrays
@@ -83,7 +81,10 @@ def parse_boards(
 def _grids(data: bytes | str, name: str) -> list[Grid]:
     if isinstance(data, bytes) and data.startswith(np.lib.format.MAGIC_PREFIX):
         return list(_npy_grids(data, name))
-    text = (data if isinstance(data, str) else decode_text(data, name)).lstrip("\ufeff")
+    text = (data if isinstance(data, str) else decode_text(data)).lstrip("\ufeff")
+    if control := _CONTROL_CHARACTER.search(text):
+        line = text.count("\n", 0, control.start()) + 1
+        raise refusal(f"{name}, line {line}", "this is binary data: save it as text, JSON or .npy")
     uncommented = _COMMENT_OR_FENCE.sub("", text)
     is_json = _JSON_START.match(uncommented)
     try:
@@ -105,17 +106,9 @@ def _can_only_be_json(text: str) -> bool:
     return True
 
 
-def decode_text(data: bytes, name: str) -> str:
-    # Cells are ASCII, so a wrong guess at the code page can only garble a title.
-    encodings = [json.detect_encoding(data), "cp1252", "latin-1"]
-    text = (data and UnicodeDammit(data, user_encodings=encodings).unicode_markup) or ""
-    if control := _CONTROL_CHARACTER.search(text):
-        line = text.count("\n", 0, control.start()) + 1
-        cause = (
-            "this is binary data, or text that is cut short; save the boards as text, JSON or .npy"
-        )
-        raise refusal(f"{name}, line {line}", cause)
-    return text
+def decode_text(data: bytes) -> str:
+    """Cells are ASCII, so the bytes of an old code page can only be a title, or a hard space."""
+    return data.decode(json.detect_encoding(data), "backslashreplace").replace("\\xa0", " ")
 
 
 def _json_file_grids(text: str, name: str) -> Iterator[Grid]:
@@ -195,30 +188,17 @@ def _json_cell(value: Any) -> str:
 
 
 def _npy_grids(data: bytes, name: str) -> Iterator[Grid]:
-    array = _npy_array(data, name)
+    try:
+        array = np.load(io.BytesIO(data), allow_pickle=False)
+    except (ValueError, TypeError, SyntaxError, TokenError, MemoryError, OverflowError) as error:
+        raise refusal(name, f"the .npy file is damaged, or holds no numbers: {error}") from error
+    if array.dtype.kind not in "iuf":
+        raise refusal(name, f"the array must hold numbers, not {array.dtype}")
+    if array.ndim not in (2, 3) or not len(array):
+        raise refusal(name, f"the shape {array.shape} is not ([boards,] height, width)")
+    check_size(name, width=array.shape[-1], height=array.shape[-2])
     for number, board in enumerate(array.reshape(-1, *array.shape[-2:]), 1):
         yield [
             Row(f"{name}, board {number}, row {y}", list(map(str, row)))
             for y, row in enumerate(board.tolist(), 1)
         ]
-
-
-def _npy_array(data: bytes, name: str) -> np.ndarray:
-    """Unlike `np.load`, this checks the header against the file before it allocates anything."""
-    file = io.BytesIO(data)
-    try:
-        if np.lib.format.read_magic(file) == (1, 0):
-            shape, by_column, dtype = np.lib.format.read_array_header_1_0(file)
-        else:
-            shape, by_column, dtype = np.lib.format.read_array_header_2_0(file)
-    except (ValueError, TypeError, SyntaxError, TokenError) as error:
-        raise refusal(name, "the .npy header is damaged") from error
-    if dtype.kind not in "iuf":
-        raise refusal(name, f"the array must hold numbers, not {dtype}")
-    if len(shape) not in (2, 3) or shape[0] < 1:
-        raise refusal(name, f"the shape {shape} is not (height, width) or (boards, height, width)")
-    check_size(name, width=shape[-1], height=shape[-2])
-    body, expected = file.read(), math.prod(shape) * dtype.itemsize
-    if len(body) != expected:
-        raise refusal(name, f"the shape {shape} needs {expected} bytes of data, not {len(body)}")
-    return np.frombuffer(body, dtype).reshape(shape, order="F" if by_column else "C")

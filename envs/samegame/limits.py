@@ -1,12 +1,9 @@
-"""Which SameGames and positions there are. It imports little, since `--help` reads it."""
+"""Which SameGames and positions there are."""
 
-from __future__ import annotations
+from typing import Final, Literal
 
-from typing import TYPE_CHECKING, Final, Literal
-
-if TYPE_CHECKING:
-    import numpy as np
-    from jaxtyping import Bool, Int
+import numpy as np
+from jaxtyping import Bool, Int
 
 MAX_SIDE = 32  # a column is one word
 MAX_COLORS = 15  # four bit planes, with a code for the empty cell

@@ -41,7 +41,7 @@ def read_moves(path: str | Path) -> list[list[Move]]:
 
 def parse_moves(data: bytes, name: str) -> list[list[Move]]:
     """A game for each board: our JSON, a JSON list of pairs, or `x y` lines with blanks between."""
-    text = decode_text(data, name).lstrip("\ufeff")
+    text = decode_text(data).lstrip("\ufeff")
     if re.match(r"\s*(\{|\[\s*[\[\]])", text):
         return _json_games(text, name)
     games: list[list[Move]] = [[]]

@@ -1,10 +1,8 @@
 """Arrays as memory and files store them."""
 
-import zlib
 from typing import Any
 
 import jax
-import numpy as np
 
 
 def is_key(array: Any) -> bool:
@@ -30,10 +28,3 @@ def generator_of(keys: Any) -> Any:
 def bytes_of(arrays: Any) -> int:
     """Of a pytree of arrays, or of their shapes."""
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(arrays))
-
-
-def checksum(arrays: dict[str, Any]) -> int:
-    total = 0
-    for name in sorted(arrays):
-        total = zlib.crc32(np.asarray(arrays[name]).tobytes(), total)
-    return total

@@ -11,7 +11,8 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding
 
 from mcts_jax._base import allowance
-from mcts_jax._base.defaults import MOST_CPU_DEVICES
+
+MOST_CPU_DEVICES = 16  # in training, each holds a copy of the replay
 
 AXIS = "devices"
 SHARDED = jax.P(AXIS)  # along the leading axis

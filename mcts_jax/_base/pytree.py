@@ -1,10 +1,8 @@
 """Dataclasses that pass through `jax.jit`, and small operations on batches of them."""
 
 import dataclasses
-import functools
-import operator
 from collections.abc import Callable, Hashable
-from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
+from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -26,12 +24,8 @@ def static(*, default: Any = dataclasses.MISSING) -> Any:
 class PyTree:
     """Subclasses are frozen, keyword-only dataclasses and JAX pytrees."""
 
-    _aliases: ClassVar[dict[str, str]] = {}  # released names of fields, and their present ones
-
     def __init_subclass__(cls) -> None:
         _register(dataclasses.dataclass(frozen=True, kw_only=True)(cls))
-        if cls._aliases:
-            _accept_aliases(cls, cls._aliases)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with other values in some fields.
@@ -55,22 +49,22 @@ def _register(cls: Any) -> None:
     fixed = [field.name for field in fields if field.metadata.get("static")]
     traced = [field.name for field in fields if field.name not in fixed]
     keys = [jax.tree_util.GetAttrKey(name) for name in traced]
-    # JAX rebuilds a pytree with any leaves, such as axes, which our range checks would refuse.
-    checks = getattr(cls, "__post_init__", None)
-    skips_checks = checks is not None and checks.__module__.startswith("mcts_jax.")
 
     def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
         leaves = [getattr(node, name) for name in traced]
-        return leaves, tuple([getattr(node, name) for name in fixed])
+        has_derived_attributes = len(vars(node)) > len(fields)
+        return leaves, (has_derived_attributes, *[getattr(node, name) for name in fixed])
 
     def flatten_with_keys(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
         leaves, constants = flatten(node)
         return list(zip(keys, leaves, strict=True)), constants
 
     def unflatten(constants: tuple[Any, ...], leaves: Any) -> Any:
-        values = dict(zip(fixed + traced, (*constants, *leaves), strict=True))
-        if not skips_checks:
+        has_derived_attributes, *settings = constants
+        values = dict(zip(fixed + traced, (*settings, *leaves), strict=True))
+        if has_derived_attributes:  # which only its `__post_init__` can make again
             return cls(**values)
+        # JAX rebuilds a pytree with any leaves, such as axes, which range checks would refuse.
         node = object.__new__(cls)
         vars(node).update(values)
         return node
@@ -85,21 +79,6 @@ def node_types(structure: Any) -> tuple[type, ...]:
         return ()
     below = [kind for child in structure.children() for kind in node_types(child)]
     return (node[0], *below)
-
-
-def _accept_aliases(cls: Any, aliases: dict[str, str]) -> None:
-    initialize = cls.__init__
-
-    @functools.wraps(initialize)
-    def with_aliases(self: Any, **fields: Any) -> None:
-        for alias in aliases.keys() & fields.keys():
-            fields[aliases[alias]] = fields.pop(alias)
-        initialize(self, **fields)
-
-    cls.__init__ = with_aliases
-    for alias, name in aliases.items():
-        if alias not in vars(cls):
-            setattr(cls, alias, property(operator.attrgetter(name)))
 
 
 def require_range(name: str, value: Any, low: float, high: float = float("inf")) -> None:

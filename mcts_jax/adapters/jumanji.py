@@ -89,7 +89,7 @@ class JumanjiGame:
         )
         self._set_observation(observation)
 
-    def _with_observation(self, observation: str) -> "JumanjiGame":
+    def with_observation(self, observation: str) -> "JumanjiGame":
         (game := copy.copy(self))._set_observation(observation)
         return game
 

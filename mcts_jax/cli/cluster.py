@@ -7,13 +7,13 @@ import re
 import signal
 from pathlib import Path
 
+import jax
+
 _DEVICE_FILES = Path("/dev")
 
 
 def join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
     """JAX finds what is None from the scheduler."""
-    import jax
-
     coordinator, processes, process_id = _given_or_from_mpi(coordinator, processes, process_id)
     place = None if os.environ.get("JAX_LOCAL_DEVICE_IDS") else _place_on_node()
     own_gpus = _own_gpus(*place) if place else None

@@ -12,25 +12,26 @@ from rich.console import Console
 
 import mcts_jax as mj
 from mcts_jax import environment
-from mcts_jax._base import defaults, devices
+from mcts_jax._base import devices
 from mcts_jax._base.arrays import bytes_of
 from mcts_jax._base.files import check_writable
 from mcts_jax._base.progress import show_progress
 from mcts_jax._base.signals import hearing
-from mcts_jax._base.warnings import UnusedOptionWarning
+from mcts_jax._base.warnings import UnusedOptionWarning, flag_of
 from mcts_jax.cli import own_code, pictures, report, unused
 from mcts_jax.cli.changes import changed, changes_in
-from mcts_jax.cli.flag_types import flag_of
+from mcts_jax.cli.evaluate_flags import MATCH_SIMULATIONS
+from mcts_jax.cli.evaluate_flags import add_flags as add_flags
 from mcts_jax.cli.main import INTERRUPTED
 from mcts_jax.cli.problem import Problem, load_model, set_up, starting_games
-from mcts_jax.models.games import describe_game
+from mcts_jax.environment.description import WithObservation, describe_game
+from mcts_jax.match import OPENING_MOVES
 from mcts_jax.search import allocation
 from mcts_jax.search.moves.heuristic import as_network
-from mcts_jax.solvers import names
 from mcts_jax.solvers.protocol import require_memory
 from mcts_jax.solving import goals
 from mcts_jax.solving.memory import device_memory
-from mcts_jax.solving.methods import Models
+from mcts_jax.solving.methods import Resolved, require_tree_search, resolve
 
 
 def run(options: argparse.Namespace) -> int:
@@ -64,53 +65,39 @@ def _check_outputs(options: argparse.Namespace) -> None:
         check_writable(options.pictures / "board.png")
 
 
-def _name(problem: Problem, options: argparse.Namespace) -> str:
-    """Of the method. A flag that changes a tree search asks for one."""
-    env, _, model = problem
-    if options.method is not None:
-        return options.method
-    changes = changes_in(options)
-    if changes and model is None and "tabu" in environment.optional(env).rollout_policies:
+def _method(env: Any, model: Any, options: argparse.Namespace) -> Any:
+    """As `solve` takes it. A flag that changes a tree search asks for one."""
+    if own_code.names_own_code(options.method):
+        return own_code.load_solver(options.method)
+    has_tabu = "tabu" in environment.optional(env).rollout_policies
+    if options.method is None and changes_in(options) and model is None and has_tabu:
         return "tabu-mcts"
-    may_share_time = options.simulations is None and not changes
-    return names.default_name(env, Models(env, model).given, may_share_time=may_share_time)
+    return options.method
 
 
-def _model_for(name: str, problem: Problem) -> mj.Model | None:
-    """The one that was given, or else the game's own."""
-    shipped_model = environment.optional(problem.env).shipped_model
-    source = shipped_model(name) if shipped_model and problem.model is None else None
-    return mj.load_model(source) if source else problem.model
-
-
-def _tree_search(name: str, env: Any, model: Any, options: argparse.Namespace) -> mj.Algorithm:
-    algorithm = changed(mj.named_algorithm(name, env, model), model, changes_in(options))
+def _changed_search(found: Resolved, env: Any, options: argparse.Namespace) -> mj.Algorithm:
+    changes = changes_in(options)
+    if not isinstance(found.search, mj.Algorithm):
+        raise ValueError(f"{flag_of(next(iter(changes)))} has no meaning for {found.name}")
+    algorithm = changed(found.search, found.model, changes)
     unused.warn_for_search(options, env, algorithm)
     return algorithm
 
 
-def _method(name: str, env: Any, model: Any, options: argparse.Namespace) -> dict[str, Any]:
-    """The `method` and the `model` of `solve`."""
-    changes, is_own = changes_in(options), own_code.names_own_code(name)
-    if changes and (is_own or names.row_of(name).algorithm is None):
-        raise ValueError(f"{flag_of(next(iter(changes)))} has no meaning for {name}")
-    if changes:
-        return {"method": _tree_search(name, env, model, options)}
-    if is_own:
-        return {"method": own_code.load_solver(name), "model": model}
-    unused.warn_for_solver(options, names.method_of(name, env, Models(env, model)))
-    return {"method": name, "model": model}
-
-
 def _solve(problem: Problem, options: argparse.Namespace, console: Console) -> int:
-    env, states, _ = problem
-    heuristic = own_code.load_heuristic(options.heuristic)
-    if heuristic is not None:
-        if problem.model is not None:
-            raise ValueError("give --model or --heuristic, not both")
-        problem = problem._replace(model=as_network(heuristic))  # type: ignore[arg-type]
-    name = _name(problem, options)
-    model = _model_for(name, problem)
+    env, states, model = problem
+    heuristic = options.heuristic and own_code.load_function(options.heuristic)
+    if heuristic and model is not None:
+        raise ValueError("give --model or --heuristic, not both")
+    method, changes = _method(env, model, options), changes_in(options)
+    is_timed = options.simulations is None and not changes
+    found = resolve(method, env, as_network(heuristic) if heuristic else model, is_timed=is_timed)
+    name = options.method or found.name
+    if changes:
+        agent = {"method": _changed_search(found, env, options), "leaves": options.leaves}
+    else:
+        unused.warn_for_solver(options, found.search)
+        agent = {"method": method, "model": model, "heuristic": heuristic}
     # `--pictures` draws a record if the search keeps one.
     warnings.filterwarnings("ignore", "record has no effect", UnusedOptionWarning)
     conditions: dict[str, Any] = {
@@ -120,11 +107,6 @@ def _solve(problem: Problem, options: argparse.Namespace, console: Console) -> i
         "start": starting_games(problem, options.start) if options.start else None,
         "target": options.target,
     }
-    agent = _method(name, env, model, options) | {"leaves": options.leaves}
-    if heuristic is not None and "model" in agent:
-        agent |= {"model": None, "heuristic": heuristic}
-    if options.method is None and agent.get("model", True) is None:
-        agent["method"] = None  # `solve` makes the same choice, and adds its floor of greedy play
     opponent = _opponent(agent, options)
     result = mj.solve(env, states, record=options.pictures is not None, **conditions, **agent)
 
@@ -145,7 +127,8 @@ def _solve(problem: Problem, options: argparse.Namespace, console: Console) -> i
         "search_seconds": result.seconds,
         "interrupted": result.interrupted,
     }
-    seen = model._view(env) if model and not heuristic else env
+    observation = found.model.game.get("observation") if isinstance(found.model, mj.Model) else None
+    seen = WithObservation(observation)(env)
     _write(seen, options, summary | {"boards": boards})
     report.show_scores(console, boards)
     console.print(f"{name}: {simulations:,} simulations in {result.seconds:.1f} s")
@@ -204,16 +187,15 @@ def _match(problem: Problem, options: argparse.Namespace, console: Console) -> i
         raise ValueError("a match is played with --simulations, not --seconds")
     if options.pictures:
         raise ValueError("--pictures is only for games of one player")
-    name, opponent_model = _name(problem, options), load_model(options.opponent_model, options)
-    model, opponents = problem.model, Models(env, opponent_model)
-    opponent = options.opponent or names.default_name(env, opponents.given, may_share_time=False)
-    ours = _given(options.simulations, defaults.MATCH_SIMULATIONS)
+    opponent_model = load_model(options.opponent_model, options)
+    found = resolve(_method(env, problem.model, options), env, problem.model)
+    require_tree_search(found)
+    name, opponent = found.name, resolve(options.opponent, env, opponent_model).name
+    ours = _given(options.simulations, MATCH_SIMULATIONS)
+    theirs = _given(options.opponent_simulations, ours)
     sides = (
-        mj.Player(_tree_search(name, env, model, options), ours),
-        mj.Player(
-            mj.named_algorithm(opponent, env, opponent_model),
-            _given(options.opponent_simulations, ours),
-        ),
+        mj.Player(_changed_search(found, env, options), ours),
+        mj.Player(mj.named_algorithm(opponent, env, opponent_model), theirs),
     )
     for algorithm, simulations in sides:
         capacity = allocation.game_capacity(env, algorithm, simulations, None)
@@ -226,7 +208,7 @@ def _match(problem: Problem, options: argparse.Namespace, console: Console) -> i
             jax.random.key(options.seed or 0),
             *sides,
             games=options.random,
-            opening_moves=_given(options.opening_moves, defaults.OPENING_MOVES),
+            opening_moves=_given(options.opening_moves, OPENING_MOVES),
         )
     console.print(f"{name} against {opponent}")
     report.show_match(console, match)

@@ -1,17 +1,14 @@
 """A user's own game or network, named as MODULE:CLASS."""
 
 import dataclasses
-import functools
-import importlib
-import importlib.machinery
-import importlib.util
+import pkgutil
 import sys
 from pathlib import Path
 from typing import Any
 
 from mcts_jax.catalog import ADAPTERS
+from mcts_jax.environment.description import describe_game
 from mcts_jax.environment.signatures import check_signatures
-from mcts_jax.models.games import describe_game
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.solvers.protocol import Solver
 from mcts_jax.solvers.schedules import Schedule
@@ -28,43 +25,19 @@ def load(name: str) -> Any:
     module_name = module_name.removesuffix(".py").removeprefix("./").replace("/", ".")
     if not all(part.isidentifier() for part in f"{module_name}.{attribute}".split(".")):
         raise ValueError(f"{name!r} must look like MODULE:CLASS, such as my_game:Maze")
-    package, here = module_name.partition(".")[0], str(Path.cwd())
-    if sys.path[:1] != [here]:
+    if sys.path[:1] != [here := str(Path.cwd())]:
         sys.path.insert(0, here)
-    # A folder with no __init__.py would otherwise lose to an installed package, such as our `envs`.
-    spec = importlib.machinery.PathFinder.find_spec(package, [here])
-    if spec and spec.origin is None and package not in sys.modules and _is_below(module_name):
-        spec.submodule_search_locations = [str(Path(here, package))]
-        sys.modules[package] = importlib.util.module_from_spec(spec)
     try:
-        module = importlib.import_module(module_name)
-    except ModuleNotFoundError as error:
+        return pkgutil.resolve_name(f"{module_name}:{attribute}")
+    except (ModuleNotFoundError, AttributeError) as error:
         raise ValueError(f"cannot import {name}, from {here} or elsewhere: {error}") from error
-    try:
-        return functools.reduce(getattr, attribute.split("."), module)
-    except AttributeError as error:
-        raise ValueError(f"the module {module_name} has no {attribute}") from error
 
 
-def _is_below(module_name: str) -> bool:
-    path = Path(*module_name.split("."))
-    return path.with_suffix(".py").is_file() or (path / "__init__.py").is_file()
-
-
-def load_network(name: str | None) -> Any:
-    if name is None:
-        return None
-    if not callable(make := load(name)):
-        raise ValueError(f"{name} is not a class or a function, so it cannot make a network")
-    return make
-
-
-def load_heuristic(name: str | None) -> Any:
-    if name is None:
-        return None
-    if not callable(heuristic := load(name)):
-        raise ValueError(f"{name} is not a function, so it cannot be a heuristic")
-    return heuristic
+def load_function(name: str) -> Any:
+    """A heuristic, or what makes a network."""
+    if not callable(function := load(name)):
+        raise ValueError(f"{name} is not a class or a function")
+    return function
 
 
 def load_solver(name: str) -> Any:

@@ -10,7 +10,8 @@ import jax
 
 import mcts_jax as mj
 from mcts_jax import catalog
-from mcts_jax.cli import games, own_code
+from mcts_jax.cli import own_code
+from mcts_jax.cli.flags import game_of
 from mcts_jax.environment import optional
 from mcts_jax.solvers.protocol import require_memory
 from mcts_jax.solving.memory import device_memory
@@ -28,7 +29,7 @@ def set_up(options: argparse.Namespace) -> Problem:
     model = load_model(options.model, options)
     # A model brings its game. Only a file of boards, and flags, change that.
     game = model.game if model else catalog.describe("samegame")
-    env = games.from_flags(options, game, is_stored=model is not None)
+    env = game_of(options, game, is_stored=model is not None)
     if options.boards:
         return _from_file(env, model, options)
     needed = options.random * env.max_steps * _RESULT_BYTES_A_MOVE
@@ -48,7 +49,7 @@ def load_model(source: str | None, options: argparse.Namespace) -> mj.Model | No
     except mj.ModelError:
         if options.network is None:
             raise
-    return mj.load_model(source, network=own_code.load_network(options.network))
+    return mj.load_model(source, network=own_code.load_function(options.network))
 
 
 def starting_games(problem: Problem, path: str) -> list[list[int]]:

@@ -13,9 +13,9 @@ from rich.table import Table
 
 from mcts_jax._base.files import write_whole
 from mcts_jax.comparison import Comparison
+from mcts_jax.formats import RESULT_FORMAT
 from mcts_jax.match import Match, elo_difference
 
-_FORMAT = 1
 _MOST_ROWS = 50
 
 
@@ -94,7 +94,7 @@ def of_comparison(comparison: Comparison, opponent: str, scores: list[float]) ->
 
 
 def write_json(path: Path, result: dict[str, Any]) -> None:
-    text = json.dumps({"format": _FORMAT} | result) + "\n"
+    text = json.dumps({"format": RESULT_FORMAT} | result) + "\n"
     if path.exists() and not path.is_file():  # such as /dev/stdout, which must not be replaced
         path.write_text(text, encoding="utf-8")
     else:

@@ -1,17 +1,18 @@
 """Sets JAX up for a command: devices, other hosts, and the compilation cache."""
 
 import argparse
-import atexit
 import contextlib
 import ctypes
-import gc
 import platform
 
-from mcts_jax._base.defaults import MOST_CPU_DEVICES
-from mcts_jax.cli import cluster
-from mcts_jax.cli.flag_types import count_flag, flag, switch, warn_of_flag
+import jax
 
-_OBJECTS_BETWEEN_COLLECTIONS = 500_000
+from mcts_jax._base import devices
+from mcts_jax._base.disk_cache import use_disk_cache
+from mcts_jax._base.warnings import warn_unused
+from mcts_jax.cli import cluster
+from mcts_jax.cli.flags import count_flag, flag, switch
+
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3  # options of glibc's `mallopt`
 _HEAP_BYTES = 64 * 2**20  # of one heap of a thread
 
@@ -19,7 +20,7 @@ _HEAP_BYTES = 64 * 2**20  # of one heap of a thread
 def add_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("devices and hosts")
     add = group.add_argument
-    cores = f"one per core, up to {MOST_CPU_DEVICES}"
+    cores = f"one per core, up to {devices.MOST_CPU_DEVICES}"
     add("--cpu-devices", **count_flag("CPU devices that share the work", cores))
     add("--distributed", **switch("join the hosts of a Slurm job or TPU pod"))
     meaning = "address of process 0, to join hosts by hand"
@@ -40,15 +41,7 @@ def _reuse_freed_memory() -> None:
 
 
 def start(options: argparse.Namespace) -> None:
-    # Importing and tracing make many objects and little garbage, which is then slow to look for.
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-    atexit.register(gc.freeze)
     _reuse_freed_memory()
-    import jax
-
-    from mcts_jax._base import devices
-    from mcts_jax._base.disk_cache import use_disk_cache
-
     if count := options.cpu_devices or devices.default_cpu_devices():
         jax.config.update("jax_num_cpu_devices", count)
     by_hand = (options.coordinator, options.processes, options.process_id)
@@ -61,4 +54,4 @@ def start(options: argparse.Namespace) -> None:
         with contextlib.suppress(OSError):  # such as a home folder that is read-only
             use_disk_cache()
     if options.cpu_devices and jax.default_backend() != "cpu":
-        warn_of_flag("cpu_devices", f"the work runs on the {jax.default_backend()}")
+        warn_unused("cpu_devices", f"the work runs on the {jax.default_backend()}")

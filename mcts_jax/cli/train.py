@@ -1,86 +1,85 @@
 """The `train` command."""
 
 import argparse
-import math
+import dataclasses
 import sys
-import warnings
-from typing import Any
+from typing import Any, get_args
 
 from mcts_jax import catalog, training
 from mcts_jax._base import devices
 from mcts_jax._base.files import check_writable
 from mcts_jax._base.progress import say
-from mcts_jax._base.warnings import UnusedOptionWarning
-from mcts_jax.cli import games, own_code
-from mcts_jax.cli.flag_types import warn_of_flag
-from mcts_jax.cli.train_flags import DEFAULT_PRESET, GENERAL_PRESET
-from mcts_jax.environment import has_two_players
-from mcts_jax.models.files import MODEL_FILE, load_model
-from mcts_jax.models.model import Model
-from mcts_jax.recipes.flat import TrainingConfig
-from mcts_jax.recipes.methods import METHODS, TreeMethod
-from mcts_jax.recipes.options import options_of
-from mcts_jax.recipes.presets import PRESETS
-from mcts_jax.recipes.unused import unused_options
+from mcts_jax._base.warnings import flag_of
+from mcts_jax.cli import own_code
+from mcts_jax.cli.flags import add_game_flags, flag, game_of, path, switch
+from mcts_jax.config.options import OPTIONS, TrainingConfig
+from mcts_jax.config.presets import PRESETS, find_preset
+from mcts_jax.environment import Environment
+from mcts_jax.models.files import MODEL_FILE, read_model
 from mcts_jax.training import run_folder
 
-_DECIDING = ("method", "network", "observation")
-_BY_SIZE = (DEFAULT_PRESET, "look-ahead-10x10", "look-ahead-15x15")
+_SECTIONS = {  # by their first options
+    "seed": "the run",
+    "method": "the method",
+    "games": "self-play",
+    "network": "the network",
+    "value_weight": "learning",
+}
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "mcts-jax train [--preset NAME] --out DIR [--generations N] [--resume] [...]"
+    parser.epilog = (
+        "An option that you do not give is the resumed run's, the preset's, or that of the model "
+        "that the run starts from. DIR/config.json lists the options that a run has."
+    )
+    add = parser.add_argument
+    meaning = f"game and options to start from: {', '.join(PRESETS)}"
+    add("--preset", **flag(meaning, "chosen by the game, its size and --method", metavar="NAME"))
+    meaning = "folder of the run, on a disk or under gs:// (required)"
+    add("--out", type=path, required=True, metavar="DIR", help=meaning)
+    add("--resume", **switch("go on from the last whole generation in DIR"))
+    meaning = "resume if DIR holds a run, and else start it: for a job that may be requeued"
+    add("--start-or-resume", **switch(meaning))
+    meaning = "at the end, copy the model to this new file"
+    add("--export", **flag(meaning, "no copy", type=path, metavar="FILE"))
+    add_game_flags(parser, "the preset's, or else samegame on 7x7")
+    for name, field in OPTIONS.items():
+        if name in _SECTIONS:
+            section = parser.add_argument_group(_SECTIONS[name])
+        section.add_argument(flag_of(name), **_form(field))
+
+
+def _form(field: dataclasses.Field) -> dict[str, Any]:
+    kind: Any = field.type
+    meaning, choices = field.metadata["help"], [x for x in get_args(kind) if x]
+    if field.name == "network":
+        meaning += f": {', '.join(choices)}, or your own Flax module as MODULE:CLASS"
+        return {"help": meaning, "metavar": "NAME"}
+    if choices:
+        return {"help": meaning, "choices": choices}
+    if kind is bool:
+        return {"help": meaning, "action": argparse.BooleanOptionalAction}
+    return {"help": meaning, "type": kind, "metavar": {int: "N", float: "X"}.get(kind, "NAME")}
 
 
 def run(options: argparse.Namespace) -> int:
-    resume: Any = "auto" if options.start_or_resume else options.resume
-    is_resumed = run_folder.holds_a_run(options.out) if resume == "auto" else resume
-    stored = run_folder.read_settings(options.out) if is_resumed else None
-    flags = {name: getattr(options, name) for name in options_of(training.TrainingConfig)}
-    flags = {name: value for name, value in flags.items() if value is not None}
-    has_own_network = own_code.names_own_code(options.network)
-    network = own_code.load_network(flags.pop("network") if has_own_network else None)
-
-    has_own_expert = own_code.names_own_code(options.expert)
-    expert = own_code.load_solver(flags.pop("expert")) if has_own_expert else None
-    starts_anew = options.start_from and not stored
-    first = load_model(options.start_from, network=network) if starts_anew else None
-
-    preset_name = options.preset or (
-        GENERAL_PRESET if stored else _default_preset(options, flags, first)
-    )
-    preset, config = PRESETS[preset_name], training.preset(preset_name)
-    game = stored.game if stored else catalog.describe(preset.game, preset.size)
-    if first and not options.preset:
-        game, config = first.game, config.replace(observation="")
-        flags = _inherited(first.config, flags) | flags
-    if stored:
-        config = stored.reconcile(config) if options.preset else stored.config
-        # The total and the seed are the run's own. With no preset named, every flag is compared.
-        own = stored.config
-        config = config.replace(
-            generations=own.generations,
-            minutes=own.minutes,
-            seed=own.seed,
-            preset="",
-            observation="",
-        )
-    if has_own_network and not METHODS[options.method or config.method]._has_tree:
-        config = config.replace(network="value")
-    if "generations" in flags:
-        config = config.replace(minutes=0.0)
-    config = config.replace(**flags)
-    env = games.from_flags(options, game, is_stored=bool(stored or (first and not options.preset)))
-    if options.game not in (None, "samegame") and not (options.preset or stored or first):
-        config = _for_game(env, config, flags, has_own_network)
+    typed = {name: getattr(options, name) for name in OPTIONS if getattr(options, name) is not None}
+    if "generations" in typed:
+        typed.setdefault("minutes", 0.0)
+    own = {}
+    if own_code.names_own_code(options.network):
+        own["network"] = own_code.load_function(typed.pop("network"))
+    if own_code.names_own_code(options.expert):
+        own["expert"] = own_code.load_solver(typed.pop("expert"))
     if options.export:
         check_writable(options.export)
         if options.export.exists():
             raise ValueError(f"{options.export} already exists: choose another file for --export")
 
-    unused = unused_options(config.recipe().replace(expert=expert), has_own_network=has_own_network)
-    for name in (name for name in flags if name in unused and getattr(options, name) is not None):
-        warn_of_flag(name, unused[name])
-    with warnings.catch_warnings(action="ignore", category=UnusedOptionWarning):
-        model = training.train(
-            env, config, options.out, network=network, expert=expert, resume=resume
-        )
+    env, config = _game_and_options(options, typed)
+    resume: Any = "auto" if options.start_or_resume else options.resume
+    model = training.train(env, config, options.out, resume=resume, **own)
     if devices.is_first_host():
         if options.export:
             model.save(options.export)
@@ -88,60 +87,23 @@ def run(options: argparse.Namespace) -> int:
     return 0
 
 
-def _for_game(
-    env: Any, general: TrainingConfig, flags: dict[str, Any], has_own_network: bool
-) -> TrainingConfig:
-    """The default for the kind of game, unless the flags ask for what only `general` has."""
-    if "network" not in flags and not has_own_network:
-        general = general.replace(network="automatic")
-    try:
-        own = training.preset_for(env, **flags)
-    except ValueError:
-        return general
-    # With two players, its outcomes, bounded value and openings also suit a tree search.
-    method = own.recipe().method
-    suits = has_two_players(env) and isinstance(method, TreeMethod) and method.learns_value
-    if own.method != training.preset_for(env).method and not suits:
-        return general
-    return general if _uses_more_flags(general, own, flags, has_own_network) else own
-
-
-def _uses_more_flags(
-    config: TrainingConfig, other: TrainingConfig, flags: dict[str, Any], has_own_network: bool
-) -> bool:
-    """Whether `config` has a use for all the flags that `other` uses, and for some more."""
-    unused, unused_by_other = (
-        unused_options(x.recipe(), has_own_network=has_own_network).keys() & flags.keys()
-        for x in (config, other)
-    )
-    return unused < unused_by_other
-
-
-def _inherited(model: TrainingConfig, flags: dict[str, Any]) -> dict[str, Any]:
-    """The options that decide a model's networks, and its method unless another is named."""
-    names = ["network", "channels", "blocks", "value_scale", "small_channels", "small_blocks"]
-    names += ["bounded_value", "auxiliary_weight"]
-    if flags.get("method", model.method) == model.method:
-        names += ["method", "two_networks"] + ["rollout"] * model.has_guide
-    return {name: getattr(model, name) for name in names}
-
-
-def _default_preset(options: argparse.Namespace, flags: dict[str, Any], first: Model | None) -> str:
-    """The one for SameGame of the nearest size, unless the flags ask for another kind of run."""
-    default = training.preset(DEFAULT_PRESET)
-    if options.game not in (None, "samegame"):
-        return GENERAL_PRESET
-    if any(getattr(options, x) not in (None, getattr(default, x)) for x in _DECIDING):
-        return GENERAL_PRESET
-    if first and (first.config.method, first.game["name"]) != (default.method, "SameGame"):
-        return GENERAL_PRESET
-    if _uses_more_flags(training.preset(GENERAL_PRESET), default, flags, has_own_network=False):
-        return GENERAL_PRESET
-    own_size = first and f"{first.game['width']}x{first.game['height']}"
-    asked = _cells(options.size or own_size or PRESETS[DEFAULT_PRESET].size)
-    return min(_BY_SIZE, key=lambda name: abs(math.log(_cells(PRESETS[name].size) / asked)))
-
-
-def _cells(size: str | None) -> int:
-    game = catalog.describe("samegame", size)
-    return max(game["width"] * game["height"], 1)
+def _game_and_options(
+    options: argparse.Namespace, typed: dict[str, Any]
+) -> tuple[Environment, TrainingConfig]:
+    """Those of the stored run, of a preset, or of `preset_for`; and then the typed flags."""
+    is_resumed = run_folder.holds_a_run(options.out) if options.start_or_resume else options.resume
+    if is_resumed:
+        stored = run_folder.read_settings(options.out)
+        if options.preset and stored.config.preset not in ("", options.preset):
+            raise ValueError(f"the run's preset is {stored.config.preset}, not {options.preset}")
+        # Without a preset's name, `train` compares every option with the run's.
+        return game_of(options, stored.game), stored.config.replace(preset="", **typed)
+    if options.preset:
+        _, game, size = find_preset(options.preset)
+        env = game_of(options, catalog.describe(game, size), is_stored=False)
+        return env, training.preset(options.preset, **typed)
+    if options.start_from:
+        env = game_of(options, read_model(options.start_from)[0].described_game)
+    else:
+        env = game_of(options, catalog.describe("samegame", "7x7"), is_stored=False)
+    return env, training.preset_for(env, **typed)

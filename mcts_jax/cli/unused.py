@@ -6,8 +6,8 @@ from typing import Any
 
 import mcts_jax as mj
 from mcts_jax import environment
-from mcts_jax.cli.evaluate_flags import CHANGES
-from mcts_jax.cli.flag_types import warn_of_flag as warn
+from mcts_jax._base.warnings import warn_unused as warn
+from mcts_jax.cli.changes import CHANGES
 from mcts_jax.cli.problem import Problem
 
 OPPONENT_FLAGS = ("opponent", "opponent_model", "opponent_simulations")
@@ -25,8 +25,8 @@ def warn_for_problem(options: argparse.Namespace, problem: Problem) -> None:
         _warn_if_given(options, (*searching, *deciding), "--moves runs no search")
     if not options.boards:
         _warn_if_given(options, ["zero_is_empty"], "there is no file of boards")
-    if not options.opponent_model and not (problem.model and problem.model._is_custom):
-        _warn_if_given(options, ["network"], "there is no --model of a network of your own")
+    if not (options.model or options.opponent_model):
+        _warn_if_given(options, ["network"], "there is no --model")
 
 
 def warn_for_solver(options: argparse.Namespace, solver: Any) -> None:

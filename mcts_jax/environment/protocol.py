@@ -123,7 +123,6 @@ class OptionalMembers:
         describe_action: a move as result files and pictures give it: any JSON value.
         draw: `(axes, state, *, action=None, values=None)` draws a position on Matplotlib axes,
             marking one `action` or showing `values` [A]. It may return the values' colour scale.
-        to_grid: the colours of a board's cells. A game without `draw` is drawn from them.
     """
 
     observe: Callable[[State], Any] | None = None
@@ -151,7 +150,6 @@ class OptionalMembers:
     end_score: Callable[[State], Float[Array, ""]] | None = None
     describe_action: Callable[[int], Any] = int
     draw: Callable[..., Any] | None = None
-    to_grid: Callable[[State], Int[Array, "H W"]] | None = None
     is_goal: Callable[[State], Bool[Array, ""]] | None = None
     is_infeasible: Callable[[State], Bool[Array, ""]] | None = None
     strategy_openings: Callable[[State], Int[Array, "K L"]] | None = None

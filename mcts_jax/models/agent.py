@@ -1,4 +1,4 @@
-"""The networks that a recipe describes, and their weights by name."""
+"""The networks that a run's options describe, and their weights by name."""
 
 import inspect
 from collections.abc import Callable
@@ -10,13 +10,13 @@ import numpy as np
 from flax import linen, nnx
 from jaxtyping import Array
 
+from mcts_jax import networks
 from mcts_jax._base.arrays import from_stored, to_stored
 from mcts_jax._base.frameworks import is_module
+from mcts_jax.config.options import TrainingConfig
+from mcts_jax.models.interface import Interface, batch_of_one, flat_shape
 from mcts_jax.models.linen import LinenNetwork
-from mcts_jax.models.observations import batch_of_one, flat_shape
 from mcts_jax.networks.automatic import InputScale
-from mcts_jax.recipes.architectures import Architecture, Interface
-from mcts_jax.recipes.recipe import Recipe
 
 MakeNetwork: TypeAlias = Callable[..., Any]
 """Takes an `nnx.Rngs`, and `observation_shape` and `num_actions` if it asks for them by name.
@@ -45,15 +45,15 @@ class Agent(nnx.Module):
         if self.value_scale is None:
             return self.network, self.small
         scale = self.value_scale[...]
-        networks = zip((self.network, self.small), self.are_own, strict=True)
-        main, small = (with_scale(x, scale, is_own=is_own) for x, is_own in networks)
+        pairs = zip((self.network, self.small), self.are_own, strict=True)
+        main, small = (x if x is None else _with_scale(x, scale, is_own) for x, is_own in pairs)
         return main, small
 
 
 class ScaledValue(nnx.Module):
     """A network whose values are multiplied by a number."""
 
-    def __init__(self, network: Any, scale: Array | float) -> None:
+    def __init__(self, network: Any, scale: Array) -> None:
         self.network, self.scale = nnx.data(network), nnx.data(scale)
 
     def __call__(self, observations: Array) -> tuple[Any, ...]:
@@ -61,46 +61,57 @@ class ScaledValue(nnx.Module):
         return logits, self.scale * value.astype(jnp.float32), *others
 
 
-def with_scale(network: Any, scale: Array | float, *, is_own: bool) -> Any:
+def _with_scale(network: Any, scale: Array, is_own: bool) -> Any:
     """A built-in network applies the scale itself, since a part of its value may be a reward."""
-    if network is None or (isinstance(scale, float) and scale == 1):
-        return network
     if is_own:
-        return ScaledValue(network, scale)
+        is_needless = not isinstance(scale, jax.core.Tracer) and scale == 1
+        return network if is_needless else ScaledValue(network, scale)
     network = nnx.clone(network)
-    network.value_scale = scale if isinstance(scale, float) else nnx.data(scale)
+    network.value_scale = nnx.data(scale)
     return network
 
 
-def without_scale(network: Any) -> Any:
-    return network.network if isinstance(network, ScaledValue) else network
+def stored_weights(network: Any, small: Any) -> tuple[Weights, float]:
+    """The weights of what `Agent.scaled` gave, and apart from them the scale that was learnt."""
+    scale, plain = 1.0, []
+    for each in (network, small):
+        if isinstance(each, ScaledValue):
+            scale, each = float(each.scale), each.network
+        elif _holds_learnt_scale(each):
+            scale, each = float(each.value_scale), nnx.clone(each)
+            each.value_scale = None
+        plain.append(each)
+    return weights_of(Agent(*plain)), scale
+
+
+def _holds_learnt_scale(network: Any) -> bool:
+    """A built-in network holds a fixed scale as a Python number, and a learnt one as an array."""
+    is_built_in = type(network).__name__ in networks.__all__
+    return is_built_in and hasattr(getattr(network, "value_scale", None), "dtype")
+
+
+def learns_scale(config: TrainingConfig) -> bool:
+    return config.learns_value and not config.value_scale
 
 
 def agent_maker(
-    recipe: Recipe,
-    observation: Any,
-    num_actions: int,
-    network: MakeNetwork | None,
-    small_network: MakeNetwork | None,
-    learns_scale: bool = False,
-    auxiliary_shape: tuple[int, ...] | None = None,
+    config: TrainingConfig,
+    interface: Interface,
+    network: MakeNetwork | None = None,
+    small_network: MakeNetwork | None = None,
+    observation: Any = None,
 ) -> Callable[[Array], Agent]:
-    """A function from a key to new networks: the caller's own, or else the recipe's.
+    """A function from a key to new networks: the caller's own, or else those of the options.
 
-    `observation` has the shapes and types of one.
+    `observation` has the shapes and types of one, in the game's own classes.
     """
-    interface = Interface(
-        flat_shape(observation),
-        num_actions,
-        recipe.method.learns_value,
-        observation,
-        auxiliary_shape,
-    )
+    observation = interface.observation if observation is None else observation
 
-    def build(own: MakeNetwork | None, architecture: Architecture, rngs: nnx.Rngs) -> nnx.Module:
+    def build(own: MakeNetwork | None, options: TrainingConfig, rngs: nnx.Rngs) -> nnx.Module:
         if own is None:
-            return architecture._build(interface, rngs)
-        module = own if is_module(own, "flax.linen") else _call(own, observation, num_actions, rngs)
+            return _built_in(options, interface, rngs)
+        is_made = is_module(own, "flax.linen")
+        module = own if is_made else _call(own, observation, interface.num_actions, rngs)
         if is_module(module, "flax.linen"):
             return LinenNetwork(module, batch_of_one(observation), rngs)
         if not isinstance(module, nnx.Module):
@@ -108,12 +119,46 @@ def agent_maker(
         return module
 
     def make(key: Array) -> Agent:
-        rngs, small_size = nnx.Rngs(key), recipe.method._small_size
-        main = build(network, recipe.network, rngs)
-        small = small_size and build(small_network, recipe.network._resized(*small_size), rngs)
-        return Agent(main, small, learns_scale, (network is not None, small_network is not None))
+        rngs = nnx.Rngs(key)
+        main, small = build(network, config, rngs), None
+        if config.has_small_network:
+            kind = "residual" if config.network == "thesis" else config.network  # of any size
+            sizes = {"channels": config.small_channels, "blocks": config.small_blocks}
+            small = build(small_network, config.replace(network=kind, **sizes), rngs)
+        are_own = (network is not None, small_network is not None)
+        return Agent(main, small, learns_scale(config), are_own)
 
     return make
+
+
+def _built_in(config: TrainingConfig, interface: Interface, rngs: nnx.Rngs) -> nnx.Module:
+    observation, actions = interface.observation, interface.num_actions
+    shape = flat_shape(observation)
+    common: dict[str, Any] = {"dtype": "bfloat16" if config.bfloat16 else "float32", "rngs": rngs}
+    valued: Any = common | {"value_scale": config.value_scale or 1.0}
+    convolutions = valued | {"channels": config.channels, "blocks": config.blocks}
+    layers = valued | {"units": config.channels, "layers": config.blocks}
+    match config.network:
+        case "automatic":
+            return networks.AutomaticNetwork(
+                observation,
+                actions,
+                bounded_value=config.bounded_value,
+                auxiliary_shape=interface.auxiliary_shape,
+                **convolutions,
+            )
+        case "residual":
+            return networks.ResidualNetwork(shape, actions, **convolutions)
+        case "thesis" if config.learns_value:
+            return networks.ThesisPolicyValueNetwork(shape, actions, **valued)
+        case "thesis":
+            return networks.ThesisPolicyNetwork(shape, actions, **common)
+        case "dense":
+            return networks.DenseNetwork(shape, actions, **layers)
+        case "value":
+            return networks.ValueOnlyNetwork(shape, **layers)
+        case "moves":
+            return networks.MoveNetwork(shape, actions, **layers)
 
 
 def _call(make: MakeNetwork, observation: Any, num_actions: int, rngs: nnx.Rngs) -> Any:

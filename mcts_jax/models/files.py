@@ -1,22 +1,22 @@
 """Reads the one safetensors file that holds and describes a model."""
 
-import contextlib
 import json
 import tempfile
-from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
+import numpy as np
 import safetensors
 from flax import nnx
 
-from mcts_jax._base.arrays import checksum
+from mcts_jax import formats
 from mcts_jax._base.files import as_path, is_in_bucket
+from mcts_jax.config.options import TrainingConfig
 from mcts_jax.models import agent as agents
-from mcts_jax.models import observations
 from mcts_jax.models.agent import MakeNetwork
-from mcts_jax.models.model import FORMAT, METADATA_KEY, Model, ModelError
-from mcts_jax.recipes.flat import TrainingConfig
+from mcts_jax.models.interface import Interface
+from mcts_jax.models.model import METADATA_KEY, About, Model, ModelError
 
 MODEL_FILE = "model.safetensors"  # in a run's folder
 _CHECKPOINTS = "checkpoints"
@@ -33,7 +33,7 @@ def load_model(
 
     Args:
         source: a model file, a run's folder, or the name of a model that comes with the package,
-            such as "samegame-15x15". A path may start with gs://.
+            such as "samegame-planes-15x15". A path may start with gs://.
         network: for a model of your own Flax module, the `network` that it was trained with.
         small_network: likewise, for its second network.
 
@@ -43,68 +43,55 @@ def load_model(
     Raises:
         ModelError: if the file is missing, damaged, or does not fit the network.
     """
+    about, weights = read_model(source)
+    if about.has_own_network and network is None and small_network is None:
+        raise ModelError(
+            f"{source} holds a custom network: name its class, by --network MODULE:CLASS or by "
+            "the argument `network` of load_model"
+        )
+    make = agents.agent_maker(about.config, about.interface, network, small_network)
+    shapes = nnx.eval_shape(lambda: make(jax.random.key(0)))
+    weights = agents.with_keys_like(shapes, weights)
+    if not agents.same_shapes(jax.eval_shape(agents.weights_of, shapes), weights):
+        raise ModelError(f"the weights in {source} do not fit the network")
+    return Model(*agents.with_weights(shapes, jax.device_put(weights)).scaled(), about)
+
+
+def read_model(source: str | Path) -> tuple[About, dict[str, Any]]:
+    """What a file says of its model, and the weights of its `Agent`. It builds no network."""
     path = _find(source)
     try:
-        with _on_disk(path) as local, safetensors.safe_open(local, "numpy") as file:
-            about = json.loads((file.metadata() or {})[METADATA_KEY])
-            weights = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
-        if about["format"] > FORMAT:
+        about, weights = _contents(path)
+        if about["format"] > formats.FORMAT:
             raise ModelError(f"{path} has format {about['format']}, which needs a newer mcts_jax")
-        if about["checksum"] != checksum(weights):
-            raise ModelError(f"{path} is damaged: its weights do not match their checksum")
-        if about["custom_network"] and network is None and small_network is None:
-            raise ModelError(
-                f"{path} holds a custom network: name its class, by --network MODULE:CLASS or by "
-                "the argument `network` of load_model"
-            )
+        if about["checksum"] != formats.model_checksum(about, weights):
+            raise ModelError(f"{path} is damaged: its contents do not match their checksum")
+        about = formats.upgrade_model(about)
         config = TrainingConfig(**about["training"])
-        one_array = ((), about["observation_shape"], "float32")  # as format 1 has it
-        parts = observations.from_json(about.get("observation_parts", [one_array]))
-        listed = about.get("auxiliary_shape")
-        auxiliary_shape = None if listed is None else tuple(listed)
-        make = agents.agent_maker(
-            config.recipe(),
-            observations.rebuilt(parts),
-            about["num_actions"],
-            network,
-            small_network,
-            auxiliary_shape=auxiliary_shape,
-        )
-        abstract_agent = nnx.eval_shape(lambda: make(jax.random.key(0)))
-        weights = agents.with_keys_like(abstract_agent, weights)
-        if not agents.same_shapes(jax.eval_shape(agents.weights_of, abstract_agent), weights):
-            raise ModelError(f"the weights in {path} do not fit the network")
-        agent = agents.with_weights(abstract_agent, jax.device_put(weights))
-        scale = float(about.get("learnt_scale", 1.0))
-        model = Model(
-            network=agents.with_scale(agent.network, scale, is_own=network is not None),
-            small_network=agents.with_scale(agent.small, scale, is_own=small_network is not None),
-            _learnt_scale=scale,
+        if agents.learns_scale(config):
+            weights[agents.SCALE] = np.float32(about["learnt_scale"])
+        return About(
             config=config,
-            game=about["game"],
+            game=json.dumps(about["game"]),
+            play=json.dumps(about["play"]),
+            interface=Interface.of_file(about),
+            has_own_network=about["custom_network"],
             generation=about["generation"],
-            _observation=parts,
-            _num_actions=about["num_actions"],
-            _auxiliary_shape=auxiliary_shape,
-            _is_custom=about["custom_network"],
-            _stored_play=(config, json.dumps(about["play"])) if "play" in about else None,
-        )
-        model._playing()  # which refuses a search that it does not know
-        return model
+        ), weights
     except ModelError:
         raise
     except (safetensors.SafetensorError, KeyError, TypeError, ValueError) as error:
         raise ModelError(f"{path} is cut short, or is not a model of mcts_jax: {error}") from error
 
 
-@contextlib.contextmanager
-def _on_disk(path: Path) -> Iterator[Path]:
-    if not is_in_bucket(path):
-        yield path
-        return
+def _contents(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     with tempfile.TemporaryDirectory() as folder:
-        (copy := Path(folder, MODEL_FILE)).write_bytes(path.read_bytes())
-        yield copy
+        if is_in_bucket(path):  # which safetensors cannot read
+            (copy := Path(folder, MODEL_FILE)).write_bytes(path.read_bytes())
+            path = copy
+        with safetensors.safe_open(path, "numpy") as file:
+            about = json.loads((file.metadata() or {})[METADATA_KEY])
+            return about, {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
 
 
 def _find(source: str | Path) -> Path:

@@ -177,9 +177,9 @@ class AutomaticNetwork(nnx.Module):
         Returns:
             Logits [M A], and values [M].
         """
-        return self._with_auxiliary(observations)[:2]
+        return self.with_auxiliary(observations)[:2]
 
-    def _with_auxiliary(self, observations: Any) -> tuple[Array, Array, Array | None]:
+    def with_auxiliary(self, observations: Any) -> tuple[Array, Array, Array | None]:
         hidden, kinds = self._embedded(observations)
         for block in self.blocks:
             hidden = block(hidden, kinds)
@@ -222,7 +222,7 @@ class AutomaticNetwork(nnx.Module):
             return self.summary(hidden)
         return nnx.relu(self.summary(by_kind(hidden, kinds))).mean(1)
 
-    def _calibrate(self, observations: Any, axis: str) -> None:
+    def calibrate(self, observations: Any, axis: str) -> None:
         """Scales each feature by its range in `observations`, on all the devices of `axis`."""
         local, overall = self.layout.split(observations)
         self.local_scale[...] = _fitted_scale(local, axis, keeps_zero=self.layout.axes == 2)

@@ -9,12 +9,10 @@ import jax.numpy as jnp
 from matplotlib.axes import Axes
 
 from mcts_jax._base.pytree import take
-from mcts_jax.environment import has_two_players
+from mcts_jax.environment import has_two_players, member
 from mcts_jax.environment.batched import step_exactly
-from mcts_jax.plotting.boards import action_label, painter, playable_actions
+from mcts_jax.plotting.boards import action_label, playable_actions
 from mcts_jax.plotting.canvas import Animation
-
-SolutionAnimation = Animation  # its released name
 
 
 class _Frame(NamedTuple):
@@ -34,7 +32,7 @@ def animate_solution(env: Any, state: Any, actions: Iterable[int]) -> Animation:
     Returns:
         An animation, which a notebook plays and whose `save(path)` writes a GIF.
     """
-    paint, is_match = painter(env), has_two_players(env)
+    paint, is_match = member(env, "draw", "a picture"), has_two_players(env)
     step = jax.jit(functools.partial(_step, env))
     is_playable = jax.jit(functools.partial(playable_actions, env))
     frames, score = [], 0.0  # with two players, that of player 0

@@ -1,7 +1,5 @@
 """Positions, as their game draws them."""
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,22 +8,10 @@ from matplotlib.figure import Figure
 
 from mcts_jax._base.pytree import take
 from mcts_jax.environment import batched, member, optional
-from mcts_jax.envs.samegame import pictures
 from mcts_jax.envs.samegame.pictures import board_text as board_text
 from mcts_jax.plotting.canvas import Picture, literal
 
 _MOST_BARS = 30
-
-
-def can_be_drawn(env: Any) -> bool:
-    return bool(optional(env).draw or optional(env).to_grid)
-
-
-def painter(env: Any) -> Callable[..., Any]:
-    """The game's `draw`. One that has SameGame's `to_grid` in its place is drawn as SameGame is."""
-    if optional(env).to_grid and not optional(env).draw:
-        return functools.partial(pictures.draw, env)
-    return member(env, "draw", "a picture")
 
 
 def action_label(env: Any, action: int) -> str:
@@ -50,7 +36,7 @@ def plot_board(env: Any, state: Any, *, title: str = "") -> Figure:
         The figure.
     """
     figure = Picture(5, 5.3, title)
-    painter(env)(figure.subplots(), state)
+    member(env, "draw", "a picture")(figure.subplots(), state)
     return figure
 
 
@@ -71,8 +57,8 @@ def plot_heat_map(
     """
     figure = Picture(6, 5.3, title)
     axes = figure.subplots()
-    if can_be_drawn(env):
-        if (scale := painter(env)(axes, state, values=np.asarray(values))) is not None:
+    if draw := optional(env).draw:
+        if (scale := draw(axes, state, values=np.asarray(values))) is not None:
             figure.colorbar(scale, label=literal(label))
         return figure
     legal, heights = np.flatnonzero(env.legal_actions(state)), np.asarray(values, float)

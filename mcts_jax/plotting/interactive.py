@@ -12,7 +12,7 @@ from mcts_jax import environment, play
 from mcts_jax._base.pytree import take
 from mcts_jax.environment import batched
 from mcts_jax.match import Player
-from mcts_jax.plotting.boards import action_label, can_be_drawn, painter, playable_actions
+from mcts_jax.plotting.boards import action_label, playable_actions
 from mcts_jax.plotting.canvas import Picture
 from mcts_jax.search.run import run_search
 
@@ -92,10 +92,10 @@ class InteractiveGame:
         return f"your move, after {action_label(self._env, self.actions[-1])}"
 
     def _repr_png_(self) -> bytes | None:
-        if not can_be_drawn(self._env):
+        if not (draw := environment.optional(self._env).draw):
             return None
         figure = Picture(4, 4.3, repr(self))
-        painter(self._env)(figure.subplots(), self.state)
+        draw(figure.subplots(), self.state)
         return figure._repr_png_()
 
     def _let_opponent_move(self) -> None:

@@ -131,7 +131,7 @@ def _nodes_of(tree: Any, index: int) -> tuple[np.ndarray, ...]:
     if isinstance(tree, SearchRecord):
         return tuple(tree[1:5])
     if isinstance(tree, SearchResult):
-        index *= tree._trees_a_root
+        index *= tree.trees_a_root
         tree = tree.tree
     if isinstance(tree, mctx.PolicyOutput):
         tree = tree.search_tree

@@ -6,14 +6,12 @@ from jaxtyping import Array, Float, Int, UInt
 
 from mcts_jax._base import noise
 from mcts_jax._base.pytree import PyTree, require_range, static
-from mcts_jax._base.warnings import warn_unused
-from mcts_jax.search.choices import released
 from mcts_jax.search.choices.backup import Backup
 from mcts_jax.search.choices.chance import Chance, ClosedLoop
-from mcts_jax.search.choices.choice import Choice
+from mcts_jax.search.choices.choice import Choice, can_take
 from mcts_jax.search.choices.evaluation import Evaluator, Rollouts
 from mcts_jax.search.choices.normalization import MaxMin, Normalization
-from mcts_jax.search.choices.parallel import Parallelism
+from mcts_jax.search.choices.parallel import Parallelism, RelativeVirtualLoss
 from mcts_jax.search.choices.selection import PUCT, Selection
 from mcts_jax.search.per_root import for_lanes
 from mcts_jax.search.trees.tree import Tree
@@ -107,23 +105,20 @@ class Algorithm(PyTree):
 
     @property
     def _statistics(self) -> dict[str, Any]:
-        declared = {name: x for choice in self._choices for name, x in choice.statistics.items()}
-        return {name: released.STATISTICS.get(name, x) for name, x in declared.items()}
+        return {name: x for choice in self._choices for name, x in choice.statistics.items()}
 
-    def _with_leaves(self, leaves: int) -> "Algorithm":
-        return self.replace(parallelism=self.parallelism._with_leaves(leaves))
+    def with_leaves(self, leaves: int) -> "Algorithm":
+        """The same search with another number of leaves in flight.
 
-    @property
-    def _has_restart_noise(self) -> bool:
-        return self.restart_noise > 0 and self.selection._takes_root_noise
+        Args:
+            leaves: how many, on each tree.
 
-    def _for_several_games(self) -> "Algorithm":
-        if not self.restart_noise:
-            return self
-        if not self.selection._takes_root_noise:
-            warn_unused("restart_noise", f"{type(self.selection).__name__} has no root noise")
-            return self
-        return self.replace(selection=self.selection._with_root_noise(self.restart_noise))
+        Returns:
+            A copy. If it had no scheme to keep leaves apart, it has the usual one.
+        """
+        is_plain = type(self.parallelism) is Parallelism
+        scheme = RelativeVirtualLoss() if is_plain else self.parallelism
+        return self.replace(parallelism=scheme.replace(leaves=leaves))
 
     @property
     def expands_in_descent(self) -> bool:
@@ -132,18 +127,7 @@ class Algorithm(PyTree):
 
     @property
     def _reads_whole_arrays(self) -> bool:
-        """Whether a method of the user's own is handed trees, which must then hold plain arrays."""
-        evaluator, backup = type(self.evaluator), type(self.backup)
+        """Whether a method is handed trees, which must then hold plain arrays."""
+        evaluator, backup = self.evaluator, self.backup
         methods = (evaluator.between_rounds, evaluator.node_value, backup.revise, backup.node_value)
-        return not all(map(_is_ours, methods))
-
-    @property
-    def _shares_instances(self) -> bool:
-        """An evaluator of the user's own expects a row of the instance for each leaf."""
-        return _is_ours(type(self.evaluator).__call__)
-
-    walks_on = expands_in_descent  # its released name
-
-
-def _is_ours(method: Any) -> bool:
-    return method.__module__.startswith("mcts_jax.")
+        return not all(can_take(method, "rows") for method in methods)

@@ -1,6 +1,7 @@
 """Which choices go together, and with which games."""
 
 from mcts_jax import environment
+from mcts_jax._base.warnings import warn_unused
 from mcts_jax.environment import Environment
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.choices.chance import Chance
@@ -19,7 +20,7 @@ def checked(
     if not isinstance(algorithm.chance, Chance):
         raise TypeError(f"chance must be ClosedLoop() or OpenLoop(), not {algorithm.chance!r}")
     if algorithm.restarts:
-        algorithm = algorithm._for_several_games()
+        algorithm = for_several_games(algorithm)
     algorithm = with_checked_numbers(algorithm, roots, algorithm.parallelism.trees, env.num_actions)
     algorithm.parallelism._check_selection(algorithm.selection)
     if algorithm.drop_duplicates == "auto":
@@ -44,7 +45,17 @@ def checked(
     return algorithm
 
 
+def for_several_games(algorithm: Algorithm) -> Algorithm:
+    """With its `restart_noise` at the root, so that the games differ."""
+    if not algorithm.restart_noise:
+        return algorithm
+    noisy = algorithm.selection.with_root_noise(algorithm.restart_noise)
+    if noisy is None:
+        warn_unused("restart_noise", f"{type(algorithm.selection).__name__} has no root noise")
+    return algorithm.replace(selection=noisy or algorithm.selection)
+
+
 def fitted_to(env: Environment, algorithm: Algorithm) -> Algorithm:
     """A named algorithm, without what a game does not allow."""
     drops = bool(algorithm.drop_duplicates) and environment.has_solutions(env)
-    return algorithm.replace(drop_duplicates=drops, backup=algorithm.backup._fitted_to(env))
+    return algorithm.replace(drop_duplicates=drops, backup=algorithm.backup.fitted_to(env))

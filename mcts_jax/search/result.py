@@ -58,8 +58,8 @@ class SearchResult(PyTree):
             [B max_moves] the actions, and NO_ACTION where the tree ends.
         """
         require_range("max_moves", max_moves, 1)
-        first = repeat(self.action, self._trees_a_root)
-        return summaries.main_line(self.tree, first, max_moves)[:: self._trees_a_root]
+        first = repeat(self.action, self.trees_a_root)
+        return summaries.main_line(self.tree, first, max_moves)[:: self.trees_a_root]
 
     def depths(self) -> Int[Array, "B N"]:
         """How deep the search went.
@@ -84,11 +84,11 @@ class SearchResult(PyTree):
         visits, q, policy = take((self.visits, self.q_values, self.policy), index)
         describe = int if env is None else optional(env).describe_action
         return summaries.table_of_root(
-            visits, priors[index * self._trees_a_root], q, policy, describe
+            visits, priors[index * self.trees_a_root], q, policy, describe
         )
 
     @property
-    def _trees_a_root(self) -> int:
+    def trees_a_root(self) -> int:
         return self.tree.batch_size // len(self.action)
 
 

@@ -31,7 +31,7 @@ def beam_search(
     width: int,
     children: int = CHILDREN,
     rollout: str | LookAhead | None = None,
-    diversity: float = 0.0,
+    diversity: float | None = None,
     key: PRNGKeyArray | None = None,
     heuristic: Heuristic | None = None,
 ) -> play.Games:
@@ -43,14 +43,15 @@ def beam_search(
         env: a game for one player, without chance.
         states: [B ...] its positions.
         network: a `Model` or network that gives the values. Without one they are 0. With a
-            `LookAhead`, only its candidates are tried.
+            `LookAhead`, or a model that was trained with one, only its candidates are tried.
         width: positions kept of each board at each move.
         children: the most that come from one position. With `env.num_actions`, a wide enough beam
             of values is exhaustive.
         rollout: in place of `network`, one of the game's rollout policies, or a `LookAhead`. Each
             position then plays `children` rollouts, and its value is the best through it so far.
         diversity: what a position loses if each of its `part_ids` is also a better position's, in
-            units of the best position's lead over the mean. `solve` uses 3.
+            units of the best position's lead over the mean. By default it is 3 in a game that has
+            `part_ids`.
         key: the key for rollouts and candidates; nothing else is random. The default is that of
             seed 0.
         heuristic: in place of `network`, a function of one state that gives its value.
@@ -143,8 +144,7 @@ def anneal(
         The finished games, whose `simulations` counts the playouts. None is worse than `solution`.
     """
     require_range("iterations", iterations, 1)
-    temperature = environment.optional(env).annealing_temperature
-    solver = Annealing(playouts=playouts, temperature=temperature, _iterations=iterations)
+    solver = Annealing(playouts=playouts, _iterations=iterations)
     require_range("the number of playouts", iterations * playouts, 1, 2**31 - 1)
     return _run(env, states, key, solver, solution)
 

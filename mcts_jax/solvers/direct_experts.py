@@ -44,7 +44,7 @@ class GreedyPlay(Expert):
         if self.sampled_moves is not None:
             drawn = draw_move(moves, _SAMPLING_TEMPERATURE, draw_key)
             index = jnp.where(games.played.length < self.sampled_moves, drawn, index)
-        decision = Decision._certain(env, moves.action_at(index), value)
+        decision = Decision.certain(env, moves.action_at(index), value)
         return Act(carry, games, decision, is_decided=jnp.bool(True), work=jnp.float32(1))
 
 
@@ -95,5 +95,5 @@ class Imitation(Expert):
         was_done = carry.is_done
         carry = update_if(~was_done, go_on, carry)
         action = after_moves(carry.best, games.played.length).actions[:, 0]
-        decision = Decision._certain(env, action, carry.best.score - games.played.score)
+        decision = Decision.certain(env, action, carry.best.score - games.played.score)
         return Act(carry, games, decision, carry.is_done, work=jnp.where(was_done, 1, work))

@@ -28,7 +28,7 @@ class Decision(NamedTuple):
     value: Float[Array, " B"]
 
     @classmethod
-    def _certain(cls, env: Environment, action: Array, value: Array) -> "Decision":
+    def certain(cls, env: Environment, action: Array, value: Array) -> "Decision":
         policy = jax.nn.one_hot(action, env.num_actions, dtype=jnp.float32)
         return cls(action, action, policy, policy, value)
 

@@ -1,6 +1,6 @@
 """Greedy play as a solver: the first answer of the default search, and its floor."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
@@ -9,11 +9,10 @@ from mcts_jax._base.argmax import argmax
 from mcts_jax._base.pytree import ceil_div, select
 from mcts_jax.environment import Environment, States, batched, max_legal_actions, require_solutions
 from mcts_jax.environment.instance import bytes_of_state, with_instance, without_instance
-from mcts_jax.search.moves.network import Network, as_pytree
+from mcts_jax.search.moves.network import Network, as_pytree, require_value
 from mcts_jax.search.moves.solution import Solution
 from mcts_jax.search.moves.successors import list_actions, try_actions
 from mcts_jax.search.trees.tree import NO_ACTION
-from mcts_jax.solvers.playing import Playing
 from mcts_jax.solvers.protocol import Effort, Progress, Size, Solver, Task, Workload, even_split
 
 
@@ -41,6 +40,10 @@ class GreedySolver(Solver):
     @property
     def is_random(self) -> bool:
         return False
+
+    def with_model(self, model: Any) -> Self:
+        require_value(model, self.name)
+        return super().with_model(model)
 
     def size_for(self, env: Environment, workload: Workload) -> Size:
         require_solutions(env, "greedy play")
@@ -77,7 +80,3 @@ class GreedySolver(Solver):
 
     def best(self, state: _Greedy) -> Solution:
         return state.played._replace(score=jnp.where(state.is_over, state.played.score, -jnp.inf))
-
-    def _network_of(self, playing: Playing) -> Any:
-        playing.require_value(self.name)
-        return playing.network

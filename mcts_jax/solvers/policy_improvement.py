@@ -83,7 +83,7 @@ class PolicyImprovement(Expert):
         is_first = (is_new[:, None] & (jnp.arange(count) == 0)[None]).ravel()
         shown = select(is_ready[None], (after, is_move & ~is_over), (before, is_first))
         judged = self._judged(env, *shown)
-        q = reward + jnp.where(is_over, self._end_value(env, after), sign * judged.value)
+        q = reward + jnp.where(is_over, self.end_value(env, after), sign * judged.value)
         tried = grouped(_Tried(actions.ravel(), is_move, bounded(q), judged), len(actions))
 
         best = argmax(jnp.where(tried.is_move, tried.q, -jnp.inf), axis=1)
@@ -102,7 +102,7 @@ class PolicyImprovement(Expert):
         logits = jnp.zeros((len(value), env.num_actions)) if logits is None else logits
         return _Judged(logits.astype(jnp.float32), value, wanted)
 
-    def _end_value(self, env: Environment, states: States) -> Any:
+    def end_value(self, env: Environment, states: States) -> Any:
         if not self.leftover_cost:
             return 0.0
         return -self.leftover_cost * batched.leftovers(env, states)

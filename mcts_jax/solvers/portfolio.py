@@ -1,7 +1,7 @@
 """Divides the time among several searches, by how they do on the first few states."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -9,7 +9,6 @@ from jaxtyping import Bool, Float
 
 from mcts_jax import environment
 from mcts_jax.search.moves.solution import Solution
-from mcts_jax.solvers.playing import PlayingFor
 from mcts_jax.solvers.protocol import Solver
 from mcts_jax.solvers.schedules import Schedule, Share, Stages, build_and_improve, play_greedily
 
@@ -53,11 +52,10 @@ class Portfolio(Schedule):
     def name(self) -> str:
         return "portfolio"
 
-    def _with_models(self, playing_for: PlayingFor) -> Self:
-        builders = [solver._with_models(playing_for) for solver in self.builders]
-        return type(self)(builders, self.improver._with_models(playing_for))
+    def with_solvers(self, change: Callable[[Solver], Solver]) -> Self:
+        return type(self)(list(map(change, self.builders)), change(self.improver))
 
-    def _after_greedy_play(self) -> Self:
+    def after_greedy_play(self) -> Self:
         return self
 
     def _run(self, share: Share) -> Solution:

@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mcts_jax._base.pytree import PyTree, ceil_div
 from mcts_jax.environment import Environment, States, require_solutions
+from mcts_jax.search.moves.network import as_pytree
 from mcts_jax.search.moves.solution import Solution
-from mcts_jax.solvers.playing import Playing, PlayingFor
 from mcts_jax.solvers.record import SearchRecord
 
 UNLIMITED = 1e30  # work
@@ -231,22 +231,35 @@ class Solver(PyTree):
             return Size(self, batch)
         return Size(self, batch, work=workload.simulations * env.max_steps * batch)
 
-    def _with_models(self, playing_for: PlayingFor) -> Self:
-        """With the model that the caller gave, or that the game ships, where it lacks a network."""
-        lacks_network = vars(self).get("network", False) is None
-        playing = playing_for(self.name) if lacks_network else None
-        return self if playing is None else self.replace(network=self._network_of(playing))
+    def with_model(self, model: Any) -> Self:
+        """Takes the model of `solve`. It is asked only if its field `network` is None.
 
-    def _network_of(self, playing: Playing) -> Any:
-        return playing.network
+        Args:
+            model: the caller's `Model` or network, or else the one that the game ships for it.
 
-    def _record(
+        Returns:
+            The solver that is to run. By default, it has the model as its `network`.
+        """
+        return self.replace(network=as_pytree(model))
+
+    def improver(self, env: Environment) -> "Solver | None":
+        """What goes on from its best games, in the last quarter of a budget of seconds.
+
+        Args:
+            env: the game.
+
+        Returns:
+            A solver, or by default None.
+        """
+        return None
+
+    def record(
         self, env: Environment, state: Any, fetch: Callable[[Any], Any], lane: int
     ) -> SearchRecord | None:
         """What it did for one state. `fetch` brings a part of `state` to the host."""
         return None
 
-    def _own_expert(self, env: Environment, simulations: int, sampled_moves: Any) -> Any:
+    def as_expert(self, env: Environment, simulations: int, sampled_moves: Any) -> Any:
         """The `Expert` that it is in training, unless training is to imitate its best game."""
         return None
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -13,7 +13,6 @@ from mcts_jax._base.pytree import require_range, take
 from mcts_jax.environment import Environment
 from mcts_jax.search.moves.solution import Solution, better_on_host
 from mcts_jax.solvers.greedy import GreedySolver
-from mcts_jax.solvers.playing import PlayingFor
 from mcts_jax.solvers.protocol import Size, Solver, Stage, even_stages
 
 _WORTH_ANOTHER_PLAY = 0.06  # of a schedule's time
@@ -104,10 +103,11 @@ class Schedule:
         """The best games that its own searches found, or were given."""
         raise NotImplementedError
 
-    def _with_models(self, playing_for: PlayingFor) -> Self:
+    def with_solvers(self, change: Callable[[Solver], Solver]) -> Self:
+        """The same schedule, with `change` applied to each of its solvers."""
         raise NotImplementedError
 
-    def _after_greedy_play(self) -> "Schedule":
+    def after_greedy_play(self) -> "Schedule":
         """The same, with a result that is never worse than greedy play."""
         return _AfterGreedyPlay(self)
 
@@ -136,8 +136,8 @@ class Stages(Schedule):
     def name(self) -> str:
         return self.solver.name
 
-    def _with_models(self, playing_for: PlayingFor) -> Self:
-        return dataclasses.replace(self, solver=self.solver._with_models(playing_for))
+    def with_solvers(self, change: Callable[[Solver], Solver]) -> Self:
+        return dataclasses.replace(self, solver=change(self.solver))
 
     def _run(self, share: Share) -> Solution:
         runner = share.runner
@@ -198,8 +198,8 @@ class Restarts(Schedule):
     def name(self) -> str:
         return self.method.name
 
-    def _with_models(self, playing_for: PlayingFor) -> Self:
-        return dataclasses.replace(self, method=self.method._with_models(playing_for))
+    def with_solvers(self, change: Callable[[Solver], Solver]) -> Self:
+        return dataclasses.replace(self, method=as_schedule(self.method).with_solvers(change))
 
     def _run(self, share: Share) -> Solution:
         environment.require_solutions(share.runner.env, "restarts")

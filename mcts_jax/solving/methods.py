@@ -1,64 +1,115 @@
-"""From a caller's `method` and `model` to a search that is ready to run."""
+"""The methods that have a name, and the one way from a method and a model to a search."""
 
-import functools
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
-from mcts_jax import environment
-from mcts_jax._base.warnings import warn_unused
-from mcts_jax.environment import Environment
+from mcts_jax import algorithms
+from mcts_jax.environment import Environment, has_solutions, optional
+from mcts_jax.environment.description import WithObservation
 from mcts_jax.models.files import load_model
 from mcts_jax.models.model import Model
+from mcts_jax.models.searches import look_ahead_searches
 from mcts_jax.search.algorithm import Algorithm
-from mcts_jax.search.moves.heuristic import Heuristic, as_network
-from mcts_jax.search.moves.network import Network
-from mcts_jax.solvers import names
-from mcts_jax.solvers.playing import Playing
+from mcts_jax.search.combinations import fitted_to
+from mcts_jax.search.moves.look_ahead import LookAhead
+from mcts_jax.search.moves.network import Network, require_value
+from mcts_jax.solvers.beam.solver import BeamSearch
+from mcts_jax.solvers.greedy import GreedySolver
+from mcts_jax.solvers.portfolio import Portfolio
 from mcts_jax.solvers.protocol import Solver
-from mcts_jax.solvers.schedules import Schedule, ThenImproved, as_schedule
-from mcts_jax.solvers.tree.solver import TreeSearch
+from mcts_jax.solvers.schedules import Schedule
+from mcts_jax.solvers.sequences.annealing import Annealing
+from mcts_jax.solvers.sequences.nrpa import NRPA
+
+AnySearch: TypeAlias = Algorithm | Solver | Schedule
+ModelSource: TypeAlias = Model | Network | str | Path | None
 
 
-class Models:
-    """Gives each method the caller's model, or else the one that the game ships for it."""
-
-    def __init__(self, env: Environment, model: Model | Network | str | Path | None) -> None:
-        self._env, self.was_asked, self.has_given_one = env, False, model is not None
-        self.given = None if model is None else self._playing(model)
-        self._shipped = functools.cache(self._playing)
-
-    def __call__(self, method: str) -> Playing | None:
-        self.was_asked = True
-        shipped_model = environment.optional(self._env).shipped_model
-        if self.given is not None or shipped_model is None:
-            return self.given
-        source = shipped_model(method)
-        self.has_given_one |= bool(source)
-        return self._shipped(source) if source else None
-
-    def require_use_by(self, name: str) -> None:
-        if self.given is not None and not names.row_of(name).reads_network:
-            purpose = f", which is for {self.given.method}" if self.given.method else ""
-            raise ValueError(f"{name} cannot use this model{purpose}")
-
-    def _playing(self, model: Any) -> Playing:
-        if isinstance(model, str | Path):
-            model = load_model(model)
-        if not callable(model):
-            raise TypeError(f"model must be a Model, a name, a path or a network, not {model!r}")
-        if not isinstance(model, Model):
-            return Playing.of_bare(model)
-        model._view(self._env)  # which refuses a model of another game
-        return model._playing()
+def _exploration(env: Environment) -> dict[str, Any]:
+    constant = optional(env).exploration
+    return {} if constant is None else {"c": constant}
 
 
-def named_algorithm(
-    name: str, env: Environment, model: Model | Network | str | Path | None = None
-) -> Algorithm:
+def _rollout_beam(env: Environment) -> BeamSearch:
+    return BeamSearch(rollout="tabu" if "tabu" in optional(env).rollout_policies else "uniform")
+
+
+def _policy_mcts(env: Environment, model: Any) -> Algorithm:
+    if isinstance(model, Model) and not model.config.learns_policy:
+        return look_ahead_searches(LookAhead(network=model))["policy-mcts"]
+    return algorithms.policy_mcts(model, **_exploration(env))
+
+
+def _mpv_mcts(env: Environment, model: Any) -> Algorithm:
+    raise ValueError("mpv-mcts needs a model of two networks")  # which brings its own search
+
+
+SOLVERS: dict[str, Callable[[Environment], Solver | Schedule]] = {
+    "portfolio": lambda env: Portfolio([BeamSearch(), _rollout_beam(env), NRPA()], Annealing()),
+    "greedy": lambda env: GreedySolver(),
+    "beam": lambda env: BeamSearch(),
+    "rollout-beam": _rollout_beam,
+    "nrpa": lambda env: NRPA(),
+    "annealing": lambda env: Annealing(),
+}
+_PLAIN_SEARCHES: dict[str, Callable[[Environment], Algorithm]] = {
+    "mcts": lambda env: algorithms.mcts(**_exploration(env)),
+    "tabu-mcts": lambda env: algorithms.mcts(rollout="tabu", **_exploration(env)),
+    "uct": lambda env: algorithms.uct(),
+    "sarsa-uct": lambda env: algorithms.sarsa_uct(),
+    "sp-mcts": lambda env: algorithms.sp_mcts(),
+}
+# These serve a bare network, and a model that has no search of the name.
+_NETWORK_SEARCHES: dict[str, Callable[[Environment, Any], Algorithm]] = {
+    "gumbel": lambda env, model: algorithms.gumbel(model),
+    "policy-mcts": _policy_mcts,
+    "pv-mcts": lambda env, model: algorithms.pv_mcts(model),
+    "mpv-mcts": _mpv_mcts,
+}
+NAMES = (*SOLVERS, *_PLAIN_SEARCHES, *_NETWORK_SEARCHES)
+WITHOUT_NETWORK = ("annealing", *_PLAIN_SEARCHES)
+
+
+class Resolved(NamedTuple):
+    name: str
+    search: AnySearch
+    model: Any  # the one that the search plays, or None
+
+
+def resolve(
+    method: str | AnySearch | None, env: Environment, model: ModelSource, *, is_timed: bool = False
+) -> Resolved:
+    """The search that a method means for a game. Without a `model`, it plays the game's own.
+
+    `is_timed` tells the default that it may share a budget of seconds among several searches.
+    """
+    model = None if model is None else _fitting_model(model, env)
+    if method is None:
+        method = _default_name(env, model, is_timed)
+    if isinstance(method, Algorithm):
+        return Resolved("custom", method, None)
+    if isinstance(method, Solver | Schedule):
+        return _with_models(method, env, model)
+    if not isinstance(method, str):
+        raise TypeError(f"expected an Algorithm, a Solver, a schedule or a name, not {method!r}")
+    if method not in NAMES:
+        raise ValueError(f"there is no method {method!r}: choose from {', '.join(NAMES)}")
+    if method in WITHOUT_NETWORK and model is not None:
+        purpose = f", which is for {model.method}" if isinstance(model, Model) else ""
+        raise ValueError(f"{method} cannot use this model{purpose}")
+    if method in SOLVERS:
+        return _with_models(SOLVERS[method](env), env, model)
+    if method in _PLAIN_SEARCHES:
+        return Resolved(method, _PLAIN_SEARCHES[method](env), None)
+    model = _shipped_model(method, env) if model is None else model
+    return Resolved(method, fitted_to(env, _network_search(method, env, model)), model)
+
+
+def named_algorithm(name: str, env: Environment, model: ModelSource = None) -> Algorithm:
     """The tree search that `solve` and `evaluate.py --method` mean by a name, set for a game.
 
-    It has the game's `exploration` constant. A model plays its own method with the settings that it
-    was trained with.
+    It has the game's `exploration` constant. A model that has a search of that name plays it.
 
     Args:
         name: "mcts", "tabu-mcts", "uct", "sarsa-uct", "sp-mcts", "gumbel", "policy-mcts",
@@ -69,48 +120,65 @@ def named_algorithm(
     Returns:
         An algorithm for `run_search`, `play_games`, `play_match` or `solve`.
     """
-    models = Models(env, model)
-    models.require_use_by(name)
-    return names.algorithm_of(name, env, models)
+    return require_tree_search(resolve(name, env, model))
 
 
-def schedule_for(
-    env: Environment,
-    method: Any,
-    model: Any,
-    heuristic: Heuristic | None,
-    *,
-    is_timed: bool,
-    leaves: int | None,
-) -> tuple[Schedule, str]:
-    """What `solve` runs, and its name."""
-    if heuristic is not None and model is not None:
-        raise ValueError("give a model or a heuristic, not both")
-    given = "model" if heuristic is None else "heuristic"
-    model = model if heuristic is None else as_network(heuristic)
-    if isinstance(method, Algorithm):
-        if model is not None:
-            warn_unused(given, "an Algorithm brings its own networks", stacklevel=4)
-        return as_schedule(TreeSearch(algorithm=method, leaves=leaves)), "custom"
-    models = Models(env, model)
-    if is_default := method is None:
-        method = names.default_name(env, models.given, may_share_time=is_timed and leaves is None)
-    if isinstance(method, str):
-        models.require_use_by(method)
-        if leaves is not None and names.row_of(method).algorithm is None:
-            warn_unused("leaves", f"{method} has no tree", stacklevel=4)
-        search = names.method_of(method, env, models, leaves)
-        improver = names.row_of(method).improver(env) if is_timed else None
-        schedule = as_schedule(search) if improver is None else ThenImproved(search, improver)
-        plays_no_model = heuristic is not None or not models.has_given_one
-        if is_default and plays_no_model and environment.has_solutions(env):
-            schedule = schedule._after_greedy_play()
-        return schedule, method
-    if not isinstance(method, Solver | Schedule):
-        raise TypeError(f"expected an Algorithm, a Solver, a schedule or a name, not {method!r}")
-    schedule = as_schedule(method)._with_models(models)
-    if model is not None and not models.was_asked:
-        warn_unused(given, f"{method.name} takes no network, or already has its own", stacklevel=4)
-    if leaves is not None:
-        warn_unused("leaves", "a solver has its own options", stacklevel=4)
-    return schedule, method.name
+def require_tree_search(found: Resolved) -> Algorithm:
+    if not isinstance(found.search, Algorithm):
+        raise ValueError(f"only a tree search can play a match, and {found.name} is none")
+    return found.search
+
+
+def _default_name(env: Environment, model: Any, is_timed: bool) -> str:
+    """The strongest method for a game, a model and a budget."""
+    if isinstance(model, Model):
+        # Where no game can be kept and replayed, a rollout is only a costly and noisy value.
+        return model.method if has_solutions(env) else next(iter(model.searches))
+    if not has_solutions(env):
+        return "uct" if model is None else "gumbel"
+    shipped_model = optional(env).shipped_model
+    if model is not None or (shipped_model and shipped_model("beam")):
+        return "beam"
+    return "portfolio" if is_timed else "mcts"
+
+
+def _network_search(name: str, env: Environment, model: Any) -> Algorithm:
+    if isinstance(model, Model) and (own := model.searches.get(name)):
+        return own
+    if model is None and name != "gumbel":  # which can play rollouts instead
+        raise ValueError(f"{name} needs --model, or `model` in Python: train.py makes one")
+    if name != "policy-mcts":
+        require_value(model, name)
+    return _NETWORK_SEARCHES[name](env, model)
+
+
+def _with_models(search: Solver | Schedule, env: Environment, model: Any) -> Resolved:
+    """Gives a model to each solver that lacks a network."""
+    played = []
+
+    def with_model(solver: Solver) -> Solver:
+        if getattr(solver, "network", False) is not None:
+            return solver
+        own = _shipped_model(solver.name, env) if model is None else model
+        if own is None:
+            return solver
+        played.append(own)
+        return solver.with_model(own)
+
+    search = with_model(search) if isinstance(search, Solver) else search.with_solvers(with_model)
+    return Resolved(search.name, search, next(iter(played), None))
+
+
+def _shipped_model(method: str, env: Environment) -> Model | None:
+    shipped_model = optional(env).shipped_model
+    source = shipped_model and shipped_model(method)
+    return _fitting_model(source, env) if source else None
+
+
+def _fitting_model(source: Any, env: Environment) -> Any:
+    model = load_model(source) if isinstance(source, str | Path) else source
+    if not callable(model):
+        raise TypeError(f"model must be a Model, a name, a path or a network, not {model!r}")
+    if isinstance(model, Model):
+        model.check_plays(WithObservation(model.game.get("observation"))(env))
+    return model

@@ -103,7 +103,7 @@ class Program:
         def fetch(array: Array) -> np.ndarray:
             return np.asarray(array)[team * self.size.team]
 
-        return self.size.solver._record(self.env, run.state, fetch, own_lane)
+        return self.size.solver.record(self.env, run.state, fetch, own_lane)
 
     def _as_compiled(self, output: Any) -> jax.ShapeDtypeStruct:
         """XLA replicates an empty array, whatever layout was asked for."""

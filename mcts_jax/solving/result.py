@@ -35,9 +35,5 @@ class SolveResult:
     method: str
     interrupted: bool
     record: SearchRecord | None = dataclasses.field(repr=False)
-    history: tuple[tuple[float, float], ...] = dataclasses.field(default=(), repr=False)
-    solved: Bool[np.ndarray, " B"] = None  # type: ignore[assignment]
-
-    def __post_init__(self) -> None:
-        if self.solved is None:
-            object.__setattr__(self, "solved", np.asarray(self.solution.found))
+    history: tuple[tuple[float, float], ...] = dataclasses.field(repr=False)
+    solved: Bool[np.ndarray, " B"]

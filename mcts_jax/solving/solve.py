@@ -5,7 +5,6 @@ import functools
 import math
 import numbers
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -14,7 +13,7 @@ from jax.experimental import multihost_utils
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from mcts_jax import environment
-from mcts_jax._base import defaults, devices
+from mcts_jax._base import devices
 from mcts_jax._base.keys import as_default_key
 from mcts_jax._base.progress import show_progress
 from mcts_jax._base.pytree import ceil_div, take
@@ -22,13 +21,12 @@ from mcts_jax._base.warnings import warn_unused
 from mcts_jax.environment import Environment, States
 from mcts_jax.environment.conformance import check_batched, explaining, warn_of_faults
 from mcts_jax.environment.instance import batch_size
-from mcts_jax.models.model import Model
 from mcts_jax.search.algorithm import Algorithm
-from mcts_jax.search.moves.heuristic import Heuristic
-from mcts_jax.search.moves.network import Network
+from mcts_jax.search.moves.heuristic import Heuristic, as_network
 from mcts_jax.search.moves.solution import Solution
 from mcts_jax.solvers.protocol import Solver, Workload
-from mcts_jax.solvers.schedules import Schedule
+from mcts_jax.solvers.schedules import Schedule, ThenImproved, as_schedule
+from mcts_jax.solvers.tree.solver import TreeSearch
 from mcts_jax.solving import goals, memory, methods
 from mcts_jax.solving.clock import Clock
 from mcts_jax.solving.driver import Driver
@@ -37,6 +35,8 @@ from mcts_jax.solving.result import SolveResult
 from mcts_jax.solving.scores import as_reported, with_true_scores
 from mcts_jax.solving.starting import starting_games
 
+DEFAULT_SECONDS = 1.0  # of search, for each state
+
 
 def solve(
     env: Environment,
@@ -44,8 +44,8 @@ def solve(
     *,
     seconds: float | None = None,
     simulations: int | None = None,
-    method: str | Algorithm | Solver | Schedule | None = None,
-    model: Model | Network | str | Path | None = None,
+    method: str | methods.AnySearch | None = None,
+    model: methods.ModelSource = None,
     key: PRNGKeyArray | None = None,
     leaves: int | None = None,
     record: bool = False,
@@ -96,16 +96,14 @@ def solve(
         MemoryError: at once, if the tree or beam of one state cannot fit on a device.
     """
     _check(env, states, seconds, simulations, leaves)
-    schedule, name = methods.schedule_for(
-        env, method, model, heuristic, is_timed=simulations is None, leaves=leaves
-    )
+    schedule, name = _schedule(env, method, model, heuristic, simulations is None, leaves)
     total, states = batch_size(states), jax.device_get(states)
     searched = goals.as_searched(env, states)
     known = starting_games(searched.env, searched.states, start)
     targets = _targets(env, target, total)
     budget = f"at {simulations:,} simulations a move" if simulations is not None else ""
     if simulations is None:
-        seconds = total * (defaults.SECONDS if seconds is None else seconds)
+        seconds = total * (DEFAULT_SECONDS if seconds is None else seconds)
         budget = f"for {seconds:,g} s"
 
     # Each host takes an equal number of the states. The last may repeat the first few.
@@ -165,6 +163,30 @@ def solve(
         found = take(multihost_utils.process_allgather(found, tiled=True), np.arange(total))
     result = result_of(*found, np.arange(total))
     return dataclasses.replace(result, solution=as_reported(env, states, result.solution))
+
+
+def _schedule(
+    env: Environment, method: Any, model: Any, heuristic: Any, is_timed: bool, leaves: int | None
+) -> tuple[Schedule, str]:
+    """What the driver runs, and its name."""
+    if heuristic is not None and model is not None:
+        raise ValueError("give a model or a heuristic, not both")
+    given = model if heuristic is None else as_network(heuristic)
+    name, search, played = methods.resolve(method, env, given, is_timed=is_timed and not leaves)
+    if given is not None and played is None:
+        argument = "model" if heuristic is None else "heuristic"
+        warn_unused(argument, "the method takes no network, or already has its own", stacklevel=4)
+    if isinstance(search, Algorithm):
+        search = TreeSearch(algorithm=search, leaves=leaves)
+    elif leaves is not None:
+        warn_unused("leaves", f"{name} has no tree, or has its own options", stacklevel=4)
+    schedule = as_schedule(search)
+    if is_timed and isinstance(search, Solver) and (improver := search.improver(env)):
+        schedule = ThenImproved(search, improver)
+    plays_no_model = played is None or heuristic is not None
+    if method is None and plays_no_model and environment.has_solutions(env):
+        schedule = schedule.after_greedy_play()
+    return schedule, name
 
 
 def _targets(env: Environment, target: Any, count: int) -> Float[np.ndarray, " B"]:

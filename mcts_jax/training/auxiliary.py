@@ -9,12 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from mcts_jax import environment
 from mcts_jax._base.pytree import select
 from mcts_jax.environment import Environment, States, batched
-from mcts_jax.environment.instance import one_state, with_instance
-
-
-def shape_of(env: Environment) -> tuple[int, ...] | None:
-    of_last_state = environment.optional(env).auxiliary_targets
-    return of_last_state and jax.eval_shape(lambda x: of_last_state(x), one_state(env)).shape
+from mcts_jax.environment.instance import with_instance
 
 
 def targets_of(

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from mcts_jax.recipes.recipe import Recipe
+from mcts_jax.config.options import TrainingConfig
 
 _RECENT_GENERATIONS = 9
 
@@ -14,16 +14,16 @@ _RECENT_GENERATIONS = 9
 class Budget:
     """Every host must make the same calls, since all go by the clock of the first."""
 
-    def __init__(self, recipe: Recipe, history: list[dict[str, float]]) -> None:
-        self._recipe = recipe
+    def __init__(self, config: TrainingConfig, history: list[dict[str, float]]) -> None:
+        self._config = config
         self._began = perf_counter() - sum(line["seconds"] for line in history)
         self._is_out_of_time = bool(history) and self.is_out_of_time()
 
     def share_done(self, generations: float) -> float:
         """Of the whole run, once so many generations are done. It is 1 or more at the end."""
-        if not self._recipe.minutes:
-            return generations / self._recipe.generations
-        share = (perf_counter() - self._began) / (60 * self._recipe.minutes)
+        if not self._config.minutes:
+            return generations / self._config.generations
+        share = (perf_counter() - self._began) / (60 * self._config.minutes)
         if jax.process_count() > 1:
             return float(multihost_utils.broadcast_one_to_all(np.float32(share)))
         return share
@@ -31,16 +31,16 @@ class Budget:
     def seconds_left(self, history: list[dict[str, float]]) -> float | None:
         """At the recent pace. The first generation tells none, since it compiles."""
         recent = [line["seconds"] for line in history[1:][-_RECENT_GENERATIONS:]]
-        if self._recipe.minutes or not recent:
+        if self._config.minutes or not recent:
             return None
-        return float(np.median(recent)) * (self._recipe.generations - len(history))
+        return float(np.median(recent)) * (self._config.generations - len(history))
 
     def is_out_of_time(self) -> bool:
         """Once it has said no, the run has another generation, which will then evaluate."""
-        self._is_out_of_time = bool(self._recipe.minutes) and self.share_done(0) >= 1
+        self._is_out_of_time = bool(self._config.minutes) and self.share_done(0) >= 1
         return self._is_out_of_time
 
     def is_spent(self, generations: int) -> bool:
-        if self._recipe.minutes:
+        if self._config.minutes:
             return self._is_out_of_time
-        return generations >= self._recipe.generations
+        return generations >= self._config.generations

@@ -9,13 +9,13 @@ import orbax.checkpoint as ocp
 from jax.experimental import multihost_utils
 from jaxtyping import Array, UInt
 
+from mcts_jax import formats
 from mcts_jax._base import devices
-from mcts_jax._base.arrays import checksum, from_stored, to_stored
+from mcts_jax._base.arrays import from_stored, to_stored
 from mcts_jax._base.files import is_in_bucket
-from mcts_jax.training import old_replay
 from mcts_jax.training.learner import TrainState
 from mcts_jax.training.replay import Replay
-from mcts_jax.training.run_folder import FORMAT, RunError
+from mcts_jax.training.run_folder import RunError
 
 T = TypeVar("T")
 
@@ -45,8 +45,8 @@ class Checkpoints:
     def save(self, state: RunState, history: list[dict[str, float]]) -> None:
         shared, replay = jax.device_get(_shared_arrays(state)), _by_name("replay", state.replay)
         record = {
-            "format": FORMAT,
-            "checksum": checksum(shared),
+            "format": formats.FORMAT,
+            "checksum": formats.checksum(shared),
             "replay_checksums": _checksums_by_device(replay),
             "history": history,
         }
@@ -94,20 +94,16 @@ class Checkpoints:
         """Into the host's memory, whatever devices wrote it."""
         items = ocp.args.Composite(record=ocp.args.JsonRestore())
         record = self._manager.restore(generation, args=items)["record"]
-        is_old = record["format"] <= old_replay.LAST_FORMAT
-        layout: Any = old_replay.layout(like.replay) if is_old else like.replay
-        shared, replay = _shared_arrays(like), _by_name("replay", layout)
-        on_host = dict.fromkeys(shared | replay, ocp.RestoreArgs(restore_type=np.ndarray))
+        shared, replay = _shared_arrays(like), _by_name("replay", like.replay)
+        names = [*shared, *formats.stored_replay_names(record, list(replay))]
+        on_host = dict.fromkeys(names, ocp.RestoreArgs(restore_type=np.ndarray))
         items = ocp.args.Composite(state=ocp.args.PyTreeRestore(restore_args=on_host))
-        arrays = self._manager.restore(generation, args=items)["state"]
-
-        parts = record.get("replay_checksums", [])  # format 1 has one checksum of everything
-        sums = [checksum({name: arrays[name] for name in (shared if parts else arrays)})] + [
-            checksum({name: np.split(arrays[name], len(parts))[device] for name in replay})
-            for device in range(len(parts))
-        ]
-        if sums != [record["checksum"], *parts] or len(record["history"]) != generation:
+        of_replay = self._manager.restore(generation, args=items)["state"]
+        arrays = {name: of_replay.pop(name) for name in shared}
+        if not formats.is_intact(record, arrays, of_replay) or len(record["history"]) != generation:
             raise ValueError("its contents do not match its checksum")
+
+        arrays |= formats.upgrade_replay(record, of_replay, list(replay))
         if arrays["key"].shape != like.key.shape:
             raise RunError(
                 "the run began with another generator of random numbers: resume it with the same "
@@ -117,10 +113,8 @@ class Checkpoints:
             arrays[name].shape[1:] != x.shape[1:] for name, x in replay.items()
         ):
             raise ValueError("its arrays have other shapes")
-        stored = _filled("replay", layout, arrays)
-        if is_old:
-            return arrays, old_replay.migrated(stored, like.replay), record["history"]
-        return arrays, _with_whole_tables(stored).numbered_over_devices(), record["history"]
+        stored = _with_whole_tables(_filled("replay", like.replay, arrays))
+        return arrays, stored.numbered_over_devices(), record["history"]
 
 
 def _by_name(prefix: str, part: Any) -> dict[str, Any]:
@@ -168,7 +162,7 @@ def _checksums_by_device(arrays: dict[str, jax.Array]) -> list[int]:
             name: next(shard.data for shard in x.addressable_shards if shard.device == device)
             for name, x in arrays.items()
         }
-        sums[jax.devices().index(device)] = checksum(part)
+        sums[jax.devices().index(device)] = formats.checksum(part)
     return multihost_utils.process_allgather(sums).reshape(-1, len(sums)).max(0).tolist()
 
 

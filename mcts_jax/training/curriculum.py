@@ -11,8 +11,8 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from mcts_jax import environment
 from mcts_jax._base.pytree import take
+from mcts_jax.config.options import TrainingConfig
 from mcts_jax.environment import Environment, State
-from mcts_jax.recipes.recipe import SelfPlay
 
 OWN_GAME = -1  # the stage that evaluations play
 
@@ -20,9 +20,10 @@ _BOARD = re.compile(r"([0-9]+)(?:[xX×]([0-9]+))?(?:/([0-9]+))?")
 
 
 class Curriculum:
-    def __init__(self, env: Environment, options: SelfPlay) -> None:
-        self._env, self._generations = env, options.stage_generations
-        stages = options.curriculum.replace(" ", "").split(",") if is_followed(env, options) else []
+    def __init__(self, env: Environment, config: TrainingConfig) -> None:
+        self._env, self._generations = env, config.stage_generations
+        is_followed = config.curriculum and environment.optional(env).embed
+        stages = config.curriculum.replace(" ", "").split(",") if is_followed else []
         games = [[_variant(env, board) for board in stage.split("+")] for stage in stages]
         games.append([env])
         self._games = [game for stage in games for game in stage]
@@ -42,10 +43,6 @@ class Curriculum:
         boards = [embed(game, game.init(key)) for game in self._games]
         kind = jnp.asarray(self._mixes)[stage, number % self._mixes.shape[1]]
         return take(jax.tree.map(lambda *leaves: jnp.stack(leaves), *boards), kind)
-
-
-def is_followed(env: Environment, options: SelfPlay) -> bool:
-    return bool(options.curriculum and environment.optional(env).embed)
 
 
 def _variant(env: Any, board: str) -> Environment:

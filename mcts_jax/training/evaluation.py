@@ -6,11 +6,10 @@ from collections.abc import Callable
 import jax
 
 from mcts_jax import algorithms, environment
-from mcts_jax._base.defaults import OPENING_MOVES
+from mcts_jax.config.options import TrainingConfig
 from mcts_jax.environment import Environment
-from mcts_jax.match import Player, play_match
+from mcts_jax.match import OPENING_MOVES, Player, play_match
 from mcts_jax.models.agent import Weights
-from mcts_jax.recipes.recipe import Recipe
 from mcts_jax.training.players import Players
 from mcts_jax.training.self_play import Request, SelfPlayLoop
 
@@ -24,8 +23,8 @@ Report = Callable[[str, int, int], None]
 class Evaluations:
     """A score is the mean of the games, or with two players the win rate against UCT."""
 
-    def __init__(self, env: Environment, recipe: Recipe, players: Players) -> None:
-        self._env, self._recipe, self._players = env, recipe, players
+    def __init__(self, env: Environment, config: TrainingConfig, players: Players) -> None:
+        self._env, self._config, self._players = env, config, players
 
     def of_agent(self, weights: Weights, report: Report, name: str = "evaluation") -> Metrics:
         if environment.has_two_players(self._env):
@@ -42,23 +41,23 @@ class Evaluations:
 
     def _request(self, weights: Weights) -> Request:
         board_key, search_key = jax.random.split(jax.random.key(_SEED))
-        return Request(weights, board_key, search_key, self._recipe.evaluation_games, 0.0)
+        return Request(weights, board_key, search_key, self._config.evaluation_games, 0.0)
 
     def _mean_score(
         self, loop: SelfPlayLoop, weights: Weights, report: Report, name: str
     ) -> Metrics:
-        games, stage = self._recipe.evaluation_games, name.replace("_", " ")
+        games, stage = self._config.evaluation_games, name.replace("_", " ")
         report(stage, 0, games)
         played = loop(self._request(weights), lambda ended, _: report(stage, ended, games))
         margin = _STANDARD_ERRORS * float(played.deviation) / math.sqrt(games)
         return {f"{name}_score": float(played.mean_score), f"{name}_margin": margin}
 
     def _match(self, weights: Weights, report: Report, name: str) -> Metrics:
-        recipe, games = self._recipe, self._recipe.evaluation_games
+        config, games = self._config, self._config.evaluation_games
         report(name, 0, games)
         request = self._request(jax.device_put(jax.device_get(weights)))  # on this host alone
         searches = (self._players.search(request).replace(keep_tree=False), algorithms.uct())
-        sides = (Player(search, recipe.self_play.simulations) for search in searches)
+        sides = (Player(search, config.simulations) for search in searches)
         match = play_match(
             self._env, request.search_key, *sides, games=games, opening_moves=OPENING_MOVES
         )

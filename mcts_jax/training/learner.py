@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from mcts_jax._base.arrays import bytes_of
 from mcts_jax._base.devices import AXIS, REPLICATED, SHARDED
 from mcts_jax._base.platforms import expected_platform
 from mcts_jax._base.pytree import ceil_div, count_loop, take
+from mcts_jax.config.options import TrainingConfig
 from mcts_jax.environment import Environment, States
 from mcts_jax.models.agent import (
     Agent,
@@ -26,7 +27,6 @@ from mcts_jax.models.agent import (
     weights_of,
     with_weights,
 )
-from mcts_jax.recipes.recipe import Recipe
 from mcts_jax.training.objectives import Objective
 from mcts_jax.training.optimizers import optimizer_of, update_scale
 from mcts_jax.training.replay import Queue, Replay
@@ -48,14 +48,16 @@ class Learner:
     def __init__(
         self,
         env: Environment,
-        recipe: Recipe,
+        config: TrainingConfig,
         objective: Objective,
         make_agent: Callable[[Array], Agent],
+        optimizer: Any = None,
     ) -> None:
-        self._env, self._recipe, self._make_agent = env, recipe, make_agent
+        self._env, self._config, self._make_agent = env, config, make_agent
         self._objective = objective
         self.abstract_agent = nnx.eval_shape(lambda: make_agent(jax.random.key(0)))
-        self._optimizer = optimizer_of(recipe)
+        self._optimizer = optimizer_of(config, optimizer)
+        self._has_own_optimizer = optimizer is not None
         self._trained = trained_names(self.abstract_agent)
         self.scale_names = scale_names(self.abstract_agent)
         self.new_state = devices.sharded_jit(self._new_state, (REPLICATED,), REPLICATED)
@@ -81,17 +83,18 @@ class Learner:
         share_done: float = 0.0,
     ) -> tuple[TrainState, dict[str, float]]:
         """One update's epochs. With early stopping, the state is that of the best."""
-        recipe = self._recipe
+        config = self._config
         kept = {name: state.weights[name] for name in self.scale_names}
-        if recipe.fitting.fresh_weights:
+        if config.fresh_weights:
             state = self.new_state(jax.random.fold_in(key, 0))
         state = state._replace(weights=state.weights | kept)
-        largest, scale = largest_targets(replay), update_scale(recipe, generation, share_done)
-        positions = round(recipe.fitting.reuse * new_positions) or replay.training.total
-        steps = max(positions // recipe.fitting.batch_size, 1)
+        largest = largest_targets(replay)
+        scale = 1.0 if self._has_own_optimizer else update_scale(config, generation, share_done)
+        positions = round(config.reuse * new_positions) or replay.training.total
+        steps = max(positions // config.batch_size, 1)
 
         best, best_epoch, best_metrics = state, 0, dict[str, float]()
-        for epoch in range(1, recipe.fitting.epochs + 1):
+        for epoch in range(1, config.epochs + 1):
             epoch_key = devices.place_key(jax.random.fold_in(key, epoch))
             order = self._shuffle(replay.training, epoch_key)
             sums: list[Losses] = []
@@ -113,10 +116,10 @@ class Learner:
                     f"the loss is not finite in generation {generation}, so it was not saved. "
                     "Lower the learning rate, or check the game's rewards and observations"
                 )
-            judged = recipe.fitting.patience and "validation_loss" in best_metrics
+            judged = config.patience and "validation_loss" in best_metrics
             if not judged or metrics["validation_loss"] < best_metrics["validation_loss"]:
                 best, best_epoch, best_metrics = state, epoch, metrics
-            elif epoch - best_epoch >= recipe.fitting.patience:
+            elif epoch - best_epoch >= config.patience:
                 break
         return best, best_metrics | {"epochs": epoch}
 
@@ -148,7 +151,7 @@ class Learner:
 
     def _validate(self, weights: Weights, replay: Replay, largest: dict[str, Array]) -> float:
         queue = replay.validation
-        batches = ceil_div(int(queue.size.max()), devices.share(self._recipe.fitting.batch_size))
+        batches = ceil_div(int(queue.size.max()), devices.share(self._config.batch_size))
         totals = [self._validate_batch(weights, replay, x, largest) for x in range(batches)]
         return sum(map(float, totals)) / queue.total
 
@@ -165,7 +168,7 @@ class Learner:
 
     def _rows(self, number: Int[Array, ""]) -> Int[Array, " m"]:
         """This device's part of the `number`-th minibatch, which is rounded up to equal parts."""
-        count = devices.share(self._recipe.fitting.batch_size)
+        count = devices.share(self._config.batch_size)
         return number * count + jnp.arange(count, dtype=jnp.int32)
 
     def _take_steps(
@@ -204,7 +207,7 @@ class Learner:
         scale: Float[Array, ""],
         key: PRNGKeyArray,
     ) -> tuple[TrainState, Losses]:
-        recipe, queue = self._recipe, replay.training
+        config, queue = self._config, replay.training
         has_samples = queue.size[0] > 0  # devices may outnumber games
         batch = take(queue.samples, order[self._rows(number) % jnp.maximum(queue.size, 1)])
         key = jax.random.fold_in(devices.device_key(key), number)
@@ -231,7 +234,7 @@ class Learner:
         trained = {name: state.weights[name] for name in self._trained}
         gradients, (parts, running) = jax.grad(loss, has_aux=True)(trained)
         gradients, parts = jax.tree.map(total, (gradients, parts))
-        gradients = optax.tree.add_scale(gradients, 2 * recipe.loss.l2, trained)
+        gradients = optax.tree.add_scale(gradients, 2 * config.l2, trained)
         updates, optimizer = self._optimizer.update(
             gradients, state.optimizer, trained, value=sum(parts.values())
         )

@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from mcts_jax.environment import Environment, States, batched
 from mcts_jax.environment.instance import batch_size
+from mcts_jax.search.moves.network import sums_by_move
 
 _NEGLIGIBLE = 1e-3  # of the largest target
 
@@ -101,8 +102,7 @@ def on_legal_actions(
     canonical = batched.canonical_actions(env, states)
     if canonical is None:
         return policy
-    add_up = jax.vmap(lambda row, at: jnp.zeros_like(row).at[at].add(row, mode="drop"))
-    return add_up(policy.astype(jnp.float32), canonical)
+    return jax.vmap(sums_by_move)(policy.astype(jnp.float32), canonical)
 
 
 def spread_policy(

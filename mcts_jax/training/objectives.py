@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from mcts_jax import environment
+from mcts_jax.config.options import TrainingConfig
 from mcts_jax.environment import Environment, States
-from mcts_jax.recipes.recipe import Recipe
 from mcts_jax.solvers.expert import Decision
-from mcts_jax.training import auxiliary, losses
+from mcts_jax.training import auxiliary, losses, methods
 from mcts_jax.training.returns import lambda_returns
 
 
@@ -187,7 +187,7 @@ class PolicyAndValue(Objective):
         self, env: Environment, network: Any, states: States, targets: dict, largest: dict
     ) -> dict[str, Array]:
         observations = jax.vmap(environment.member(env, "observe", "training"))(states)
-        logits, value, *others = getattr(network, "_with_auxiliary", network)(observations)
+        logits, value, *others = getattr(network, "with_auxiliary", network)(observations)
         parts = dict.fromkeys(("policy", "value"), jnp.zeros_like(targets["value"]))
         if self.policy_target is not None and logits is not None:
             parts["policy"] = losses.policy_loss(env, states, logits, targets["policy"])
@@ -255,26 +255,20 @@ def _usual_error(games: PlayedGames, returns: Float[Array, "G T"]) -> Float[Arra
     return jnp.full_like(returns, jnp.sqrt(mean))
 
 
-def objective_of(recipe: Recipe) -> Objective:
-    """The recipe's own, or the one that its options describe."""
-    if recipe.objective is not None:
-        if not isinstance(recipe.objective, Objective):
-            raise TypeError(f"objective must be an Objective, not {recipe.objective!r}")
-        return recipe.objective
-    method, loss = vars(recipe.method), recipe.loss
-    policy_target = method.get("policy_target", recipe.method._taught_policy)
+def objective_of(config: TrainingConfig, *, has_expert: bool) -> Objective:
+    """The one that the options describe."""
     options: dict[str, Any] = {
-        "policy_target": policy_target if recipe.network.has_policy else None,
-        "value_target": recipe.self_play.value_target if recipe.method.learns_value else None,
-        "value_weight": loss.value_weight,
-        "w_under": loss.w_under,
-        "w_over": loss.w_over,
-        "auxiliary_weight": loss.auxiliary_weight,
-        "relative_errors": recipe.method._balances_losses,
-        "symmetries": recipe.fitting.symmetries,
+        "policy_target": methods.policy_target(config) if config.learns_policy else None,
+        "value_target": config.value_target if config.learns_value else None,
+        "value_weight": config.value_weight,
+        "w_under": config.w_under,
+        "w_over": config.w_over,
+        "auxiliary_weight": config.auxiliary_weight,
+        "relative_errors": config.method == "policy-iteration",
+        "symmetries": config.symmetries,
     }
-    if "trace_decay" not in method or recipe._has_expert:
+    if has_expert or "trace_decay" not in methods.METHODS[config.method].options:
         return PolicyAndValue(**options)
     return LambdaReturns(
-        trace_decay=method["trace_decay"], leftover_cost=method["leftover_cost"], **options
+        trace_decay=config.trace_decay, leftover_cost=config.leftover_cost, **options
     )

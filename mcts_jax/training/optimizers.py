@@ -12,29 +12,28 @@ import optax
 from jaxtyping import Array
 
 from mcts_jax._base.pytree import take
+from mcts_jax.config.options import TrainingConfig
 from mcts_jax.models.agent import Weights
-from mcts_jax.recipes.recipe import Adam, Recipe
 
 _MOMENTUM = 0.9  # as Adam's, since the targets keep moving
 _WEIGHT_DECAY = 0.02  # its steps never shrink by themselves, so in a long run weights would drift
 _FEWEST_UNITS = 9  # on both sides of a hidden layer; heads and first layers may have fewer
 
 
-def optimizer_of(recipe: Recipe) -> optax.GradientTransformationExtraArgs:
+def optimizer_of(config: TrainingConfig, own: Any = None) -> optax.GradientTransformationExtraArgs:
     """A built-in one gives only the direction, which `update_scale` multiplies."""
-    optimizer = recipe.optimizer
-    if isinstance(optimizer, Adam):
-        optimizer = _muon_and_adam() if optimizer.muon else optax.scale_by_adam()
-    return optax.with_extra_args_support(optimizer)
+    if own is None:
+        own = _muon_and_adam() if config.muon else optax.scale_by_adam()
+    if not (hasattr(own, "init") and hasattr(own, "update")):
+        raise TypeError(f"optimizer must be an optax optimiser, not {own!r}")
+    return optax.with_extra_args_support(own)
 
 
-def update_scale(recipe: Recipe, generation: int, share_done: float) -> float:
+def update_scale(config: TrainingConfig, generation: int, share_done: float) -> float:
     """The learning rate follows the run's generations or minutes, and not a count of steps."""
-    if not isinstance(adam := recipe.optimizer, Adam):
-        return 1.0
-    halvings = (generation - 1) / (adam.half_life or math.inf)
-    decay = min((1 - share_done) / adam.decay_share, 1) if adam.decay_share else 1
-    return -adam.learning_rate * 0.5**halvings * max(decay, 0)
+    halvings = (generation - 1) / (config.half_life or math.inf)
+    decay = min((1 - share_done) / config.decay_share, 1) if config.decay_share else 1
+    return -config.learning_rate * 0.5**halvings * max(decay, 0)
 
 
 def _muon_and_adam() -> optax.GradientTransformation:

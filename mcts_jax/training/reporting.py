@@ -8,8 +8,8 @@ from pathlib import Path
 from mcts_jax._base import devices
 from mcts_jax._base.files import write_whole
 from mcts_jax._base.progress import Bar, say
+from mcts_jax.config.options import TrainingConfig
 from mcts_jax.plotting.curves import plot_learning_curve
-from mcts_jax.recipes.flat import TrainingConfig
 from mcts_jax.training import run_folder
 
 _SHOWN = {"mean_score": ".6g", "evaluation_score": ".6g", "loss": ".3f", "seconds": ".1f"}
@@ -22,10 +22,11 @@ class Display:
     def __init__(self, bar: Bar, visible: bool) -> None:
         self._bar, self._visible = bar, visible
 
-    def start(self, method: str) -> None:
+    def start(self, config: TrainingConfig) -> None:
+        source = f" from the preset {config.preset}" if config.preset else ""
         if self._visible:
-            say(f"training on {devices.describe(devices.global_mesh())}", sys.stderr)
-        self._bar.stage(f"compiling {method}")
+            say(f"training{source} on {devices.describe(devices.global_mesh())}", sys.stderr)
+        self._bar.stage(f"compiling {config.method}")
 
     def advance(self, share_done: float, detail: str) -> None:
         self._bar.advance(min(share_done, 1), detail)

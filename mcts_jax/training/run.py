@@ -14,26 +14,24 @@ from mcts_jax._base.files import as_path
 from mcts_jax._base.keys import default_generator
 from mcts_jax._base.progress import show_progress
 from mcts_jax._base.warnings import warn_unused
-from mcts_jax.environment import Environment, optional
+from mcts_jax.config.options import OPTIONS, TrainingConfig
+from mcts_jax.environment import Environment
 from mcts_jax.environment.conformance import explaining
+from mcts_jax.environment.description import WithObservation, describe_game, has_chosen_observation
 from mcts_jax.models.agent import MakeNetwork
 from mcts_jax.models.files import MODEL_FILE
-from mcts_jax.models.games import describe_game
 from mcts_jax.models.model import Model
-from mcts_jax.recipes.flat import TrainingConfig, flattened
-from mcts_jax.recipes.recipe import Adam, Recipe
-from mcts_jax.recipes.unused import chosen_options, unused_options
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.solvers.protocol import Solver
-from mcts_jax.training import reporting, run_folder
+from mcts_jax.training import methods, reporting, run_folder
 from mcts_jax.training.budget import Budget
 from mcts_jax.training.checkpoints import Checkpoints, RunState
-from mcts_jax.training.curriculum import is_followed
-from mcts_jax.training.games import observed_games
+from mcts_jax.training.choosing import OwnParts, chosen_options, observed_game
 from mcts_jax.training.objectives import Objective
-from mcts_jax.training.run_folder import RunError, Settings
+from mcts_jax.training.run_folder import FREE_ON_RESUME, RunError, Settings
 from mcts_jax.training.termination import Termination
 from mcts_jax.training.trainer import Trainer
+from mcts_jax.training.unused import unused_options
 
 _LOCK_WAIT_SECONDS = 120  # a shared disk frees a dead node's lock only after a while
 BEST_MODEL_FILE = "best.safetensors"
@@ -43,7 +41,7 @@ Callback = Callable[[dict[str, float], Model], bool | None]
 
 def train(
     env: Environment,
-    config: TrainingConfig | Recipe,
+    config: TrainingConfig,
     out: str | Path,
     *,
     network: MakeNetwork | None = None,
@@ -59,7 +57,7 @@ def train(
 
     Args:
         env: any game that has `observe`.
-        config: `preset_for(env)`, a `preset`, a `TrainingConfig`, or a `recipes.Recipe`.
+        config: `preset_for(env)`, a `preset`, or any other `TrainingConfig`.
         out: the folder that keeps the run, on a disk or under gs://. It must be empty, unless the
             run is resumed.
         network: makes your own Flax module from an `nnx.Rngs`, in place of the configuration's. It
@@ -72,7 +70,8 @@ def train(
         optimizer: any optax optimiser, in place of Adam.
         objective: makes the targets and the loss, in place of those that the options describe.
         resume: go on from the last whole generation in `out`, up to `generations` or
-            `minutes`. "auto" starts the run if there is none, so that a job can be requeued.
+            `minutes`. "auto" starts the run if there is none, so that a job can be requeued. The
+            run keeps its own options, and refuses any that you have set to another value.
         progress: whether to show progress, and a line for each generation.
         callback: is given each generation's metrics and model, once they are saved. If it returns
             True, the run ends there.
@@ -86,83 +85,58 @@ def train(
     """
     if isinstance(resume, str) and resume != "auto":
         raise ValueError(f'resume must be True, False or "auto", not {resume!r}')
+    if not isinstance(config, TrainingConfig):
+        raise TypeError(f"expected options such as preset_for(env), not {config!r}")
     devices.connect_hosts()
     folder, is_auto = as_path(out), resume == "auto"
     resume = run_folder.holds_a_run(folder) if is_auto else bool(resume)
-    stored = run_folder.read_settings(folder) if resume else None
-    config, recipe = _resolve(config, expert=expert, objective=objective, optimizer=optimizer)
-    _warn_of_unused(config, recipe, network, small_network)
-    _warn_of_missing_members(env, config, recipe)
-    if stored:
-        config, recipe = _resolve(stored.reconcile(config), **_own_parts(recipe))
-    games = observed_games(env, recipe)
-    if stored:
-        games = [x for x in games if describe_game(x) == stored.game][:1] or games[:1]
-
-    def settings_for(env: Environment) -> Settings:
-        own = [name for name, part in _own_parts(recipe).items() if part is not None]
-        return Settings.of_run(describe_game(env), config, own, stored)
-
-    run_folder.check_usable(folder, settings_for(games[0]), resume)
+    own = OwnParts(network, small_network, expert, objective, optimizer)
+    with explaining(env):
+        if resume:
+            stored = run_folder.read_settings(folder)
+            env, config = _resumed(env, config, stored)
+            generator = stored.generator
+        else:
+            _warn_of_unused(env, config, own)
+            config = config.replace(policy_target=methods.policy_target(config))
+            env, generator = observed_game(env, config), default_generator()
+    own_names = [name for name in run_folder.OWN_PARTS if getattr(own, name) is not None]
+    settings = Settings(describe_game(env), config, own_names, generator)
+    run_folder.check_usable(folder, settings, resume)
     reporting.check_tensorboard(config)
+
     is_visible = progress and devices.is_first_host()
     # A run's keys, and those in its replay, are of the generator that it began with.
-    generator = (stored and stored.generator) or default_generator()
-    with show_progress(is_visible) as bar, jax.default_prng_impl(generator), explaining(env):
+    keys = jax.default_prng_impl(generator or default_generator())
+    with show_progress(is_visible) as bar, keys, explaining(env):
         display = reporting.Display(bar, is_visible)
-        display.start(config.method)
-        trainer, state = _first_that_fits(
-            games, lambda env: Trainer(env, recipe, network, small_network), warm=not resume
-        )
-        settings = settings_for(trainer.env)
+        display.start(config)
+        trainer = Trainer(env, config, own)
+        state = trainer.first_state(warm=not resume)
         return _run(trainer, state, folder, settings, resume, display, is_auto, callback)
 
 
-def _resolve(config: TrainingConfig | Recipe, **given: Any) -> tuple[TrainingConfig, Recipe]:
-    """The options as they are stored, and as they are used."""
-    if not isinstance(config, TrainingConfig | Recipe):
-        raise TypeError(f'expected options such as preset("quick"), not {config!r}')
-    recipe = config if isinstance(config, Recipe) else config.recipe()
-    recipe = recipe.replace(**{name: x for name, x in given.items() if x is not None})
-    is_flat = isinstance(config, TrainingConfig) and not isinstance(given["optimizer"], Adam)
-    return config if is_flat else flattened(recipe), recipe  # type: ignore[return-value]
+def _resumed(
+    env: Environment, config: TrainingConfig, stored: Settings
+) -> tuple[Environment, TrainingConfig]:
+    """The run's options with the caller's, so a preset that has changed since does not matter."""
+    is_same_preset = config.preset and stored.config.preset in ("", config.preset)
+    names = [*(chosen_options(env, config) if is_same_preset else OPTIONS), *FREE_ON_RESUME]
+    given = {name: getattr(config, name) for name in names}
+    given["policy_target"] = given.get("policy_target") or stored.config.policy_target
+    observation = given.pop("observation", "")
+    if observation not in ("", stored.config.observation):
+        env = WithObservation(observation)(env)
+    elif not has_chosen_observation(env):
+        env = WithObservation(stored.game.get("observation"))(env)
+    return env, stored.config.replace(**given)
 
 
-def _own_parts(recipe: Recipe) -> dict[str, Any]:
-    optimizer = None if isinstance(recipe.optimizer, Adam) else recipe.optimizer
-    return {"expert": recipe.expert, "objective": recipe.objective, "optimizer": optimizer}
-
-
-def _warn_of_unused(config: TrainingConfig, recipe: Recipe, network: Any, small: Any) -> None:
-    unused = unused_options(recipe, has_own_network=network is not None)
-    for name in chosen_options(config):
+def _warn_of_unused(env: Environment, config: TrainingConfig, own: OwnParts) -> None:
+    unused = unused_options(env, config, own)
+    for name in chosen_options(env, config) + ["small_network"] * (own.small_network is not None):
         if name in unused:
             warn_unused(name, unused[name], stacklevel=4)
-    if small is not None and not config.has_small_network:
-        warn_unused("small_network", "the method has only one network", stacklevel=4)
-
-
-def _warn_of_missing_members(env: Environment, config: TrainingConfig, recipe: Recipe) -> None:
-    if "curriculum" in chosen_options(config) and not is_followed(env, recipe.self_play):
-        warn_unused("curriculum", f"{type(env).__name__} has no `embed`", stacklevel=4)
-    for name, member in (
-        ("symmetries", "random_symmetry"),
-        ("auxiliary_weight", "auxiliary_targets"),
-    ):
-        if name in chosen_options(config) and getattr(optional(env), member) is None:
-            warn_unused(name, f"{type(env).__name__} has no `{member}`", stacklevel=4)
-
-
-def _first_that_fits(
-    games: list[Environment], make: Callable[[Environment], Trainer], *, warm: bool
-) -> tuple[Trainer, RunState]:
-    errors = []
-    for env in games:
-        try:
-            return (trainer := make(env)), trainer.first_state(warm=warm)
-        except ValueError as error:
-            errors.append(error)
-    raise errors[0]
 
 
 def _run(
@@ -181,7 +155,7 @@ def _run(
 
     def publish(state: RunState, history: list[dict[str, float]]) -> None:
         if is_writer and history:
-            model = trainer.model(state, config, len(history))
+            model = trainer.model(state, len(history))
             model.save(folder / MODEL_FILE)
             if _is_best_so_far(history):
                 model.save(folder / BEST_MODEL_FILE)
@@ -214,7 +188,7 @@ def _run(
             run_folder.write_settings(folder, settings)
         publish(state, history)
 
-        budget = Budget(config.recipe(), history)
+        budget = Budget(config, history)
         while not budget.is_spent(len(history)):
             generation = len(history) + 1
             reporter = functools.partial(report, generation)
@@ -227,10 +201,10 @@ def _run(
             publish(state, history)
             display.generation(metrics, budget.seconds_left(history))
             if callback is not None:
-                wants_end = callback(dict(metrics), trainer.model(state, config, generation))
+                wants_end = callback(dict(metrics), trainer.model(state, generation))
                 if devices.on_any_host(bool(wants_end)):
                     break
-    return trainer.model(state, config, len(history))
+    return trainer.model(state, len(history))
 
 
 def _is_best_so_far(history: list[dict[str, float]]) -> bool:

@@ -7,22 +7,18 @@ import tempfile
 import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import filelock
 
+from mcts_jax import formats
 from mcts_jax._base.files import is_in_bucket, write_whole
-from mcts_jax._base.keys import default_generator
-from mcts_jax.recipes.flat import MethodsOwn, TrainingConfig
-from mcts_jax.recipes.options import flat_values
-from mcts_jax.recipes.presets import PRESETS
+from mcts_jax.config.options import OPTIONS, TrainingConfig
 
-FORMAT = 3
-_FORMAT_1_PRESETS = Path(__file__).with_name("presets-format-1.json")  # such a run names none
 OWN_PARTS = ("expert", "objective", "optimizer")
 _SETTINGS_FILE = "config.json"
 _LOCK_FILE = ".lock"
-_FREE_ON_RESUME = ("generations", "minutes", "tensorboard")
+FREE_ON_RESUME = ("generations", "minutes", "tensorboard")
 
 
 class RunError(ValueError):
@@ -33,41 +29,7 @@ class Settings(NamedTuple):
     game: dict[str, Any]
     config: TrainingConfig
     own: list[str]  # the parts that the caller brought, and must bring again
-    presets: dict[str, dict[str, Any]]  # the one that it began with, as it was then
-    generator: str | None  # of JAX's random numbers; None in the runs of formats 1 and 2
-
-    @classmethod
-    def of_run(
-        cls, game: dict[str, Any], config: TrainingConfig, own: list[str], stored: Self | None
-    ) -> Self:
-        if stored:
-            return cls(
-                game,
-                config.replace(preset=stored.config.preset),
-                own,
-                stored.presets,
-                stored.generator,
-            )
-        known = [config.preset] if config.preset in PRESETS else []
-        presets = {name: flat_values(PRESETS[name].config) for name in known}
-        return cls(game, config, own, presets, default_generator())
-
-    def reconcile(self, config: TrainingConfig) -> TrainingConfig:
-        """`config`, without what its preset has changed since this run began."""
-        if not config.value_scale:  # which was once a fixed number by default
-            config = config.replace(value_scale=self.config.value_scale)
-        if isinstance(config.policy_target, MethodsOwn):  # which was once Gumbel's for all methods
-            config = config.replace(policy_target=self.config.policy_target)
-        if config.preset not in self.presets or config.preset not in PRESETS:
-            return config
-        then, now = TrainingConfig(**self.presets[config.preset]), PRESETS[config.preset].config
-        return config.replace(
-            **{
-                name: old
-                for name, old in flat_values(then).items()
-                if getattr(config, name) == getattr(now, name) and getattr(self.config, name) == old
-            }
-        )
+    generator: str | None  # of JAX's random numbers, if the run has recorded it
 
 
 def holds_a_run(folder: Path) -> bool:
@@ -83,12 +45,10 @@ def read_settings(folder: Path) -> Settings:
         )
     try:
         stored = json.loads(path.read_text(encoding="utf-8"))
-        if stored["format"] == 1:
-            stored |= {"own": [], "presets": json.loads(_FORMAT_1_PRESETS.read_text())}
-        if stored["format"] <= FORMAT:
+        if stored["format"] <= formats.FORMAT:
+            stored = formats.upgrade_run(stored)
             config = TrainingConfig(**stored["training"])
-            game, presets = dict(stored["game"]), dict(stored["presets"])
-            return Settings(game, config, stored["own"], presets, stored.get("generator"))
+            return Settings(dict(stored["game"]), config, stored["own"], stored["generator"])
     except (ValueError, TypeError, KeyError) as error:
         raise RunError(f"{path} is damaged: {error!r}") from error
     raise RunError(f"{path} has format {stored['format']}, which needs a newer mcts_jax")
@@ -115,17 +75,15 @@ def check_usable(folder: Path, settings: Settings, resume: bool) -> None:
 
 
 def _fixed_settings(settings: Settings) -> dict[str, Any]:
-    options = flat_values(settings.config)
-    for name in (*_FREE_ON_RESUME, "observation"):  # the game says which observation was used
-        del options[name]
+    options = {x: getattr(settings.config, x) for x in OPTIONS if x not in FREE_ON_RESUME}
     own = {x: "your own" if x in settings.own else "built in" for x in OWN_PARTS}
     return {f"game's {name}": x for name, x in settings.game.items()} | options | own
 
 
 def write_settings(folder: Path, settings: Settings) -> None:
-    game, config, own, presets, generator = settings
-    stored = {"format": FORMAT, "game": game, "training": vars(config), "own": own}
-    stored |= {"presets": presets, "generator": generator}
+    game, config, own, generator = settings
+    stored = {"format": formats.FORMAT, "game": game, "training": vars(config), "own": own}
+    stored["generator"] = generator
     write_whole(folder / _SETTINGS_FILE, json.dumps(stored, indent=2) + "\n")
 
 

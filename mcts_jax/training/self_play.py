@@ -14,10 +14,10 @@ from mcts_jax._base import devices
 from mcts_jax._base.arrays import bytes_of
 from mcts_jax._base.devices import AXIS, REPLICATED, SHARDED
 from mcts_jax._base.pytree import select, take, ungrouped, while_loop
+from mcts_jax.config.options import TrainingConfig
 from mcts_jax.environment import Environment, States
 from mcts_jax.environment.instance import instance_of, with_instance, without_instance
 from mcts_jax.models.agent import Weights
-from mcts_jax.recipes.recipe import Recipe
 from mcts_jax.search.trees.tree import NO_ACTION
 from mcts_jax.solvers.expert import Act, Decision, Expert
 from mcts_jax.training.curriculum import OWN_GAME, Curriculum
@@ -81,15 +81,15 @@ class SelfPlayLoop:
     def __init__(
         self,
         env: Environment,
-        recipe: Recipe,
+        config: TrainingConfig,
         objective: Objective,
         make_expert: Callable[[Request], Expert],
         games: int,
         lanes: int,
     ) -> None:
         self._env, self._objective, self._make_expert = env, objective, make_expert
-        self._curriculum = Curriculum(env, recipe.self_play)
-        self._random_moves = recipe.self_play.random_moves
+        self._curriculum = Curriculum(env, config)
+        self._random_moves = config.random_moves
         self._games, self._lanes = games, min(lanes, games)
         self.start = devices.sharded_jit(self._start, (REPLICATED,), SHARDED)
         self.advance = devices.sharded_jit(
@@ -148,7 +148,7 @@ class SelfPlayLoop:
         games = play.start_games(env, take(boards, lane)).replace(finished=lane >= 0)
 
         zeros = jnp.zeros(self._lanes, jnp.float32)
-        decision = Decision._certain(env, lane, zeros)
+        decision = Decision.certain(env, lane, zeros)
         notes = jax.eval_shape(lambda: self._objective.note(env, games.states, decision))
         moves = jax.tree.map(
             lambda x: jnp.zeros_like(x, shape=(self._games, env.max_steps, *x.shape[1:])),

@@ -1,6 +1,8 @@
 """One generation of expert iteration: play games, learn from them, and evaluate."""
 
+import dataclasses
 import functools
+import json
 import time
 from typing import Any, NamedTuple
 
@@ -15,27 +17,28 @@ from mcts_jax._base import devices
 from mcts_jax._base.arrays import bytes_of
 from mcts_jax._base.devices import AXIS, REPLICATED, SHARDED
 from mcts_jax._base.pytree import take
+from mcts_jax.config.options import TrainingConfig
 from mcts_jax.environment import Environment
+from mcts_jax.environment.description import describe_game
 from mcts_jax.environment.instance import batch_size
 from mcts_jax.models import agent as agents
-from mcts_jax.models.agent import SCALE, MakeNetwork, Weights
+from mcts_jax.models.agent import SCALE, Weights
 from mcts_jax.models.files import load_model
-from mcts_jax.models.games import describe_game
-from mcts_jax.models.model import Model
-from mcts_jax.models.observations import one_observation, parts_of
+from mcts_jax.models.interface import Interface, one_observation
+from mcts_jax.models.model import About, Model
+from mcts_jax.models.play import describe_play
 from mcts_jax.networks.automatic import AutomaticNetwork
-from mcts_jax.recipes.flat import TrainingConfig
-from mcts_jax.recipes.recipe import Recipe
 from mcts_jax.search.moves.network import apply
 from mcts_jax.solvers.protocol import require_memory
 from mcts_jax.solving.memory import least_device_memory
-from mcts_jax.training import auxiliary, value_scale
+from mcts_jax.training import methods, value_scale
 from mcts_jax.training.budget import Budget
 from mcts_jax.training.checkpoints import RunState
+from mcts_jax.training.choosing import NO_PARTS, OwnParts
 from mcts_jax.training.curriculum import Curriculum
 from mcts_jax.training.evaluation import Evaluations, Metrics, Report
 from mcts_jax.training.learner import Learner
-from mcts_jax.training.objectives import objective_of
+from mcts_jax.training.objectives import Objective, objective_of
 from mcts_jax.training.players import Players
 from mcts_jax.training.replay import NewSamples, Replay
 from mcts_jax.training.run_folder import RunError
@@ -55,35 +58,32 @@ class _Update(NamedTuple):
 
 
 class Trainer:
-    """The compiled parts of a run. It touches no file but the models that its recipe names."""
+    """The compiled parts of a run. It touches no file but the models that its options name."""
 
-    def __init__(
-        self,
-        env: Environment,
-        recipe: Recipe,
-        network: MakeNetwork | None = None,
-        small_network: MakeNetwork | None = None,
-    ) -> None:
-        self.env, self._recipe = env, recipe
-        self._custom = {"network": network, "small_network": small_network}
-        self._observation = one_observation(env)
-        self._learns_scale = recipe.method.learns_value and not recipe.network.value_scale
-        self._auxiliary_shape = auxiliary.shape_of(env) if recipe.loss.auxiliary_weight else None
-        make_agent = agents.agent_maker(
-            recipe,
-            self._observation,
-            env.num_actions,
-            network,
-            small_network,
-            self._learns_scale,
-            self._auxiliary_shape,
+    def __init__(self, env: Environment, config: TrainingConfig, own: OwnParts = NO_PARTS) -> None:
+        self.env, self._config, self._own = env, config, own
+        self._learns_scale = agents.learns_scale(config)
+        interface = Interface.of_game(env, has_auxiliary=config.auxiliary_weight > 0)
+        self._about = About(
+            config=config,
+            game=json.dumps(describe_game(env)),
+            play=describe_play(functools.partial(methods.play_of, env, config)),
+            interface=interface,
+            has_own_network=own.network is not None or own.small_network is not None,
+            generation=0,
         )
-        objective = objective_of(recipe)
-        self.learner = Learner(env, recipe, objective, make_agent)
-        self.players = Players(env, recipe, objective, lambda x: self._agent(x.weights).scaled())
-        self._evaluations = Evaluations(env, recipe, self.players)
-        self._curriculum = Curriculum(env, recipe.self_play)
-        add = functools.partial(Replay.add, validation_share=recipe.fitting.validation_share)
+        make_agent = agents.agent_maker(
+            config, interface, own.network, own.small_network, one_observation(env)
+        )
+        has_expert = own.expert is not None or bool(config.expert)
+        objective = own.objective or objective_of(config, has_expert=has_expert)
+        if not isinstance(objective, Objective):
+            raise TypeError(f"objective must be an Objective, not {objective!r}")
+        self.learner = Learner(env, config, objective, make_agent, own.optimizer)
+        self.players = Players(env, config, objective, lambda x: self._model(x.weights), own.expert)
+        self._evaluations = Evaluations(env, config, self.players)
+        self._curriculum = Curriculum(env, config)
+        add = functools.partial(Replay.add, validation_share=config.validation_share)
         self.add = devices.sharded_jit(
             add, (SHARDED, SHARDED, REPLICATED), SHARDED, donate_argnums=0
         )
@@ -94,23 +94,23 @@ class Trainer:
 
     def first_state(self, *, warm: bool) -> RunState:
         """With `warm`, it has the weights of `start_from`."""
-        recipe = self._recipe
-        key, weights_key = jax.random.split(jax.random.key(recipe.seed))
+        config = self._config
+        key, weights_key = jax.random.split(jax.random.key(config.seed))
         train_state = self.learner.new_state(weights_key)
-        if warm and recipe.start_from:
+        if warm and config.start_from:
             weights = devices.place(self._starting_weights(train_state.weights))
             train_state = train_state._replace(weights=weights)
         # Tracing now shows a game or network that does not fit before anything is written.
-        request = Request(train_state.weights, key, key, recipe.self_play._updates[0], 1.0)
+        request = Request(train_state.weights, key, key, config.updates[0], 1.0)
         self._require_memory(request, replay=None)  # a tree of billions cannot even be traced
         self.players.first.shapes(request)
-        if recipe.evaluate_every:
+        if config.evaluate_every:
             self.players.evaluation.shapes(request)
         empty = functools.partial(
             Replay.empty,
             self.players.training.shapes(request).new,
-            recipe.fitting.replay_size,
-            recipe.fitting.validation_share,
+            config.replay_size,
+            config.validation_share,
             jax.device_count(),
         )
         self._require_memory(request, jax.eval_shape(empty))
@@ -128,7 +128,7 @@ class Trainer:
         """What a device must hold at once, by the option that decides each part."""
         loops = (self.players.first, self.players.training)
         records, searches = map(max, zip(*(x.bytes_held(request) for x in loops), strict=True))
-        games = "games_per_update" if self._recipe.self_play.games_per_update else "games"
+        games = "games_per_update" if self._config.games_per_update else "games"
         parts = {"replay_size": bytes_of(replay), games: records}
         # A run plays and learns in turn, so only the larger of the two counts.
         learning = 0 if replay is None else self.learner.activation_bytes(request.weights, replay)
@@ -140,12 +140,12 @@ class Trainer:
         self, state: RunState, generation: int, report: Report, budget: Budget | None = None
     ) -> tuple[RunState, Metrics]:
         """A run that is out of time ends its generation early, and evaluates."""
-        recipe, began = self._recipe, time.perf_counter()
-        budget, updates = budget or Budget(recipe, []), recipe.self_play._updates
+        config, began = self._config, time.perf_counter()
+        budget, updates = budget or Budget(config, []), config.updates
         metrics: Metrics = {"generation": generation}
-        if generation == 1 and recipe._starts_by_plain_search:
+        if generation == 1 and self.players.first is not self.players.training:
             metrics["jump_start"] = True
-        if generation == 1 and recipe._evaluates:
+        if generation == 1 and config.evaluates:
             metrics |= self._evaluations.baselines(state.train_state.weights, report)
 
         key = jax.random.fold_in(jax.random.wrap_key_data(jax.device_get(state.key)), generation)
@@ -161,7 +161,7 @@ class Trainer:
         metrics |= _summary(done, updates[: len(done)])
         metrics["replay_size"] = state.replay.training.total
 
-        if recipe.evaluate_every and (is_last or generation % recipe.evaluate_every == 0):
+        if config.evaluate_every and (is_last or generation % config.evaluate_every == 0):
             metrics |= self._evaluations.of_agent(state.train_state.weights, report)
         metrics["seconds"] = time.perf_counter() - began
         return state, metrics
@@ -186,7 +186,7 @@ class Trainer:
                 "every game was over before its first move, so there is nothing to learn"
             )
         weights = train_state.weights
-        if update.generation == 1 and update.number == 0 and not self._recipe.start_from:
+        if update.generation == 1 and update.number == 0 and not self._config.start_from:
             weights = self._with_input_scales(weights, replay)
         if self._learns_scale:
             weights = weights | {SCALE: self._next_scale(weights, replay)}
@@ -195,7 +195,7 @@ class Trainer:
             replay,
             fit_key,
             update.generation,
-            report if len(self._recipe.self_play._updates) == 1 else lambda *_: None,
+            report if len(self._config.updates) == 1 else lambda *_: None,
             new_positions=played.moves,
             share_done=update.share_done,
         )
@@ -207,37 +207,23 @@ class Trainer:
         return RunState(trained, replay, state.key), metrics | losses
 
     def _play(self, request: Request, update: _Update, report: Report) -> Played:
-        options = self._recipe.self_play
         player = self.players.first if update.generation == 1 else self.players.training
-        earlier = update.number * options.games_per_update
+        earlier = update.number * self._config.games_per_update
 
         def report_games(ended: int, moves: int) -> None:
             # A jump start searches so long that its first game may take many minutes.
             is_jump = player is not self.players.training
             stage = f"jump start, {moves:,} moves made, games" if is_jump else "self-play"
-            report(stage, earlier + ended, options.games)
+            report(stage, earlier + ended, self._config.games)
 
         return player(request, report_games)
 
-    def model(self, state: RunState, config: TrainingConfig, generation: int) -> Model:
-        weights = _on_this_host(state.train_state.weights)
-        agent, scale = self._agent(weights), float(weights.get(SCALE, 1))
-        network, small = (
-            agents.with_scale(module, scale, is_own=own is not None)
-            for module, own in zip((agent.network, agent.small), self._custom.values(), strict=True)
-        )
-        return Model(
-            network=network,
-            small_network=small,
-            config=config,
-            game=describe_game(self.env),
-            generation=generation,
-            _observation=parts_of(self._observation),
-            _num_actions=self.env.num_actions,
-            _auxiliary_shape=self._auxiliary_shape,
-            _is_custom=any(self._custom.values()),
-            _learnt_scale=scale,
-        )
+    def model(self, state: RunState, generation: int) -> Model:
+        return self._model(_on_this_host(state.train_state.weights), generation)
+
+    def _model(self, weights: Weights, generation: int = 0) -> Model:
+        about = dataclasses.replace(self._about, generation=generation)
+        return Model(*self._agent(weights).scaled(), about)
 
     def _agent(self, weights: Weights) -> agents.Agent:
         return agents.with_weights(self.learner.abstract_agent, weights)
@@ -264,7 +250,7 @@ class Trainer:
             observations = jax.vmap(observe)(replay.states_of(take(queue.samples, rows)))
             for _, module in nnx.iter_graph(agent):
                 if isinstance(module, AutomaticNetwork):
-                    module._calibrate(observations, AXIS)
+                    module.calibrate(observations, AXIS)
             return agents.weights_of(agent)
 
         if not set(self.learner.scale_names) - {SCALE}:
@@ -275,7 +261,7 @@ class Trainer:
         largest = jax.lax.pmax(replay.largest_targets(), AXIS).get("value")
         if largest is None:  # an objective with no such target knows its own scale
             return jnp.float32(1)
-        if self._custom["network"] is None:
+        if self._own.network is None:
             return value_scale.next_scale(weights[SCALE], largest)
         output = self._largest_output(weights, replay)
         return value_scale.next_own_scale(weights[SCALE], largest, output)
@@ -287,18 +273,20 @@ class Trainer:
         return jax.lax.pmax(jnp.where(in_use, abs(values), 0).max(), AXIS)
 
     def _starting_weights(self, fresh: Weights) -> Weights:
-        model = load_model(self._recipe.start_from, **self._custom)
+        source, (network, small, *_) = self._config.start_from, self._own
+        model = load_model(source, network=network, small_network=small)
         model.check_plays(self.env)
-        weights, old, scale = model._weights(), model.config, self._recipe.network.value_scale
+        old, scale = model.config, self._config.value_scale
+        weights, learnt_scale = agents.stored_weights(model.network, model.small_network)
         if self._learns_scale:
-            fixed = 0 if self._custom["network"] else old.value_scale
-            weights[SCALE] = jnp.float32(fixed or model._learnt_scale)
+            fixed = old.value_scale if network is None else 0
+            weights[SCALE] = jnp.float32(fixed or learnt_scale)
         are_scales_fixed = scale != 0 and old.value_scale != 0
         if not agents.same_shapes(weights, fresh) or (
             are_scales_fixed and scale != old.value_scale
         ):
             raise RunError(
-                f"{self._recipe.start_from} cannot start this run, because its networks differ: "
+                f"{source} cannot start this run, because its networks differ: "
                 f"it is {old.method} with network {old.network}, channels {old.channels}, "
                 f"blocks {old.blocks} and value_scale {old.value_scale}"
             )

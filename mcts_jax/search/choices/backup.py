@@ -9,7 +9,7 @@ from mcts_jax import environment
 from mcts_jax._base.pytree import require_range
 from mcts_jax.environment import Environment
 from mcts_jax.search.choices import returns
-from mcts_jax.search.choices.choice import Choice
+from mcts_jax.search.choices.choice import Choice, declares
 from mcts_jax.search.trees.edges import Context, Edges, with_edges
 from mcts_jax.search.trees.path_returns import returns_along
 from mcts_jax.search.trees.siblings import every_edge, of_each_node
@@ -71,6 +71,7 @@ class Backup(Choice):
         """
         return 1 / visits
 
+    @declares("rows")
     def revise(
         self, tree: Tree, nodes: Int[Array, " M"], where: Bool[Array, " M"], context: Context
     ) -> Tree:
@@ -102,6 +103,7 @@ class Backup(Choice):
         """
         return tree
 
+    @declares("rows")
     def node_value(
         self, tree: Tree, nodes: Int[Array, "... M"], value: Float[Array, "... M"]
     ) -> Float[Array, "... M"]:
@@ -129,7 +131,7 @@ class Backup(Choice):
         """
         return scores
 
-    def _fitted_to(self, env: Environment) -> "Backup":
+    def fitted_to(self, env: Environment) -> "Backup":
         """What a named algorithm has in its place, on a game that it refuses."""
         return self
 
@@ -154,6 +156,7 @@ class MixedBackup(Backup):
     def check_game(self, env: Environment) -> None:
         environment.require_solutions(env, "a rule that reads the highest return")
 
+    @declares("rows")
     def node_value(self, tree: Tree, nodes: Array, value: Array) -> Array:
         estimate, excess = read((tree.estimate, tree.statistics[returns.HIGHEST]), nodes)
         return value + self.max_weight * (estimate + excess - value)
@@ -172,13 +175,14 @@ class MaxBackup(Backup):
         if environment.is_stochastic(env):
             raise ValueError("MaxBackup needs a game without chance")
 
-    def _fitted_to(self, env: Environment) -> Backup:
+    def fitted_to(self, env: Environment) -> Backup:
         return Backup(discount=self.discount) if environment.is_stochastic(env) else self
 
     def restrict(self, edges: Edges, scores: Array) -> Array:
         # At the root, a selection rule may have a schedule to keep.
         return jnp.where(edges.statistics[SOLVED] & ~edges.is_root, -jnp.inf, scores)
 
+    @declares("rows")
     def revise(self, tree: Tree, nodes: Array, where: Array, context: Context) -> Tree:
         def summarize(edges: Edges) -> tuple[Array, ...]:
             return tuple(x[0] for x in _summary(edges))

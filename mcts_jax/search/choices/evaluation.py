@@ -15,7 +15,7 @@ from mcts_jax._base.platforms import by_platform
 from mcts_jax._base.pytree import ceil_div, count_loop, require_range, static
 from mcts_jax.environment import Environment, States, batched
 from mcts_jax.search.choices.backup import Backup
-from mcts_jax.search.choices.choice import Choice
+from mcts_jax.search.choices.choice import Choice, declares
 from mcts_jax.search.moves.guides import Evaluation, guide_of, roll_out
 from mcts_jax.search.moves.look_ahead import LookAhead
 from mcts_jax.search.moves.network import Network, apply, as_pytree
@@ -30,8 +30,8 @@ _GPU_STRIDE, _FEW_STRIDES = 32, 16  # a stride of a playout's steps is one kerne
 class Evaluator(Choice):
     """Gives leaves their priors and values. Subclass this and write `__call__` to make your own.
 
-    The other members serve an evaluator that returns to nodes which it has evaluated. With a
-    further argument named `key`, `refine_root` and `between_rounds` are also given a random key.
+    The other members serve an evaluator that returns to nodes which it has evaluated. A method
+    that `declares` it is given more, such as the moves that remain or a random key.
 
     Attributes:
         revisits_nodes: whether `between_rounds` reads the states of old nodes.
@@ -52,9 +52,6 @@ class Evaluator(Choice):
         backup: Backup,
     ) -> Evaluation:
         """Evaluates M leaves at once.
-
-        With a further argument named `steps_left`, it is also told the moves [M] that remain until
-        the game's `max_steps`.
 
         Args:
             env: the game.
@@ -95,6 +92,7 @@ class Evaluator(Choice):
         """
         return tree, priors
 
+    @declares("rows")
     def between_rounds(
         self,
         env: Environment,
@@ -119,6 +117,7 @@ class Evaluator(Choice):
         """
         return tree
 
+    @declares("rows")
     def node_value(self, tree: Tree, nodes: Int[Array, "... M"]) -> Float[Array, "... M"]:
         """The values that selection sees.
 
@@ -131,7 +130,7 @@ class Evaluator(Choice):
         """
         return read(tree.value, nodes)
 
-    def _end_value(self, env: Environment, states: States) -> Float[Array, " M"] | None:
+    def end_value(self, env: Environment, states: States) -> Float[Array, " M"] | None:
         """What finished games are worth beside the others' values, if that is not 0."""
         return None
 
@@ -155,13 +154,14 @@ class ValueNetwork(Evaluator):
     network: Network | LookAhead
     leftover_cost: float | None = None
 
-    def _end_value(self, env: Environment, states: States) -> Float[Array, " M"] | None:
+    def end_value(self, env: Environment, states: States) -> Float[Array, " M"] | None:
         return value_of_leftovers(env, states, self.leftover_cost)
 
     @property
     def look_ahead(self) -> LookAhead | None:
         return guide_of(self.network).look_ahead
 
+    @declares("steps_left", "shared_instances")
     def __call__(
         self,
         env: Environment,
@@ -203,6 +203,7 @@ class Rollouts(Evaluator):
     def look_ahead(self) -> LookAhead | None:
         return guide_of(self.network).look_ahead
 
+    @declares("steps_left", "shared_instances")
     def __call__(
         self,
         env: Environment,

@@ -39,7 +39,6 @@ class Gumbel(Selection):
 
     differs_at_root: ClassVar = True
     _numbers_by_action: ClassVar = ("noise_scale",)
-    _takes_root_noise: ClassVar = True
 
     def __post_init__(self) -> None:
         require_range("max_considered", self.max_considered, 1)
@@ -50,7 +49,7 @@ class Gumbel(Selection):
         gumbel = scale * jax.random.gumbel(key, priors.shape, jnp.float32)
         return priors, gumbel + jnp.log(jnp.maximum(priors, _TINY))
 
-    def _with_root_noise(self, amount: float) -> "Gumbel":
+    def with_root_noise(self, amount: float) -> "Gumbel":
         return self.replace(noise_scale=amount)
 
     def rank_untried(self, priors: Array, root_rank: Array, is_root: Array, noise: Array) -> Array:

@@ -5,7 +5,6 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from mcts_jax._base.defaults import PARALLEL_SCHEMES
 from mcts_jax._base.pytree import PyTree, require_range, static
 from mcts_jax.search.choices.gumbel import Gumbel, rest_of_round
 from mcts_jax.search.trees.edges import Context, Edges
@@ -34,11 +33,6 @@ class Parallelism(PyTree):
     def descents(self) -> int:
         """Separate descents a tree and round."""
         return self.leaves // self.trees
-
-    def _with_leaves(self, leaves: int) -> "Parallelism":
-        """The base class keeps no descents apart, so it gives way to the usual scheme."""
-        scheme = RelativeVirtualLoss() if type(self) is Parallelism else self
-        return scheme.replace(leaves=leaves)
 
     def _check_selection(self, selection: Any) -> None:
         """Refuses a selection rule that it cannot work with."""
@@ -157,12 +151,11 @@ class RootParallel(Parallelism):
         return self.leaves
 
 
-_IN_ORDER = (
-    RelativeVirtualLoss(),
-    UnobservedCounts(),
-    VirtualLoss(),
-    VirtualLoss(pseudo_count=1.0),
-    LeafParallel(),
-    RootParallel(),
-)
-SCHEMES = dict(zip(PARALLEL_SCHEMES, _IN_ORDER, strict=True))
+SCHEMES = {
+    "relative-loss": RelativeVirtualLoss(),
+    "wu-uct": UnobservedCounts(),
+    "tree": VirtualLoss(),
+    "tree-counts": VirtualLoss(pseudo_count=1.0),
+    "leaf": LeafParallel(),
+    "root": RootParallel(),
+}

@@ -27,7 +27,6 @@ class Selection(Choice):
     """
 
     differs_at_root: ClassVar[bool] = False
-    _takes_root_noise: ClassVar[bool] = False
 
     def score(self, edges: Edges, q: Float[Array, "S M"]) -> Float[Array, "S M"]:
         """Scores the edges of one node in each of M lanes.
@@ -92,9 +91,9 @@ class Selection(Choice):
         policy = jnp.where(total > 0, edges.visits / jnp.maximum(total, 1), edges.prior)
         return policy, edges.among_most(edges.visits, jnp.where(total > 0, edges.q, edges.prior))
 
-    def _with_root_noise(self, amount: float) -> "Selection":
-        """Only for a rule that `_takes_root_noise`."""
-        raise NotImplementedError
+    def with_root_noise(self, amount: float) -> "Selection | None":
+        """The rule with so much noise at the root, or None if it has no such noise."""
+        return None
 
 
 class _UntriedFirst(Selection):
@@ -205,7 +204,6 @@ class PUCT(Selection):
     dirichlet_fraction: float = 0.25
 
     _numbers_by_action: ClassVar = ("dirichlet_alpha", "dirichlet_fraction")
-    _takes_root_noise: ClassVar = True
 
     def __post_init__(self) -> None:
         require_range("c", self.c, 0)
@@ -227,6 +225,6 @@ class PUCT(Selection):
             priors = priors + as_column(self.dirichlet_fraction, len(priors)) * (dirichlet - priors)
         return priors, priors
 
-    def _with_root_noise(self, amount: float) -> "PUCT":
+    def with_root_noise(self, amount: float) -> "PUCT":
         alpha = _USUAL_DIRICHLET_ALPHA if self.dirichlet_alpha is None else self.dirichlet_alpha
         return self.replace(dirichlet_alpha=alpha, dirichlet_fraction=amount)

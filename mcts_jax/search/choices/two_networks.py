@@ -12,6 +12,7 @@ from mcts_jax._base.pytree import count_loop, require_range, while_loop
 from mcts_jax.environment import Environment, States, batched
 from mcts_jax.search.choices import most_visited
 from mcts_jax.search.choices.backup import Backup
+from mcts_jax.search.choices.choice import declares
 from mcts_jax.search.choices.evaluation import Evaluator, value_of_leftovers
 from mcts_jax.search.moves.guides import Evaluation, guide_of
 from mcts_jax.search.moves.look_ahead import LookAhead
@@ -23,7 +24,6 @@ from mcts_jax.search.trees.path import Path
 from mcts_jax.search.trees.storage import read, write
 from mcts_jax.search.trees.tree import NO_NODE, ROOT, Tree
 
-_MEAN = Backup()
 _REMAINDER = "large_remainder"  # see `move_means`
 
 
@@ -64,6 +64,7 @@ class TwoNetworks(Evaluator):
         for name in ("large_share", "alpha", "beta"):
             require_range(name, getattr(self, name), 0, 1)
 
+    @declares("steps_left", "shared_instances")
     def __call__(
         self,
         env: Environment,
@@ -79,9 +80,10 @@ class TwoNetworks(Evaluator):
     def look_ahead(self) -> LookAhead | None:
         return guide_of(self.small).look_ahead
 
-    def _end_value(self, env: Environment, states: States) -> Float[Array, " M"] | None:
+    def end_value(self, env: Environment, states: States) -> Float[Array, " M"] | None:
         return value_of_leftovers(env, states, self.leftover_cost)
 
+    @declares("key")
     def refine_root(
         self,
         env: Environment,
@@ -98,6 +100,7 @@ class TwoNetworks(Evaluator):
         tree = _with_large(tree, visits.at[:, ROOT].max(1), means.at[:, ROOT].set(value))
         return tree, large.priors
 
+    @declares("key", "path", "rows")
     def between_rounds(
         self,
         env: Environment,
@@ -106,7 +109,7 @@ class TwoNetworks(Evaluator):
         on_new_priors: Callable[[Tree, Array, Array], Tree],
         backup: Backup,
         key: PRNGKeyArray | None = None,
-        _path: Path | None = None,
+        path: Path | None = None,
     ) -> Tree:
         def take_turn(number: Int[Array, ""], tree: Tree) -> Tree:
             own_key = None if key is None else jax.random.fold_in(key, number)
@@ -115,10 +118,11 @@ class TwoNetworks(Evaluator):
             )
             return most_visited.after_turn(on_new_priors(tree, nodes, found), nodes)
 
-        tree = most_visited.after_round(tree, _path, is_first=simulations[0] == 0)
+        tree = most_visited.after_round(tree, path, is_first=simulations[0] == 0)
         before, after = map(self._turns_after, simulations)
         return count_loop(most_of_any_lane(after - before), take_turn, tree, like=key)
 
+    @declares("rows")
     def node_value(self, tree: Tree, nodes: Array) -> Array:
         small, (visits, large) = read((tree.value, _large_statistics(tree)), nodes)
         return jnp.where(visits > 0, large + self.alpha * (small - large), small)
@@ -129,9 +133,9 @@ class TwoNetworks(Evaluator):
         states: States,
         legal: Array,
         small_priors: Float[Array, "B A"],
-        backup: Backup = _MEAN,
-        key: PRNGKeyArray | None = None,
-        steps_left: Int[Array, " B"] | None = None,
+        backup: Backup,
+        key: PRNGKeyArray | None,
+        steps_left: Int[Array, " B"] | None,
     ) -> Evaluation:
         """The blended priors, and the large network's value."""
         key = jax.random.key(0) if key is None else key
@@ -146,9 +150,9 @@ class TwoNetworks(Evaluator):
         self,
         env: Environment,
         tree: Tree,
-        backup: Backup = _MEAN,
-        key: PRNGKeyArray | None = None,
-        is_due: Bool[Array, "*B"] | bool = True,
+        backup: Backup,
+        key: PRNGKeyArray | None,
+        is_due: Bool[Array, "*B"],
     ) -> tuple[Tree, Array, Bool[Array, " B"]]:
         """One evaluation by the large network: the tree, the nodes, and where there was one."""
         node, found = most_visited.next_node(tree)
@@ -160,12 +164,9 @@ class TwoNetworks(Evaluator):
         large = self._evaluate_large(env, states, legal, priors, backup, key, steps_left)
         is_open = legal & (priors != trees.CLOSED)
         tree = trees.set_priors(tree, node, trees.open_priors(large.priors, is_open), found)
-        end_value = self._end_value(env, states)
+        end_value = self.end_value(env, states)
         value = jnp.where(is_open.any(-1), large.value, 0 if end_value is None else end_value)
         return _back_up_large(tree, jnp.where(found, node, NO_NODE), value), node, found
-
-    # Their released names.
-    second_opinion, turns_after, take_turn = _evaluate_large, _turns_after, _take_turn
 
 
 def _large_statistics(tree: Tree) -> tuple[Int[Array, "B N"], Float[Array, "B N"]]:

@@ -49,27 +49,25 @@ def back_up(
     backup = for_lanes(backup, tree.batch_size, len(path.depth))
 
     def update_level(now: _Climb) -> _Climb:
-        level, tree, score, target, old_value = now
-        edge, above = (path.at_level(jnp.maximum(x, 0)) for x in (level, level - 1))
-        node, parent = trees.canonical_node(tree, edge), trees.canonical_node(tree, above)
-        on_path = path.running & (level >= 0) & (level <= path.depth)
-        below_root = on_path & (edge != ROOT)
-        counts = on_path & ~_seen_earlier(tree, path, node, level) if may_cross else on_path
+        tree, level = now.tree, _read_level(now.tree, path, now.level)
+        counts = level.on_path
+        if may_cross:
+            counts &= ~_seen_earlier(tree, path, level.node, now.level)
+        arrivals = _count_equal(tree, level.node, counts)
+        returns = Returns(level.node, now.target, now.old_value, counts, arrivals)
+        return_from_parent = _one_level_up(level, returns, backup)
 
-        reward, discount = read((tree.reward, tree.discount), edge)
-        ahead = jnp.where(trees.is_chance(tree, edge), target, backup.look_ahead(old_value, target))
-        earlier = jnp.where(on_path, bounded(reward + discount * ahead), target).astype(jnp.float32)
-
-        arrivals = _count_equal(tree, node, counts)
-        returns = Returns(node, target, old_value, counts, arrivals)
         tree = take_in(tree, returns, backup, context, sets_estimates=sets_estimates)
-        tree = backup.revise(tree, node, counts, context)
+        tree = backup.revise(tree, level.node, counts, context)
         if tracks is not None:
-            q = bounded(reward + discount * read(tree.value, node))
-            tree = widen_bounds(tree, parent, earlier if tracks == "returns" else q, below_root)
-        score += jnp.where(below_root, reward, 0)
+            q = bounded(level.reward + level.discount * read(tree.value, level.node))
+            tracked = return_from_parent if tracks == "returns" else q
+            tree = widen_bounds(tree, level.parent, tracked, level.has_edge)
+
+        score = now.score + jnp.where(level.has_edge, level.reward, 0)
         # Reading the next level's value after this level's write lets XLA write in place.
-        return _Climb(level - 1, tree, score, earlier, read(tree.value, parent))
+        parents_value = read(tree.value, level.parent)
+        return _Climb(now.level - 1, tree, score, return_from_parent, parents_value)
 
     deepest = most_of_any_lane(path.depth)
     first_value = read(tree.value, trees.canonical_node(tree, path.at_level(deepest)))
@@ -88,6 +86,41 @@ class Returns(NamedTuple):
     old_value: Float[Array, " M"]  # of that node
     counts: Bool[Array, " M"]  # the other lanes are idle
     arrivals: Float[Array, " M"]  # lanes that share the node
+
+
+class _Level(NamedTuple):
+    """The node at one depth of each of M paths, and the edge that leads to it."""
+
+    node: Int[Array, " M"]
+    parent: Int[Array, " M"]
+    on_path: Bool[Array, " M"]  # false where a path is not so deep
+    has_edge: Bool[Array, " M"]  # likewise, and also at the root
+    is_chance: Bool[Array, " M"]
+    reward: Float[Array, " M"]
+    discount: Float[Array, " M"]
+
+
+def _read_level(tree: Tree, path: Path, depth: Int[Array, ""]) -> _Level:
+    edge, edge_above = (path.at_level(jnp.maximum(x, 0)) for x in (depth, depth - 1))
+    on_path = path.running & (depth >= 0) & (depth <= path.depth)
+    reward, discount = read((tree.reward, tree.discount), edge)
+    return _Level(
+        node=trees.canonical_node(tree, edge),
+        parent=trees.canonical_node(tree, edge_above),
+        on_path=on_path,
+        has_edge=on_path & (edge != ROOT),
+        is_chance=trees.is_chance(tree, edge),
+        reward=reward,
+        discount=discount,
+    )
+
+
+def _one_level_up(level: _Level, returns: Returns, backup: Backup) -> Float[Array, " M"]:
+    """G = r + γ · G′, where the backup may mix the node's old value into G′."""
+    later = backup.look_ahead(returns.old_value, returns.target)
+    later = jnp.where(level.is_chance, returns.target, later)
+    earlier = bounded(level.reward + level.discount * later)
+    return jnp.where(level.on_path, earlier, returns.target).astype(jnp.float32)
 
 
 def take_in(

@@ -1,7 +1,6 @@
 """A game and an evaluator, as the loop's simulator."""
 
 import dataclasses
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +12,7 @@ from mcts_jax import environment
 from mcts_jax.environment import Environment, States, batched
 from mcts_jax.environment.instance import unshared, without_instance
 from mcts_jax.search.algorithm import Algorithm
+from mcts_jax.search.choices.choice import can_take
 from mcts_jax.search.engine import transpositions
 from mcts_jax.search.engine.descent import update_unexpanded
 from mcts_jax.search.engine.simulator import Leaves, Simulator
@@ -53,12 +53,12 @@ class GameSimulator(Simulator):
         algorithm = self.algorithm_for(len(steps_left))
         evaluator, backup = algorithm.evaluator, algorithm.backup
         legal = batched.legal_masks(self.env, states) & (steps_left > 0)[:, None]
-        shown = states if self.algorithm._shares_instances else unshared(states)
-        horizon = _if_asked(evaluator.__call__, steps_left=steps_left)
+        shown = states if can_take(evaluator.__call__, "shared_instances") else unshared(states)
+        horizon = _declared(evaluator.__call__, steps_left=steps_left)
         evaluation = evaluator(self.env, shown, legal, key, backup, **horizon)
         zeros = jnp.zeros(len(legal), jnp.float32)
         leaves = Leaves(
-            states, zeros, zeros, legal, evaluation, evaluator._end_value(self.env, states)
+            states, zeros, zeros, legal, evaluation, evaluator.end_value(self.env, states)
         )
         most = environment.max_legal_actions(self.env)
         is_pruned = leaves.moves is not None and leaves.moves.q.shape[1] < most
@@ -84,7 +84,7 @@ class GameSimulator(Simulator):
 
     def refine_root(self, tree: Tree, root: Leaves) -> tuple[Tree, Float[Array, "B A"]]:
         refine, priors = self.algorithm.evaluator.refine_root, root.evaluation.priors
-        key = _if_asked(refine, key=self.key)
+        key = _declared(refine, key=self.key)
         return refine(self.env, tree, root.states, priors, self.algorithm.backup, **key)
 
     def between_rounds(
@@ -95,11 +95,11 @@ class GameSimulator(Simulator):
 
         done = (context.simulation, jnp.minimum(started, context.num_simulations))
         work = self.algorithm.evaluator.between_rounds
-        further = _if_asked(work, key=jax.random.fold_in(self.key, ~context.seed), _path=path)
+        further = _declared(work, key=jax.random.fold_in(self.key, ~context.seed), path=path)
         return work(self.env, tree, done, on_new_priors, self.algorithm.backup, **further)
 
 
-def _if_asked(method: Callable[..., Any], **arguments: Any) -> dict[str, Any]:
-    """Those of the arguments that an evaluator's method takes."""
-    parameters = inspect.signature(method).parameters
-    return {name: value for name, value in arguments.items() if name in parameters}
+def _declared(method: Callable[..., Any], **arguments: Any) -> dict[Any, Any]:
+    """Those of the further arguments that an evaluator's method `declares`."""
+    asked: Any = arguments.items()
+    return {name: value for name, value in asked if can_take(method, name)}

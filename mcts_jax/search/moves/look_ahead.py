@@ -1,5 +1,7 @@
 """Makes a policy of any value network, by trying moves."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
@@ -15,6 +17,7 @@ from mcts_jax.search.moves.successors import Successors, list_actions, try_actio
 from mcts_jax.search.per_root import as_column
 from mcts_jax.search.trees.tree import NO_ACTION
 
+ROLLOUT_TEMPERATURE = 0.1  # at which a value guides rollouts; tuned on random SameGame boards
 _TINY = float(jnp.finfo(jnp.float32).tiny)
 
 
@@ -49,6 +52,11 @@ class LookAhead(PyTree):
         require_range("candidates", self.candidates, 1)
         if self.candidates is None and self.policy != "uniform":
             raise ValueError(f"the policy {self.policy!r} needs a number of candidates to draw")
+
+
+def as_player(network: Any) -> Any:
+    """As `as_pytree`, but a model that was trained to draw the moves that it tries goes on so."""
+    return getattr(network, "look_ahead", None) or as_pytree(network)
 
 
 def moves_kept(look: LookAhead, env: Environment) -> int:

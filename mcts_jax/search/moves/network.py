@@ -35,9 +35,14 @@ class ObservingNetwork(PyTree):
 
 def as_pytree(network: Any) -> Any:
     """A network in a form that `jit` takes as an argument. Anything else passes through."""
-    if hasattr(network, "_as_observing_network"):
-        return network._as_observing_network()
+    if hasattr(network, "observing_networks"):  # a `Model`
+        return network.observing_networks[0]
     return as_argument(network) if callable(network) else network
+
+
+def require_value(network: Any, method: str) -> None:
+    if not getattr(network, "has_value", True):
+        raise ValueError(f"{method} needs a value, and this model has only a policy")
 
 
 def tempered(network: Network, temperature: float) -> Network:
@@ -130,16 +135,16 @@ def legal_priors(
         of_moves = jax.vmap(_log_sums)(logits * network.temperature, canonical)
         logits, playable, canonical = of_moves / network.temperature, legal, None
     priors = jax.nn.softmax(jnp.where(playable, logits, -1e30))
-    return priors if canonical is None else jax.vmap(_sums)(priors, canonical)
+    return priors if canonical is None else jax.vmap(sums_by_move)(priors, canonical)
 
 
-def _sums(values: Float[Array, " A"], canonical: Int[Array, " A"]) -> Float[Array, " A"]:
+def sums_by_move(values: Float[Array, " A"], canonical: Int[Array, " A"]) -> Float[Array, " A"]:
     """For each legal action, the sum over the actions that stand for it."""
     return jnp.zeros_like(values).at[canonical].add(values, mode="drop")
 
 
 def _log_sums(logits: Float[Array, " A"], canonical: Int[Array, " A"]) -> Float[Array, " A"]:
-    """`_sums` in logarithms, since a high temperature revives priors that would underflow."""
+    """The same in logarithms, since a high temperature revives priors that would underflow."""
     highest = jnp.full_like(logits, -1e30).at[canonical].max(logits, mode="drop")
     weights = jnp.exp(logits - highest.at[canonical].get(mode="clip"))
-    return highest + jnp.log(_sums(weights, canonical))
+    return highest + jnp.log(sums_by_move(weights, canonical))

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt
 
 from mcts_jax._base import noise
-from mcts_jax._base.argmax import HUGE, along, argmax, only_among
+from mcts_jax._base.argmax import HUGE, along
 from mcts_jax._base.mapped import most_of_any_lane
 from mcts_jax._base.platforms import by_platform
 from mcts_jax._base.pytree import PyTree, static
@@ -116,8 +116,6 @@ class Edges(PyTree):
     children: Children
     statistics: dict[str, Array]
 
-    _aliases: ClassVar = {"luck": "noise", "coin": "node_noise"}
-
     @property
     def visited(self) -> Bool[Array, "S M"]:
         """[S M] the slots with a finished simulation."""
@@ -184,17 +182,6 @@ class Edges(PyTree):
             [S M] `scores` for those slots, and −∞ for the rest.
         """
         return jnp.where(counts == self.highest(counts), scores, -jnp.inf)
-
-    def best_slot(self, scores: Float[Array, "S M"]) -> Int[Array, " M"]:
-        """The first available slot of highest score, even where scores are NaN or infinite.
-
-        Args:
-            scores: [S M] a number for each slot.
-
-        Returns:
-            [M] an index along axis 0.
-        """
-        return argmax(only_among(self.available, scores), axis=0)
 
 
 def with_edges(

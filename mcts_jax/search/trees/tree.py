@@ -7,7 +7,7 @@ however many actions the game has.
 """
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -104,8 +104,6 @@ class Tree(PyTree):
     statistics: dict[str, Array] = dataclasses.field(default_factory=dict)
     instance: States | None = None
     steps_left: Int[Array, " B"] | None = None
-
-    _aliases: ClassVar = {"offer": "unexpanded", "twin": "canonical", "states": "positions"}
 
     @property
     def states(self) -> States:

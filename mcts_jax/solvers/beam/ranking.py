@@ -4,8 +4,8 @@ from mcts_jax import environment
 from mcts_jax._base.pytree import PyTree, require_range, static
 from mcts_jax.environment import Environment
 from mcts_jax.search.moves.guides import guide_of
-from mcts_jax.search.moves.look_ahead import LookAhead
-from mcts_jax.search.moves.network import Network, as_pytree
+from mcts_jax.search.moves.look_ahead import LookAhead, as_player
+from mcts_jax.search.moves.network import Network, require_value
 
 CHILDREN = 8
 _DIVERSITY = 3.0
@@ -20,7 +20,8 @@ class Ranking(PyTree):
     diversity: float | None = static(default=None)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "network", as_pytree(self.network))
+        require_value(self.network, "beam search")
+        object.__setattr__(self, "network", as_player(self.network))
         require_range("children", self.children, 1)
         require_range("diversity", self.diversity, 0)
 

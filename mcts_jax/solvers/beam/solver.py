@@ -5,7 +5,7 @@ tries the moves of its share of the positions.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,18 +13,18 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mcts_jax._base.devices import AXIS
 from mcts_jax._base.pytree import ceil_div, require_range, static, take, ungrouped, update_if
-from mcts_jax.environment import Environment
+from mcts_jax.environment import Environment, optional
 from mcts_jax.environment.instance import instance_of
 from mcts_jax.search.moves.guides import guide_of
-from mcts_jax.search.moves.look_ahead import LookAhead
+from mcts_jax.search.moves.look_ahead import ROLLOUT_TEMPERATURE, LookAhead
 from mcts_jax.search.moves.solution import Solution
 from mcts_jax.solvers import record
 from mcts_jax.solvers.beam import sizing
 from mcts_jax.solvers.beam.expansion import Level, expand, start_level
 from mcts_jax.solvers.beam.ranking import Ranking
 from mcts_jax.solvers.beam.step import Beam, best_solution, deepen, start_beam
-from mcts_jax.solvers.playing import ROLLOUT_TEMPERATURE, Playing
 from mcts_jax.solvers.protocol import Effort, Progress, Size, Solver, Task, Workload
+from mcts_jax.solvers.sequences.annealing import Annealing
 
 _SLOW_TO_FINISH = 32  # slots for each of a device's lanes
 
@@ -42,6 +42,7 @@ class BeamSearch(Ranking, Solver):
     """Plays every game a move deeper at once, and keeps the positions of best score plus value.
 
     Its work is the moves that it tries, and its simulations are the positions that it expands.
+    With a budget of seconds, in a game that has `edit_games`, `solve` ends by annealing.
 
     Attributes:
         network: a `Model` or network that gives the values, which are otherwise 0. With a
@@ -68,6 +69,15 @@ class BeamSearch(Ranking, Solver):
     @property
     def is_random(self) -> bool:
         return self.rollout is not None or guide_of(self.network).draws_moves
+
+    def with_model(self, model: Any) -> Self:
+        solver = self.replace(network=model)
+        if self.rollout is None or guide_of(solver.network).look_ahead:
+            return solver
+        return self.replace(network=LookAhead(network=model, temperature=ROLLOUT_TEMPERATURE))
+
+    def improver(self, env: Environment) -> Solver | None:
+        return Annealing() if self.rollout is None and optional(env).edit_games else None
 
     def size_for(self, env: Environment, workload: Workload) -> Size:
         size = sizing.size_beam(self, env, workload, self.width, self.is_random)
@@ -173,13 +183,7 @@ class BeamSearch(Ranking, Solver):
             trace=trace,
         )
 
-    def _network_of(self, playing: Playing) -> Any:
-        playing.require_value(self.name)
-        if self.rollout is None or guide_of(playing.player).look_ahead:
-            return playing.player
-        return LookAhead(network=playing.network, temperature=ROLLOUT_TEMPERATURE)
-
-    def _record(
+    def record(
         self, env: Environment, state: _BeamState, fetch: Callable[[Any], Any], lane: int
     ) -> record.SearchRecord:
         assert state.trace is not None

@@ -33,6 +33,7 @@ from mcts_jax.solvers.sequences.edits import KINDS, edited
 from mcts_jax.solvers.sequences.plans import RewardedGames, play_plans
 from mcts_jax.solvers.sequences.search import SequenceSearch
 
+_STEERING = {"first_chance": 0.45, "last_chance": 0.06, "steering": 0.1}
 _ROUNDING = 1e-6  # of a score; the same rewards in another order may differ by so much
 _TINY = 1e-30
 _MEMORY = 0.99  # what an iteration leaves of the counts of edits
@@ -54,32 +55,31 @@ class Chain(NamedTuple):
 class Annealing(SequenceSearch):
     """Simulated annealing on a game's list of moves. See `anneal`.
 
-    By default the temperature is steered by the chance of a step to a worse game, which has no
-    scale. That chance is lowered where the games are long for the budget, or the playouts are few.
+    By default it starts at the game's `annealing_temperature`. In a game without one, or if one of
+    the first three options is given, the temperature is steered by the chance of a step to a worse
+    game. That chance is lowered where the games are long for the budget, or the playouts are few.
 
     Attributes:
-        first_chance: the chance of such a step, at the start.
-        last_chance: the chance of such a step, at the end.
-        steering: how quickly the temperature follows that chance.
+        first_chance: the chance of such a step, at the start; by default 0.45.
+        last_chance: the chance of such a step, at the end; by default 0.06.
+        steering: how quickly the temperature follows that chance; by default 0.1.
         temperature: in place of those three, the temperature at the start, in the units of the
             score. It falls to a quarter of that, and is lower where the games are long for the
             budget.
     """
 
-    first_chance: float = 0.45
-    last_chance: float = 0.06
-    steering: float = 0.1
+    first_chance: float | None = None
+    last_chance: float | None = None
+    steering: float | None = None
     temperature: float | None = None
 
     _USUAL_PLAYOUTS: ClassVar = 32
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in ("first_chance", "last_chance", "steering"):
-            value = getattr(self, name)
-            require_range(name, value, 1e-9, 1)
-            is_given = isinstance(value, int | float) and value != getattr(type(self), name)
-            if is_given and self.temperature is not None:
+        for name in _STEERING:
+            require_range(name, getattr(self, name), 1e-9, 1)
+            if getattr(self, name) is not None and self.temperature is not None:
                 raise ValueError(f"give temperature or {name}, not both")
         require_range("temperature", self.temperature, 0)
 
@@ -127,8 +127,8 @@ class Annealing(SequenceSearch):
         is_worse = is_changed & (loss > 0)
         least_loss = jnp.nan_to_num(jnp.where(is_worse, loss, jnp.inf).min(1), posinf=0)
         temperature = jnp.where(memory.temperature > 0, memory.temperature, least_loss)
-        if self.temperature is not None:  # which overrides the steering below
-            temperature = self.temperature * self._cooling(claimed.length, done, planned)
+        if (first := self._first_temperature(env)) is not None:  # which overrides the steering
+            temperature = first * self._cooling(claimed.length, done, planned)
 
         # Games of the present score count as one, or a plateau would crowd out all other steps.
         below = scores.max(1, keepdims=True) - scores
@@ -138,7 +138,8 @@ class Annealing(SequenceSearch):
         chances = jax.nn.softmax(logits)
 
         wanted = self._wanted_chance(claimed.length, done, planned)
-        change = self.steering * (wanted - (chances * is_worse).sum(1)) / jnp.sqrt(wanted)
+        shortfall = wanted - (chances * is_worse).sum(1)
+        change = self._steering("steering") * shortfall / jnp.sqrt(wanted)
         # Where few games are worse, no heat would reach the chance that is wanted.
         hottest = jnp.where(is_worse.any(1), loss.max(1), temperature)
         temperature = jnp.minimum(temperature * jnp.exp(change), hottest)
@@ -154,11 +155,20 @@ class Annealing(SequenceSearch):
             taken=_MEMORY * memory.taken + taken.sum(1),
         )
 
+    def _first_temperature(self, env: Environment) -> float | None:
+        """None if the temperature is steered."""
+        is_set = any(getattr(self, name) is not None for name in (*_STEERING, "temperature"))
+        return self.temperature if is_set else optional(env).annealing_temperature
+
+    def _steering(self, name: str) -> float:
+        return _STEERING[name] if getattr(self, name) is None else getattr(self, name)
+
     def _wanted_chance(
         self, length: Int[Array, " R"], done: Int[Array, ""], planned: Float[Array, ""]
     ) -> Float[Array, " R"]:
         cooled = jnp.minimum(done / planned, 1)
-        chance = self.first_chance ** (1 - cooled) * self.last_chance**cooled
+        first, last = self._steering("first_chance"), self._steering("last_chance")
+        chance = first ** (1 - cooled) * last**cooled
         affordable = jnp.minimum(self._playouts_a_pair(length, planned) / _AMPLE_PLAYOUTS, 1)
         return chance * jnp.sqrt(affordable) * min(self._playouts / self._USUAL_PLAYOUTS, 1)
 

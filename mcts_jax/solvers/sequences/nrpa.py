@@ -5,7 +5,7 @@ it, and then moves its own weights toward the best game that it has had. The rec
 into a counter for each level, so that a search can stop and go on after any iteration.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -26,12 +26,11 @@ from mcts_jax._base.pytree import (
 from mcts_jax.environment import Environment, States, batched
 from mcts_jax.environment.instance import with_instance, without_instance
 from mcts_jax.search.moves.guides import guide_of
-from mcts_jax.search.moves.look_ahead import LookAhead, judge_moves, move_priors
-from mcts_jax.search.moves.network import Network, apply, as_pytree, legal_priors
+from mcts_jax.search.moves.look_ahead import LookAhead, as_player, judge_moves, move_priors
+from mcts_jax.search.moves.network import Network, apply, legal_priors
 from mcts_jax.search.moves.rollout import Moment
 from mcts_jax.search.moves.solution import Solution, best_of_each
 from mcts_jax.search.trees.tree import NO_ACTION
-from mcts_jax.solvers.playing import Playing
 from mcts_jax.solvers.protocol import Task
 from mcts_jax.solvers.sequences.search import SequenceSearch
 
@@ -64,7 +63,7 @@ class NRPA(SequenceSearch):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(self, "network", as_pytree(self.network))
+        object.__setattr__(self, "network", as_player(self.network))
         require_range("level", self.level, 1)
         require_range("alpha", self.alpha, 0)
 
@@ -72,8 +71,8 @@ class NRPA(SequenceSearch):
     def name(self) -> str:
         return "nrpa"
 
-    def _network_of(self, playing: Playing) -> Any:
-        return playing.player
+    def with_model(self, model: Any) -> Self:
+        return self.replace(network=model)
 
     def _start(self, env: Environment, known: Solution) -> Levels:
         shape = (len(known.score), self.level)

@@ -14,6 +14,7 @@ from mcts_jax.environment.instance import bytes_of_state, one_state
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.allocation import game_capacity, tree_shapes
 from mcts_jax.search.choices.evaluation import Rollouts
+from mcts_jax.search.combinations import for_several_games
 from mcts_jax.search.moves.guides import guide_of
 from mcts_jax.search.trees.storage import held_bytes
 from mcts_jax.search.trees.tiles import MOST_ROWS_A_TILE
@@ -62,9 +63,9 @@ def size_trees(
     env: Environment, algorithm: Algorithm, leaves: int | None, workload: Workload
 ) -> TreeSize:
     if leaves is not None:
-        algorithm = algorithm._with_leaves(leaves)
+        algorithm = algorithm.with_leaves(leaves)
     if _plays_several_games(env, algorithm, workload):
-        algorithm = algorithm._for_several_games()
+        algorithm = for_several_games(algorithm)
     if workload.simulations is not None:
         return _by_simulations(env, algorithm, workload, workload.simulations)
     if workload.short_seconds:
@@ -139,7 +140,7 @@ def _by_seconds(
     per_move = simulations / _whole_plays(stages) / boards / ceil_div(workload.num_states, distinct)
     if chooses_leaves:
         leaves = min(workload.lanes / boards, per_move / _FEWEST_ROUNDS, _MOST_LEAVES)
-        algorithm = algorithm._with_leaves(2 ** int(math.log2(max(leaves, 1))))
+        algorithm = algorithm.with_leaves(2 ** int(math.log2(max(leaves, 1))))
 
     if workload.pace is None:
         most = _FIRST_ROUNDS * algorithm.parallelism.leaves
@@ -171,7 +172,8 @@ def _gains_by_many_plays(env: Environment, algorithm: Algorithm) -> bool:
     """A network makes a strong game of few simulations. Drawn moves or noise make each differ."""
     networks = (algorithm.evaluator.look_ahead, getattr(algorithm.evaluator, "guide", None))
     draws_moves = any(guide_of(network).draws_moves for network in networks)
-    games_differ = draws_moves or algorithm._has_restart_noise
+    has_noise = algorithm.restart_noise > 0 and algorithm.selection.with_root_noise(1.0) is not None
+    games_differ = draws_moves or has_noise
     return games_differ and environment.has_solutions(env) and not algorithm.restarts
 
 

@@ -159,7 +159,7 @@ class TreeSearch(Solver):
         weight = sizing.early_weight(env, self.algorithm)
         return weight * spare / (moves_left + weight - 1)
 
-    def _record(
+    def record(
         self, env: Environment, state: _TreeState, fetch: Callable[[Any], Any], lane: int
     ) -> SearchRecord | None:
         trees, visits, policy = jax.tree.map(fetch, state.first_search)
@@ -167,12 +167,12 @@ class TreeSearch(Solver):
         tree = tree._replace(size=max(tree.size, 1))  # a game that is over is never searched
         return record.of_tree(tree, visits[lane], policy[lane])
 
-    def _own_expert(self, env: Environment, simulations: int, sampled_moves: Any) -> TreeExpert:
+    def as_expert(self, env: Environment, simulations: int, sampled_moves: Any) -> TreeExpert:
         algorithm = self._checked(env)
         if algorithm.restarts:
             raise ValueError("an expert plays each game once, so it cannot have restarts")
         if self.leaves is not None:
-            algorithm = algorithm._with_leaves(self.leaves)
+            algorithm = algorithm.with_leaves(self.leaves)
         if sampled_moves is not None and algorithm.commit == "solution":
             algorithm = algorithm.replace(commit="value")  # a sampled move leaves the solution
         return TreeExpert(algorithm, simulations, sampled_moves)

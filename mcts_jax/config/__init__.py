@@ -1,0 +1,1 @@
+"""What decides a training run: its options, and the presets that set them."""

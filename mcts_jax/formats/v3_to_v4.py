@@ -1,0 +1,18 @@
+"""Format 4 gives a model one default search, and its checksum covers its description."""
+
+from typing import Any
+
+_WITHOUT_SOLUTIONS = ("NoGo", "Gomoku", "PgxGame")  # games of two players, or of chance
+
+
+def run(settings: dict[str, Any]) -> dict[str, Any]:
+    return {name: x for name, x in settings.items() if name != "presets"}
+
+
+def model(about: dict[str, Any]) -> dict[str, Any]:
+    method, player, searches = (about["play"][x] for x in ("method", "player", "searches"))
+    if about["game"]["name"] in _WITHOUT_SOLUTIONS or about["training"]["preset"] == "two-players":
+        method = next(iter(searches))
+    searches = {name: {"restart_noise": 0.0} | search for name, search in searches.items()}
+    look_ahead = player if "class" in player else None
+    return about | {"play": {"method": method, "look_ahead": look_ahead, "searches": searches}}

@@ -1,0 +1,139 @@
+"""Chooses a run's options, and the game as its network sees it."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from mcts_jax import catalog
+from mcts_jax._base import devices
+from mcts_jax.config.options import OPTIONS, TrainingConfig
+from mcts_jax.config.presets import PRESETS, find_preset, preset, samegame_preset
+from mcts_jax.environment import Environment, description, has_two_players, optional
+from mcts_jax.environment.instance import bytes_of_state
+from mcts_jax.envs.samegame.game import SameGame
+from mcts_jax.models.agent import MakeNetwork
+from mcts_jax.models.files import read_model
+from mcts_jax.models.interface import flat_shape, one_observation
+from mcts_jax.search.algorithm import Algorithm
+from mcts_jax.solvers.protocol import Solver
+from mcts_jax.solving import memory
+
+_OF_A_NETWORK = (
+    *("network", "channels", "blocks", "small_channels", "small_blocks"),
+    *("observation", "value_scale", "bounded_value", "auxiliary_weight"),
+)
+_USUAL_STEPS = 64  # of a game that the preset "one-player" is sized for
+_MOST_FACTOR, _MOST_STEPS = 16, 1024
+
+_BATCH_SIZES = ("games", "games_per_update", "parallel_games", "batch_size", "replay_size")
+_MOST_GROWTH, _MOST_GAMES_PER_UPDATE = 32, 4096  # on an accelerator
+_MEMORY_SHARE = 0.25  # of a device, for the games of one update
+_COPIES_OF_A_POSITION = 4  # as it is played, as a sample, and in a replay of two updates
+_POLICY_BYTES, _ACTIVATION_BYTES = 2, 16_384  # for each action of a position, and of a game
+
+
+class OwnParts(NamedTuple):
+    """What a caller brings in place of options. No file can hold it."""
+
+    network: MakeNetwork | None = None
+    small_network: MakeNetwork | None = None
+    expert: Solver | Algorithm | Callable[..., Solver | Algorithm] | None = None
+    objective: Any = None
+    optimizer: Any = None
+
+
+NO_PARTS = OwnParts()
+
+
+def preset_game(name: str) -> Environment:
+    """The game that `train.py --preset` trains on.
+
+    Args:
+        name: the preset, such as "smoke".
+
+    Returns:
+        The game, with the preset's size and observation.
+    """
+    _, game, size = find_preset(name)
+    return observed_game(catalog.build(catalog.describe(game, size)), preset(name))
+
+
+def preset_for(env: Environment, method: str | None = None, **changes: Any) -> TrainingConfig:
+    """The options that `train.py` uses when no preset is named.
+
+    Args:
+        env: any game that has `observe`.
+        method: the method to train by. By default it is "look-ahead" for SameGame, and
+            "policy-iteration" for any other game.
+        **changes: other values for any fields of `TrainingConfig`, such as `minutes`. With
+            `start_from`, the other options are those of that model, or only those of its networks
+            if `method` is not the model's.
+
+    Returns:
+        The options, for `train`. For SameGame they are the look-ahead or the planes preset of the
+        nearest size. For any other game they are "one-player" or "two-players", with batches that
+        suit the length of the game. On an accelerator, a preset that learns many times in each
+        generation has batches of up to 32 times the size.
+    """
+    first = read_model(changes["start_from"])[0].config if changes.get("start_from") else None
+    if first and method in (None, first.method):
+        return first.replace(**changes)
+    if isinstance(env, SameGame):
+        config = samegame_preset(env.width * env.height, method)
+    else:
+        config = preset("two-players") if has_two_players(env) else _for_one_player(env)
+    growth = _growth_on_this_device(env, config)
+    config = config.replace(**{name: growth * getattr(config, name) for name in _BATCH_SIZES})
+    if method == "beam":
+        config = config.replace(network="value")
+    inherited = {name: getattr(first, name) for name in _OF_A_NETWORK} if first else {}
+    return config.replace(method=method or config.method, **inherited | changes)
+
+
+def chosen_options(env: Environment, config: TrainingConfig) -> list[str]:
+    """The options that the caller has set, as far as their values tell."""
+    usual = [PRESETS[config.preset].config if config.preset in PRESETS else TrainingConfig()]
+    if (default := preset_for(env, config.method)).preset == config.preset:
+        usual.append(default.replace(method=usual[0].method, network=usual[0].network))
+    return [x for x in OPTIONS if all(getattr(config, x) != getattr(each, x) for each in usual)]
+
+
+def observed_game(env: Environment, config: TrainingConfig) -> Environment:
+    """`env` with the observation that the network is to read.
+
+    That is the first of: one that the options choose, one that the game was given, the preset's
+    unless the network needs planes and it has none, and the game's own.
+    """
+    usual = PRESETS[config.preset].config.observation if config.preset in PRESETS else ""
+    if config.observation not in ("", usual):
+        return description.WithObservation(config.observation)(env)
+    if description.has_chosen_observation(env):
+        return env
+    preferred = optional(env).preferred_observation if config.network == "automatic" else None
+    observed = description.WithObservation(config.observation or preferred)(env)
+    has_planes = len(flat_shape(one_observation(observed))) == 3
+    return env if config.network in ("residual", "thesis") and not has_planes else observed
+
+
+def _for_one_player(env: Environment) -> TrainingConfig:
+    usual = preset("one-player")
+    factor = 2 ** round(math.log2(_USUAL_STEPS / env.max_steps))
+    factor = min(max(factor, 1), _MOST_FACTOR)
+    update_size = usual.games_per_update * min(env.max_steps, _MOST_STEPS)
+    return usual.replace(
+        games=factor * usual.games,
+        games_per_update=factor * usual.games_per_update,
+        replay_size=max(usual.replay_size, 2 * update_size),
+    )
+
+
+def _growth_on_this_device(env: Environment, config: TrainingConfig) -> int:
+    """A CPU's batches would leave an accelerator idle. The number of updates stays the same."""
+    if not config.games_per_update or devices.are_cpus(devices.global_mesh()):
+        return 1
+    position = bytes_of_state(env).position + _POLICY_BYTES * env.num_actions
+    records = _COPIES_OF_A_POSITION * position * env.max_steps
+    activations = _ACTIVATION_BYTES * env.num_actions
+    fitting = _MEMORY_SHARE * memory.least_device_memory() / (records + activations)
+    growth = min(fitting, _MOST_GAMES_PER_UPDATE) / config.games_per_update
+    return 2 ** int(math.log2(min(max(growth, 1), _MOST_GROWTH)))
