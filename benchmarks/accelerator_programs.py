@@ -20,8 +20,7 @@ from mcts_jax._base.arrays import bytes_of
 from mcts_jax.config.presets import PRESETS
 from mcts_jax.environment.instance import batch_size
 from mcts_jax.envs import SameGame
-from mcts_jax.solvers.protocol import Effort, Workload
-from mcts_jax.solvers.running import run_steps, task_of
+from mcts_jax.solvers.protocol import Effort, Workload, run_steps, task_of
 from mcts_jax.solvers.tree.sizing import search_bytes
 from mcts_jax.solving import memory
 from mcts_jax.solving.methods import NAMES, SOLVERS, resolve

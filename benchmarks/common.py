@@ -50,7 +50,7 @@ def timed_in_turn(*calls: tuple[Any, ...]) -> list[Timed]:
 
 def hardware() -> str:
     # Earlier releases have no such module, and the comparisons with them import this file.
-    from mcts_jax._base import allowance
+    from mcts_jax._base import devices
 
     name = jax.devices()[0].device_kind
     if jax.default_backend() == "cpu":
@@ -63,7 +63,7 @@ def hardware() -> str:
                 .splitlines()[0]
                 .strip("\t: ")
             )
-        cores = allowance.cores()
+        cores = devices.cores()
         name += ", one core" if cores == 1 else f", {cores} cores"
     return f"{name}; JAX {jax.__version__} on {jax.default_backend()}"
 

@@ -10,7 +10,7 @@ import mcts_jax as mj
 from benchmarks.common import hardware, mean_and_margin, table
 from benchmarks.default_training import trained
 from benchmarks.leads import play
-from mcts_jax._base import allowance
+from mcts_jax._base import devices
 from mcts_jax.plotting.canvas import Picture
 
 SHIPPED = "samegame-planes-15x15"
@@ -52,7 +52,7 @@ def main() -> None:
             trained(FLAGS, Path(model), minutes)
         own = scores_of(f"pv-mcts={model}")
         lead = mean_and_margin(own - list(scores.values())[-1]) if scores else ""
-        core_minutes = SHIPPED_CORE_MINUTES if minutes is None else allowance.cores() * minutes
+        core_minutes = SHIPPED_CORE_MINUTES if minutes is None else devices.cores() * minutes
         scores[core_minutes] = own
         return ["shipped" if minutes is None else f"{minutes:g}", mean_and_margin(own), lead]
 

@@ -1,9 +1,11 @@
-"""Pictures of the games in which two players place stones on a square board."""
+"""What the games on a square board of stones share."""
 
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Int
+from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -51,3 +53,10 @@ def draw_stones(
     axes.vlines(borders, borders[0], borders[-1], color="0.3", linewidth=0.8)
     axes.set(xlim=borders[[0, -1]], ylim=borders[[-1, 0]], xticks=[], yticks=[], aspect="equal")
     return scale
+
+
+def random_image(size: int, key: PRNGKeyArray) -> Int[Array, "size size"]:
+    """For each point of one of the board's eight rotations and reflections, where it came from."""
+    points = np.arange(size**2, dtype=np.int32).reshape(size, size)
+    images = [np.rot90(side, turns) for side in (points, points.T) for turns in range(4)]
+    return jax.random.choice(key, jnp.array(images))

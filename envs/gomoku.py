@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Int8, PRNGKeyArray
 
-from ._squares import random_image
+from ._stones import random_image
 
 _DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
 

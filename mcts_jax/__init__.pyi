@@ -16,8 +16,8 @@ from .comparison import Comparison as Comparison
 from .comparison import compare as compare
 from .environment.batched import initial_states as initial_states
 from .environment.conformance import check_environment as check_environment
-from .environment.faults import EnvironmentProblem as EnvironmentProblem
 from .environment.protocol import Environment as Environment
+from .environment.protocol import EnvironmentProblem as EnvironmentProblem
 from .environment.protocol import OptionalMembers as OptionalMembers
 from .match import Match as Match
 from .match import Player as Player
@@ -66,10 +66,10 @@ from .search.choices.two_networks import TwoNetworks as TwoNetworks
 from .search.moves.guides import Evaluation as Evaluation
 from .search.moves.look_ahead import LookAhead as LookAhead
 from .search.moves.solution import Solution as Solution
+from .search.result import RootMoves as RootMoves
 from .search.result import SearchResult as SearchResult
 from .search.run import empty_tree as empty_tree
 from .search.run import run_search as run_search
-from .search.summaries import RootMoves as RootMoves
 from .search.trees.edges import Edges as Edges
 from .search.trees.subtree import subtree as subtree
 from .search.trees.tree import NO_ACTION as NO_ACTION

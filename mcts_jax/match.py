@@ -10,13 +10,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from mcts_jax import environment, play
-from mcts_jax._base.pytree import require_range, while_loop
+from mcts_jax._base.pytree import ceil_div, require_range, while_loop
 from mcts_jax.environment import Environment, batched
-from mcts_jax.environment.conformance import explaining
+from mcts_jax.environment.conformance import prepare
 from mcts_jax.environment.traced import TracedGame
 from mcts_jax.search import allocation, run
-from mcts_jax.search.algorithm import Algorithm
-from mcts_jax.search.combinations import checked
+from mcts_jax.search.algorithm import Algorithm, checked
 from mcts_jax.search.trees.tree import NO_ACTION
 
 OPENING_MOVES = 2  # random ones, in the matches of the commands
@@ -102,15 +101,14 @@ def play_match(
     Returns:
         The wins, draws and losses of `player`.
     """
+    game = prepare(env)
     environment.member(env, "player", "a match")
     require_range("games", games, 1)
     sides = (player, opponent)
     for side in sides:
         checked(env, side.algorithm, is_kept=False)
     capacities = tuple(allocation.game_capacity(env, *side, None) for side in sides)
-    game, pairs = TracedGame.of(env), (games + 1) // 2
-    with explaining(env):
-        outcomes = _outcomes(game, key, sides, capacities, pairs, opening_moves)
+    outcomes = _outcomes(game, key, sides, capacities, ceil_div(games, 2), opening_moves)
     return Match(*(int(each.sum()) for each in (outcomes > 0, outcomes == 0, outcomes < 0)))
 
 

@@ -8,16 +8,23 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mcts_jax import environment
-from mcts_jax._base.mapped import any_lane, most_of_any_lane
 from mcts_jax._base.meshes import on_any_mesh
-from mcts_jax._base.pytree import PyTree, ceil_div, count_loop, select, vary_together, while_loop
+from mcts_jax._base.pytree import (
+    PyTree,
+    any_lane,
+    ceil_div,
+    count_loop,
+    most_of_any_lane,
+    select,
+    vary_together,
+    while_loop,
+)
 from mcts_jax.environment import Environment, States, batched
-from mcts_jax.environment.conformance import check_batched, explaining
+from mcts_jax.environment.conformance import prepare
 from mcts_jax.environment.instance import batch_size
 from mcts_jax.environment.traced import TracedGame
 from mcts_jax.search import allocation, run
-from mcts_jax.search.algorithm import Algorithm
-from mcts_jax.search.combinations import checked
+from mcts_jax.search.algorithm import Algorithm, checked
 from mcts_jax.search.moves.solution import Solution, after_moves
 from mcts_jax.search.per_root import for_each_tree
 from mcts_jax.search.result import SearchResult
@@ -77,8 +84,7 @@ def play_games(
     algorithm, num_simulations, capacity = checked_search(
         env, states, algorithm, num_simulations, max_nodes
     )
-    with explaining(env):
-        return _play_games(TracedGame.of(env), states, key, algorithm, num_simulations, capacity)
+    return _play_games(TracedGame.of(env), states, key, algorithm, num_simulations, capacity)
 
 
 def checked_search(
@@ -89,7 +95,7 @@ def checked_search(
     max_nodes: int | None,
 ) -> tuple[Algorithm, Any, int]:
     """The algorithm and the simulations as the engine takes them, and the capacity of a tree."""
-    check_batched(env, states)
+    prepare(env, states)
     roots, is_kept = batch_size(states), getattr(algorithm, "keep_tree", False)
     algorithm = checked(env, algorithm, is_kept=is_kept, roots=roots)
     num_simulations = for_each_tree(

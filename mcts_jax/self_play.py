@@ -11,7 +11,6 @@ from mcts_jax import play
 from mcts_jax._base.meshes import on_any_mesh
 from mcts_jax._base.pytree import require_range, select, vary_together
 from mcts_jax.environment import Environment, States, batched
-from mcts_jax.environment.conformance import explaining
 from mcts_jax.environment.traced import TracedGame
 from mcts_jax.search import allocation
 from mcts_jax.search.algorithm import Algorithm
@@ -81,8 +80,7 @@ def play_moves(
     if is_sampling and algorithm.commit == "solution":
         algorithm = algorithm.replace(commit="value")  # a sampled move leaves the solution
     game, numbers = TracedGame.of(env), (num_simulations, sampled_moves)
-    with explaining(env):
-        return _play_moves(game, games, key, algorithm, *numbers, num_moves, capacity)
+    return _play_moves(game, games, key, algorithm, *numbers, num_moves, capacity)
 
 
 @on_any_mesh("games")

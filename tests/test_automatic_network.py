@@ -8,8 +8,8 @@ from flax import nnx
 
 import mcts_jax as mj
 from mcts_jax.networks import AutomaticNetwork
-from mcts_jax.networks.layout import Layout
-from mcts_jax.search.moves.sparse_calls import apply_where
+from mcts_jax.networks.places import Layout
+from mcts_jax.search.moves.guides import apply_where
 from tests.toy_games import Maze, places
 
 KEY = jax.random.key(0)

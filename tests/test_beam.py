@@ -12,10 +12,9 @@ from mcts_jax.envs import Gomoku, SameGame, ShortestWalk
 from mcts_jax.play import start_games
 from mcts_jax.solvers import Effort
 from mcts_jax.solvers.beam.expansion import expand, start_level
-from mcts_jax.solvers.beam.ranking import Ranking
-from mcts_jax.solvers.beam.selection import Ids, priorities
+from mcts_jax.solvers.beam.selection import Ids, Ranking, priorities
 from mcts_jax.solvers.beam.step import start_beam
-from mcts_jax.solvers.running import task_of
+from mcts_jax.solvers.protocol import task_of
 from mcts_jax.training.objectives import PlayedGames, returns_of
 from tests import plain_samegame as plain
 from tests import toy_games as toy

@@ -22,8 +22,7 @@ from mcts_jax.training import (
     preset_game,
     train,
 )
-from mcts_jax.training.choosing import NO_PARTS
-from mcts_jax.training.unused import unused_options
+from mcts_jax.training.choosing import NO_PARTS, unused_options
 from tests import commands
 from tests.toy_games import Maze
 

@@ -15,8 +15,8 @@ import pytest
 from jax.experimental.layout import Format, Layout
 
 import mcts_jax as mj
-from mcts_jax._base import allowance, disk_cache
-from mcts_jax.cli import cluster, runtime
+from mcts_jax._base import devices, disk_cache
+from mcts_jax.cli import runtime
 from mcts_jax.training import RunError, preset, run_folder, train
 from mcts_jax.training.checkpoints import Checkpoints
 from mcts_jax.training.replay import Queue, Samples
@@ -155,10 +155,10 @@ def joined(monkeypatch):
 def test_the_tasks_of_a_node_share_all_its_gpus(job, gpus, joined, monkeypatch, tmp_path):
     for name in ["nvidiactl", "nvidia-uvm", *(f"nvidia{x}" for x in range(8))]:
         (tmp_path / name).touch()
-    monkeypatch.setattr(cluster, "_DEVICE_FILES", tmp_path)
+    monkeypatch.setattr(runtime, "_DEVICE_FILES", tmp_path)
     for name, value in job.items():
         monkeypatch.setenv(name, value)
-    cluster.join(None, None, None)
+    runtime.join(None, None, None)
     assert joined.get("jax_cuda_visible_devices", joined["local_device_ids"]) == gpus
 
 
@@ -169,20 +169,20 @@ def test_the_tasks_of_a_node_share_all_its_gpus(job, gpus, joined, monkeypatch, 
 def test_the_coordinator_listens_everywhere_unless_it_is_named_by_loopback(
     address, is_private, joined
 ):
-    cluster.join(address, 2, 0)
+    runtime.join(address, 2, 0)
     assert joined["coordinator_bind_address"] == (address if is_private else None)
 
 
 def test_open_mpi_5_joins_by_mpi4py_or_by_a_coordinator(joined, monkeypatch):
     monkeypatch.setenv("OMPI_COMM_WORLD_RANK", "2")
     monkeypatch.setenv("OMPI_COMM_WORLD_SIZE", "4")
-    monkeypatch.setattr(cluster.importlib.util, "find_spec", lambda name: None)
+    monkeypatch.setattr(runtime.importlib.util, "find_spec", lambda name: None)
     with pytest.raises(ValueError, match="install mpi4py, or give"):
-        cluster.join(None, None, None)
-    cluster.join("node1:99", None, None)
+        runtime.join(None, None, None)
+    runtime.join("node1:99", None, None)
     assert joined["given"] == ("node1:99", 4, 2) and joined["cluster_detection_method"] is None
-    monkeypatch.setattr(cluster.importlib.util, "find_spec", lambda name: name == "mpi4py")
-    cluster.join(None, None, None)
+    monkeypatch.setattr(runtime.importlib.util, "find_spec", lambda name: name == "mpi4py")
+    runtime.join(None, None, None)
     assert joined["cluster_detection_method"] == "mpi4py"
 
 
@@ -198,17 +198,14 @@ def test_several_hosts_get_no_cache_of_their_own(is_alone, joined, monkeypatch):
     assert caches == ["used"] * is_alone
 
 
-def test_the_cache_drops_damaged_entries_and_the_oldest(tmp_path, joined, monkeypatch):
-    from jax._src.compilation_cache import compress_executable
-
-    entry = compress_executable(np.random.default_rng(0).bytes(1000))
-    files = {"jit_old-cache": entry, "jit_cut-cache": entry[:500], "jit_new-cache": entry}
+def test_the_cache_drops_its_oldest_entries(tmp_path, joined, monkeypatch):
+    files = dict.fromkeys(("jit_old-cache", "jit_new-cache"), bytes(1500))
     for age, (name, contents) in enumerate((files | {"notes.txt": b"mine"}).items(), 1):
         (tmp_path / name).write_bytes(contents)
         os.utime(tmp_path / name, (age, age))
     monkeypatch.setattr(disk_cache, "_MOST_BYTES", 2000)
     assert str(mj.use_disk_cache(tmp_path)) == joined["jax_compilation_cache_dir"]
-    assert {x.name for x in tmp_path.iterdir()} == {"jit_new-cache", "notes.txt", "last-check"}
+    assert {x.name for x in tmp_path.iterdir()} == {"jit_new-cache", "notes.txt"}
 
 
 @pytest.mark.parametrize(
@@ -239,11 +236,11 @@ def test_cores_and_memory_keep_to_a_jobs_limits(membership, files, job, tmp_path
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{contents}")
     monkeypatch.setattr(os, "environ", {f"SLURM_{name}": str(x) for name, x in job.items()})
-    monkeypatch.setattr(allowance, "_GROUPS", tmp_path)
-    monkeypatch.setattr(allowance, "_MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(devices, "_GROUPS", tmp_path)
+    monkeypatch.setattr(devices, "_MEMBERSHIP", tmp_path / "membership")
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
-    monkeypatch.setattr(allowance.psutil, "virtual_memory", lambda: mock.Mock(available=2**40))
-    assert allowance.cores() == 3 and 2**32 < allowance.free_memory() < 2**34
+    monkeypatch.setattr(devices.psutil, "virtual_memory", lambda: mock.Mock(available=2**40))
+    assert devices.cores() == 3 and 2**32 < devices.free_memory() < 2**34
 
 
 def test_a_job_that_waited_for_its_twin_resumes_the_run(unbroken, tmp_path, monkeypatch):
@@ -269,14 +266,14 @@ def test_a_job_that_waited_for_its_twin_resumes_the_run(unbroken, tmp_path, monk
     ],
 )
 def test_training_that_cannot_fit_names_the_option(changes, flag, tmp_path, monkeypatch):
-    monkeypatch.setattr(allowance, "free_memory", lambda: 2**30)
+    monkeypatch.setattr(devices, "free_memory", lambda: 2**30)
     with pytest.raises(MemoryError, match=f"lower {flag}"):
         train(Maze(), TINY.replace(**changes), tmp_path / "run", progress=False)
     assert not (tmp_path / "run").exists()
 
 
 def test_a_jump_start_plays_only_as_many_games_at_once_as_fit(monkeypatch):
-    monkeypatch.setattr(allowance, "free_memory", lambda: 2**30)
+    monkeypatch.setattr(devices, "free_memory", lambda: 2**30)
     config = TINY.replace(jump_start_simulations=10**6, games=256, parallel_games=256)
     trainer = Trainer(Maze(), config)
     weights, key = trainer.first_state(warm=False).train_state.weights, jax.random.key(0)

@@ -28,7 +28,7 @@ def step_with(change):
         ({"step": step_with(lambda state, reward: state)}, r"return \(state, reward\)"),
         ({"step": step_with(lambda s, r: (s._replace(depth=s.depth / 1), r))}, "keep the state's"),
         ({"step": step_with(lambda state, reward: (state, reward / 0))}, "not finite"),
-        ({"player": lambda self, state: state.depth}, "not 0 or 1"),
+        ({"player": lambda self, state: state.depth}, "it has 4 players"),
         ({"move_codes": lambda self, state: state.code}, r"`move_codes` .* integer\[4\]"),
         ({"strategy_openings": lambda self, state: state.code}, r"`strategy_openings` .* integer"),
         ({"part_ids": lambda self, state: state.code}, r"`part_ids` .* integer\[1\]"),

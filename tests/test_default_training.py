@@ -11,15 +11,15 @@ import mcts_jax as mj
 from mcts_jax import play
 from mcts_jax.envs import Gomoku
 from mcts_jax.plotting import plot_learning_curve
-from mcts_jax.search.combinations import checked
+from mcts_jax.search.algorithm import checked
 from mcts_jax.solvers.policy_improvement import PolicyImprovement
 from mcts_jax.solvers.protocol import Pace, Workload
 from mcts_jax.solvers.tree.sizing import size_trees
 from mcts_jax.training import budget, losses, preset_for, train
-from mcts_jax.training.openings import after_random_moves
 from mcts_jax.training.optimizers import optimizer_of
 from mcts_jax.training.run import _is_best_so_far
 from mcts_jax.training.self_play import Request
+from mcts_jax.training.starts import after_random_moves
 from mcts_jax.training.trainer import Trainer
 from tests import commands
 from tests import toy_games as toy

@@ -15,9 +15,8 @@ import mcts_jax as mj
 from mcts_jax.solvers import Progress, Stage
 from mcts_jax.solvers.greedy import GreedySolver
 from mcts_jax.solving import driver
-from mcts_jax.solving.meter import Meter
 from mcts_jax.solving.methods import WITHOUT_NETWORK
-from mcts_jax.solving.program import Program
+from mcts_jax.solving.program import Meter, Program
 from tests import commands
 from tests.toy_games import Errands, Lottery, Maze, places
 
@@ -47,9 +46,7 @@ def clock(monkeypatch):
     monkeypatch.setattr("mcts_jax.solving.clock.perf_counter", lambda: fake.now)
     monkeypatch.setattr(Program, "advance", timed_advance)
     monkeypatch.setattr(Program, "__init__", slow_compilation)
-    driver._measurements.cache_clear()
-    yield fake
-    driver._measurements.cache_clear()
+    return fake
 
 
 @pytest.fixture(scope="module")
@@ -380,7 +377,7 @@ def test_a_solver_object_plays_the_model_and_says_what_it_cannot_use():
 
 
 def test_a_bare_algorithm_keeps_its_leaves_apart():
-    workload = mj.solvers.Workload(num_states=1, devices=1, lanes=256, memory=1e9)
+    workload = mj.solvers.Workload(num_states=1, devices=1, lanes=256, memory=1e9, short_seconds=9)
     sized = mj.TreeSearch(algorithm=mj.Algorithm()).size_for(Maze(), workload).solver
     assert sized.algorithm.parallelism == mj.RelativeVirtualLoss(leaves=64)
 

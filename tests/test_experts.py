@@ -12,8 +12,8 @@ from flax import nnx
 import mcts_jax as mj
 from mcts_jax.envs import Gomoku, SameGame
 from mcts_jax.training import TrainingConfig, preset, train
-from mcts_jax.training.curriculum import OWN_GAME, Curriculum
 from mcts_jax.training.self_play import Request
+from mcts_jax.training.starts import OWN_GAME, Curriculum
 from mcts_jax.training.trainer import Trainer
 from tests import commands
 from tests import toy_games as toy

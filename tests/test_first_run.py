@@ -40,7 +40,7 @@ def pretend(monkeypatch, platform="gpu", stats=None, **attributes):
     ],
 )
 def test_a_gpu_never_counts_on_the_memory_of_its_host(device, free, monkeypatch):
-    monkeypatch.setattr(memory.allowance, "free_memory", lambda: 512 * GIB)
+    monkeypatch.setattr(memory.devices, "free_memory", lambda: 512 * GIB)
     pretend(monkeypatch, **device)
     assert memory.device_memory() == free * GIB
 

@@ -91,7 +91,7 @@ def test_no_stored_model_depends_on_a_default_of_todays(path):
 
 
 def test_a_model_plays_as_its_file_says_whatever_becomes_of_the_defaults(monkeypatch):
-    monkeypatch.setattr("mcts_jax.models.searches._VALUE_EXPLORATION", 9.0)
+    monkeypatch.setattr("mcts_jax.models.play._VALUE_EXPLORATION", 9.0)
     assert mj.named_algorithm("pv-mcts", SameGame(7, 7)).selection.c == 2
 
 

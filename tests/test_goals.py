@@ -120,16 +120,15 @@ def test_a_goal_works_with_shipped_models_and_a_games_own_rollouts(method):
         assert env.is_goal(state) and total == score
 
 
-def test_a_method_of_the_same_name_for_another_purpose_is_left_alone():
+def test_a_goal_test_that_cannot_serve_is_refused():
     @dataclasses.dataclass(frozen=True)
     class Helped(Maze):
         def is_goal(self, x, y):
             return x == y
 
     states = mj.initial_states(Maze(), jax.random.key(0), 2)
-    with pytest.warns(UserWarning, match="`is_goal` must take .* It is not used"):
-        result = mj.solve(Helped(), states, simulations=2, method="beam", progress=False)
-    assert result.solved.all()
+    with pytest.raises(mj.EnvironmentProblem, match="`is_goal` must take"):
+        mj.solve(Helped(), states, simulations=2, method="beam", progress=False)
 
 
 class Cell(NamedTuple):

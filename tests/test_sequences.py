@@ -15,7 +15,7 @@ from mcts_jax.environment.instance import with_instance, without_instance
 from mcts_jax.envs import Gomoku, SameGame
 from mcts_jax.play import start_games
 from mcts_jax.search.moves.rollout import play_out
-from mcts_jax.solvers.running import task_of
+from mcts_jax.solvers.protocol import task_of
 from mcts_jax.solvers.sequences.nrpa import NRPA
 from mcts_jax.solvers.sequences.plans import Plans, play_plans
 from tests import plain_samegame as plain

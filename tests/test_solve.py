@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import mcts_jax as mj
-from mcts_jax._base.progress import show_progress
+from mcts_jax._base.messages import show_progress
 from mcts_jax.envs import Gomoku, RandomWalk, SameGame
 from tests import commands
 from tests import plain_samegame as plain

@@ -11,7 +11,7 @@ import re
 import pytest
 
 import mcts_jax as mj
-from mcts_jax._base.warnings import flag_of
+from mcts_jax._base.messages import flag_of
 from mcts_jax.config.options import OPTIONS
 from tests.commands import ROOT
 

@@ -8,7 +8,7 @@ from mcts_jax.envs.samegame.features import _OFFSETS
 
 import mcts_jax as mj
 from mcts_jax.envs import Gomoku, NoGo, SameGame
-from mcts_jax.training import PolicyAndValue, auxiliary
+from mcts_jax.training import PolicyAndValue, objectives
 from tests import plain_samegame as plain
 
 KEY = jax.random.key(0)
@@ -50,7 +50,7 @@ def plain_fates(board, cells):
 def test_each_block_is_followed_to_its_fate():
     env = SameGame(5, 4, 3)
     positions, actions, valid, _ = games = random_games(env, 12)
-    targets = np.asarray(jax.jit(lambda: auxiliary.targets_of(env, *games))(), float)
+    targets = np.asarray(jax.jit(lambda: objectives.targets_of(env, *games))(), float)
     for move in (0, 2):
         for game, board in enumerate(plain.boards_of(env, at_move(positions, move))):
             cells = plain.cells_of(env, actions[game], int(valid[game].sum()))[move:]

@@ -13,7 +13,7 @@ import mcts_jax as mj
 from benchmarks.as_if import as_if_on
 from mcts_jax import algorithms
 from mcts_jax.search.engine import whole_tree
-from mcts_jax.search.trees.path_returns import returns_along
+from mcts_jax.search.trees.all_nodes import returns_along
 from tests import test_mctx as beside_mctx
 from tests.random_games import Duel, Solitaire, positions
 from tests.toy_games import Hashed, Maze, places

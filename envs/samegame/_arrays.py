@@ -8,8 +8,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ._grid import BOARD_KEYS, Grid, Row, cell_code, quoted, refusal
-from ._lines import Kind, read_line, to_grid
+from ._grid import BOARD_KEYS, Grid, Kind, Row, cell_code, quoted, read_line, refusal, to_grid
 
 _CLOSING = {"[": "]", "(": ")", "{": "}"}
 _MAX_DEPTH = 12

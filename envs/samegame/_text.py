@@ -8,8 +8,19 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 
-from ._grid import Grid, cell_code, quoted, refusal, usual_width
-from ._lines import Kind, Line, declared_size, game_id_grid, read_lines, to_grid
+from ._grid import (
+    Grid,
+    Kind,
+    Line,
+    cell_code,
+    declared_size,
+    game_id_grid,
+    quoted,
+    read_lines,
+    refusal,
+    to_grid,
+    usual_width,
+)
 from .limits import MAX_SIDE
 
 _MAX_TITLE_LINES = 3  # more may well be a board in symbols that are not cells

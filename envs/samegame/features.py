@@ -1,4 +1,7 @@
-"""What a network sees of a SameGame board, cell by cell."""
+"""What a network sees of a board, and what it can learn of each block beside the score.
+
+A game has one score, but a fate for each of its blocks, so it teaches far more this way.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -117,3 +120,22 @@ def _group_sizes(first_cells: Int[Array, "W H *batch"]) -> Int[Array, "W H *batc
         return jnp.zeros((cells + 1) * boards, jnp.int32).at[bins].add(1)[bins]
 
     return by_platform(count, cpu=False, gpu=False, tpu=True).reshape(first_cells.shape)
+
+
+def at_the_end(filled: Bool[Array, "W H"]) -> Float[Array, "W H 2"]:
+    """A block's share of its group's score, and whether it is left over."""
+    return jnp.stack([jnp.zeros(filled.shape), filled], axis=-1).astype(jnp.float32)
+
+
+def before_move(
+    filled: Bool[Array, "W H"], group: Bool[Array, "W H"], later: Float[Array, "W H 2"], unit: float
+) -> Float[Array, "W H 2"]:
+    """The blocks of `group` leave now. The others have the fate of the cell that they fall to."""
+    stays = filled & ~group
+    row = jnp.cumsum(stays, axis=1) - 1
+    column = jnp.cumsum(stays.any(1)) - 1
+    fates = jnp.where(stays[..., None], later[column[:, None], row], 0)
+
+    size = jnp.maximum(group.sum(dtype=jnp.float32), 2)
+    leaving = jnp.stack([jnp.square(size - 2) / size / unit, 0]).astype(jnp.float32)
+    return jnp.where(group[..., None], leaving[None, None], fates)

@@ -13,8 +13,18 @@ import numpy as np
 from jaxtyping import Int8
 
 from ._arrays import array_grids, has_arrays
-from ._grid import BOARD_KEYS, BoardFileError, Grid, Row, check_size, quoted, refusal, to_board
-from ._lines import read_line, to_grid
+from ._grid import (
+    BOARD_KEYS,
+    BoardFileError,
+    Grid,
+    Row,
+    check_size,
+    quoted,
+    read_line,
+    refusal,
+    to_board,
+    to_grid,
+)
 from ._text import text_grids
 
 __all__ = ["BoardFileError", "parse_boards", "read_boards"]

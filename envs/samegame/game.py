@@ -11,19 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt
 
 from .._batching import batch_last, computed_once, joining_batches
-from . import (
-    bits,
-    fates,
-    features,
-    groups,
-    limits,
-    outlook,
-    reordering,
-    rollout,
-    shipped,
-    strategies,
-    stripes,
-)
+from . import bits, features, groups, limits, outlook, reordering, rollout, shipped, strategies
 from .limits import MAX_COLORS, MAX_SIDE, Observation, Penalty
 from .rounds import Playouts
 
@@ -144,7 +132,7 @@ class SameGame:
 
     def auxiliary_targets(self, state: SameGameState) -> Float[Array, "A 2"]:
         """For each block, its share of its group's score, and whether it is left over."""
-        return fates.at_the_end(self._unpack(state) >= 0).reshape(-1, 2)
+        return features.at_the_end(self._unpack(state) >= 0).reshape(-1, 2)
 
     def earlier_targets(
         self, state: SameGameState, action: Int[Array, ""], later: Float[Array, "A 2"]
@@ -152,7 +140,7 @@ class SameGame:
         filled, first_cells = self._unpack(state) >= 0, self.canonical_actions(state)
         group = (first_cells == first_cells[action]).reshape(filled.shape)
         unit = self.num_actions / self.colors  # about the share in a group of a whole colour
-        return fates.before_move(filled, group, later.reshape(*filled.shape, 2), unit).reshape(
+        return features.before_move(filled, group, later.reshape(*filled.shape, 2), unit).reshape(
             -1, 2
         )
 
@@ -161,7 +149,7 @@ class SameGame:
 
     def part_ids(self, state: SameGameState) -> UInt[Array, " K"]:
         """A hash of each third and each seventh of the columns that have blocks."""
-        return batch_last(stripes.hashes)(state.board)
+        return batch_last(groups.hashes)(state.board)
 
     def strategy_openings(self, state: SameGameState) -> Int[Array, "K L"]:
         """Moves that make the second, or the third, most frequent colour the most frequent."""

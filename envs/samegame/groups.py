@@ -1,11 +1,13 @@
-"""Finds all of a board's groups at once, for legal moves and observations."""
+"""Finds all of a board's groups at once, and hashes its stripes for a beam."""
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, UInt
 
-from .._batching import fixed_point
-from . import bits
+from .._batching import computed_once, fixed_point
+from . import bits, rollout
+
+_STRIPES = (3, 7)
 
 
 def first_cells(board: bits.Board, height: int) -> Int[Array, "W H *batch"]:
@@ -34,3 +36,18 @@ def first_cells(board: bits.Board, height: int) -> Int[Array, "W H *batch"]:
     own = lax.broadcasted_iota(dtype, shape, 0) * height + lax.broadcasted_iota(dtype, shape, 1)
     start = jnp.where(left & right & down & up == 0, own, cells)
     return fixed_point(take_lowest, start, has_changed, usual_steps=width + height, like=board)
+
+
+def hashes(board: bits.Board) -> UInt[Array, "K *batch"]:
+    filled = bits.blocks(board)
+    x, width = bits.column_numbers(filled), (filled != 0).sum(0, dtype=filled.dtype, keepdims=True)
+    columns = x.astype(jnp.uint32)
+    for plane in board:
+        columns = rollout.scramble(columns + jnp.uint32(0x9E3779B9) * plane)
+    columns, width = computed_once((columns, width))
+    stripes = [
+        (x * count >= stripe * width) & (x * count < (stripe + 1) * width)
+        for count in _STRIPES
+        for stripe in range(count)
+    ]
+    return jnp.stack([sum(jnp.where(stripe, columns, 0), jnp.uint32(0)) for stripe in stripes])

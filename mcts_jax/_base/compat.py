@@ -31,20 +31,3 @@ def static_attribute(value: Any) -> Any:
     from flax import nnx
 
     return nnx.static(value) if hasattr(nnx, "static") else value
-
-
-def forget_cache_folder() -> None:
-    """JAX looks for a folder only at its first compilation."""
-    from jax.experimental.compilation_cache import compilation_cache
-
-    compilation_cache.reset_cache()
-
-
-def is_whole_cache_entry(entry: bytes) -> bool:
-    """JAX compresses an entry by whichever library it finds, so only it can tell."""
-    from jax._src.compilation_cache import decompress_executable
-
-    try:
-        return bool(decompress_executable(entry))
-    except Exception:  # each of those libraries has errors of its own
-        return False

@@ -7,8 +7,7 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 
-from mcts_jax._base.mapped import any_lane
-from mcts_jax._base.pytree import vary_together, while_loop
+from mcts_jax._base.pytree import any_lane, vary_together, while_loop
 
 S = TypeVar("S")
 T = TypeVar("T")

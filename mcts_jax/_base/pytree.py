@@ -1,4 +1,4 @@
-"""Dataclasses that pass through `jax.jit`, and small operations on batches of them."""
+"""Dataclasses that pass through `jax.jit`, and small operations and loops on batches of them."""
 
 import dataclasses
 from collections.abc import Callable, Hashable
@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool, Int
 
 from mcts_jax._base.compat import mark_varying, varying_axes
 
@@ -168,3 +169,27 @@ def count_loop(count: Any, body: Callable[[Array, T], T], start: T, like: Any = 
 def update_if(condition: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
     """A loop of one turn or none, which XLA runs in place where `lax.cond` may copy `value`."""
     return count_loop(condition.astype(jnp.int32), lambda _, now: update(now), value)
+
+
+def any_lane(flags: Bool[Array, "*lanes"] | bool) -> Bool[Array, ""]:
+    """A loop's condition, which stays shared under `jax.vmap`.
+
+    A loop whose condition differs along a mapped axis selects over its whole carry at every turn,
+    and a search's carry is its tree. Our loops already leave the finished members of a batch alone.
+    So they can run until the last member of all mapped batches has finished, with the same results.
+    """
+    return _across_maps(jnp.any(flags))
+
+
+def most_of_any_lane(counts: Int[Array, "*lanes"]) -> Int[Array, ""]:
+    return _across_maps(jnp.max(counts))
+
+
+@custom_vmap
+def _across_maps(scalar: Array) -> Array:
+    return scalar
+
+
+@_across_maps.def_vmap
+def _highest_along_map(size: int, is_mapped: list[bool], scalars: Array) -> tuple[Any, bool]:
+    return _across_maps(scalars.max()), False

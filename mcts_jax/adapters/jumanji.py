@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from mcts_jax._base.keys import default_key_data, key_like
+from mcts_jax._base.arrays import default_key_data, key_like
+from mcts_jax.environment.dataflow import inputs_of_draws
 
 __all__ = ["JumanjiGame"]
 
@@ -153,7 +154,7 @@ class JumanjiGame:
     @cached_property
     def _has_chance(self) -> bool:
         """Every Jumanji state has a key, but only a stochastic move draws from it."""
-        return "random_bits" in str(self._traced_move[0])
+        return bool(inputs_of_draws(self._traced_move[0].jaxpr))
 
     @cached_property
     def _observer(self) -> Callable[[Any], Any] | None:

@@ -86,5 +86,5 @@ class LearnedGame:
         after = _Imagined(embedding, logits, value, discount, jnp.ones_like(state.legal))
         return after, output.reward
 
-    def _last_discount(self, state: _Imagined) -> Float[Array, ""]:
+    def last_discount(self, state: _Imagined) -> Float[Array, ""]:
         return state.discount

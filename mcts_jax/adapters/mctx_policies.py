@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from mcts_jax._base.meshes import on_any_mesh
 from mcts_jax.adapters.mctx_chance import AmongActions, PUCTOrChance, StochasticSimulator
-from mcts_jax.adapters.mctx_qtransforms import as_normalization
+from mcts_jax.adapters.mctx_conversions import as_normalization
 from mcts_jax.adapters.mctx_simulator import LearnedSimulator, Limits
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.choices.gumbel import Gumbel

@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import mctx
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from mcts_jax._base.mapped import most_of_any_lane
-from mcts_jax._base.pytree import require_range
-from mcts_jax.adapters.mctx_tree import Latent, from_mctx, to_mctx
+from mcts_jax._base.pytree import most_of_any_lane, require_range
+from mcts_jax.adapters.mctx_conversions import Latent, from_mctx, to_mctx
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.allocation import tree_capacity, with_optional_fields
 from mcts_jax.search.engine import loop

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from mcts_jax._base.keys import default_key_data, key_like
+from mcts_jax._base.arrays import default_key_data, key_like
+from mcts_jax.environment.dataflow import inputs_of_draws
 
 __all__ = ["PgxGame"]
 
@@ -127,8 +128,8 @@ class PgxGame:
 
     @cached_property
     def _has_chance(self) -> bool:
-        """pgx does not say which games are stochastic, but every random draw is this primitive."""
-        return "random_bits" in str(self._traced_move[0])
+        """pgx does not say which games are stochastic, so its program is read for random draws."""
+        return bool(inputs_of_draws(self._traced_move[0].jaxpr))
 
     @property
     def _shapes(self) -> Any:

@@ -16,9 +16,9 @@ from mcts_jax.models.files import load_model
 from mcts_jax.models.model import Model
 from mcts_jax.search.moves.solution import Solution
 from mcts_jax.search.run import run_search
+from mcts_jax.solving.replays import replay_games
 from mcts_jax.solving.result import SolveResult
 from mcts_jax.solving.solve import solve
-from mcts_jax.solving.starting import replay_games
 from mcts_jax.training import preset_for, train
 
 _BOARDS, _SIMULATIONS = 32, 32

@@ -10,8 +10,8 @@ from importlib import metadata
 
 from mcts_jax import __version__
 from mcts_jax._base import devices
+from mcts_jax._base.messages import say
 from mcts_jax._base.platforms import expected_platform
-from mcts_jax._base.progress import say
 from mcts_jax.checking import beside_mctx, speeds
 from mcts_jax.checking.paths import PATHS, Verdict
 

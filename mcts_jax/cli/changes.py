@@ -5,7 +5,7 @@ import dataclasses
 from typing import Any
 
 import mcts_jax as mj
-from mcts_jax._base.warnings import flag_of
+from mcts_jax._base.messages import flag_of
 from mcts_jax.cli.flags import count_flag, flag, number_flag, switch
 from mcts_jax.config.options import GUIDES
 from mcts_jax.search.choices.parallel import SCHEMES

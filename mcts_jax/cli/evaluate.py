@@ -15,10 +15,9 @@ from mcts_jax import environment
 from mcts_jax._base import devices
 from mcts_jax._base.arrays import bytes_of
 from mcts_jax._base.files import check_writable
-from mcts_jax._base.progress import show_progress
+from mcts_jax._base.messages import UnusedOptionWarning, flag_of, show_progress
 from mcts_jax._base.signals import hearing
-from mcts_jax._base.warnings import UnusedOptionWarning, flag_of
-from mcts_jax.cli import own_code, pictures, report, unused
+from mcts_jax.cli import evaluate_flags, own_code, report
 from mcts_jax.cli.changes import changed, changes_in
 from mcts_jax.cli.evaluate_flags import MATCH_SIMULATIONS
 from mcts_jax.cli.evaluate_flags import add_flags as add_flags
@@ -27,9 +26,8 @@ from mcts_jax.cli.problem import Problem, load_model, set_up, starting_games
 from mcts_jax.environment.description import WithObservation, describe_game
 from mcts_jax.match import OPENING_MOVES
 from mcts_jax.search import allocation
-from mcts_jax.search.moves.heuristic import as_network
+from mcts_jax.search.moves.network import as_network
 from mcts_jax.solvers.protocol import require_memory
-from mcts_jax.solving import goals
 from mcts_jax.solving.memory import device_memory
 from mcts_jax.solving.methods import Resolved, require_tree_search, resolve
 
@@ -43,7 +41,7 @@ def run(options: argparse.Namespace) -> int:
     console = report.Printer(
         highlight=False, markup=False, soft_wrap=True, quiet=not devices.is_first_host()
     )
-    unused.warn_for_problem(options, problem)
+    evaluate_flags.warn_for_problem(options, problem)
 
     if environment.has_two_players(problem.env):
         return _match(problem, options, console)
@@ -80,7 +78,7 @@ def _changed_search(found: Resolved, env: Any, options: argparse.Namespace) -> m
     if not isinstance(found.search, mj.Algorithm):
         raise ValueError(f"{flag_of(next(iter(changes)))} has no meaning for {found.name}")
     algorithm = changed(found.search, found.model, changes)
-    unused.warn_for_search(options, env, algorithm)
+    evaluate_flags.warn_for_search(options, env, algorithm)
     return algorithm
 
 
@@ -96,7 +94,7 @@ def _solve(problem: Problem, options: argparse.Namespace, console: Console) -> i
     if changes:
         agent = {"method": _changed_search(found, env, options), "leaves": options.leaves}
     else:
-        unused.warn_for_solver(options, found.search)
+        evaluate_flags.warn_for_solver(options, found.search)
         agent = {"method": method, "model": model, "heuristic": heuristic}
     # `--pictures` draws a record if the search keeps one.
     warnings.filterwarnings("ignore", "record has no effect", UnusedOptionWarning)
@@ -115,7 +113,7 @@ def _solve(problem: Problem, options: argparse.Namespace, console: Console) -> i
         {"score": report.whole(score), "moves": list(map(describe, actions[:length].tolist()))}
         for actions, length, score in zip(*result.solution, strict=True)
     ]
-    if goals.outcome_tests(env):
+    if environment.has_goals(env):
         for board, is_solved in zip(boards, result.solved.tolist(), strict=True):
             board["solved"] = is_solved
     simulations = int(result.simulations.sum())
@@ -135,7 +133,7 @@ def _solve(problem: Problem, options: argparse.Namespace, console: Console) -> i
     if result.interrupted:
         console.print("interrupted: these are the best solutions so far")
     actions = result.solution.actions[0, : result.solution.length[0]].tolist()
-    pictures.show(
+    report.show(
         problem, options, console, boards, actions, dataclasses.replace(result, method=name)
     )
     if opponent is None or result.interrupted:
@@ -156,7 +154,7 @@ def _solve(problem: Problem, options: argparse.Namespace, console: Console) -> i
 
 def _opponent(agent: dict[str, Any], options: argparse.Namespace) -> dict[str, Any] | None:
     """The arguments of `solve` for a second agent on the same boards, if the flags ask for one."""
-    if all(getattr(options, name) is None for name in unused.OPPONENT_FLAGS):
+    if all(getattr(options, name) is None for name in evaluate_flags.OPPONENT_FLAGS):
         return None
     if options.opponent or options.opponent_model:
         agent = {"method": options.opponent, "model": load_model(options.opponent_model, options)}
@@ -177,7 +175,7 @@ def _replay(problem: Problem, options: argparse.Namespace, console: Console) -> 
         env, options, {"total": total, "simulations": 0, "search_seconds": 0.0, "boards": boards}
     )
     actions = [env.action_at(*cell) for cell in boards[0]["moves"]]
-    pictures.show(problem, options, console, boards, actions, None)
+    report.show(problem, options, console, boards, actions, None)
     return 0
 
 

@@ -10,8 +10,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from mcts_jax import __version__
-from mcts_jax._base.progress import say
-from mcts_jax._base.warnings import UnusedOptionWarning
+from mcts_jax._base.messages import UnusedOptionWarning, say
 
 INTERRUPTED = 130
 _OBJECTS_BETWEEN_COLLECTIONS = 500_000

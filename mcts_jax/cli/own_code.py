@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from mcts_jax.catalog import ADAPTERS
+from mcts_jax.environment.conformance import prepare
 from mcts_jax.environment.description import describe_game
-from mcts_jax.environment.signatures import check_signatures
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.solvers.protocol import Solver
 from mcts_jax.solvers.schedules import Schedule
@@ -65,7 +65,7 @@ def load_game(name: str, stored: dict[str, Any] | None) -> Any:
             raise ValueError(f"{name} cannot be made without arguments: {error}") from error
     if stored is not None and stored["name"] == type(env).__name__:
         env = with_fields(env, stored)
-    check_signatures(env)
+    prepare(env)
     return env
 
 

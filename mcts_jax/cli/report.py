@@ -1,5 +1,6 @@
-"""What `evaluate` prints and writes."""
+"""What `evaluate` prints, writes and draws."""
 
+import argparse
 import json
 import math
 import os
@@ -7,12 +8,19 @@ import statistics
 from pathlib import Path
 from typing import Any
 
+import jax
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
+import mcts_jax as mj
+from mcts_jax._base import devices
 from mcts_jax._base.files import write_whole
+from mcts_jax._base.messages import show_progress
+from mcts_jax._base.pytree import take
+from mcts_jax.cli.problem import Problem
 from mcts_jax.comparison import Comparison
+from mcts_jax.environment import optional
 from mcts_jax.formats import RESULT_FORMAT
 from mcts_jax.match import Match, elo_difference
 
@@ -99,3 +107,51 @@ def write_json(path: Path, result: dict[str, Any]) -> None:
         path.write_text(text, encoding="utf-8")
     else:
         write_whole(path.resolve(), text)
+
+
+def show(
+    problem: Problem,
+    options: argparse.Namespace,
+    console: Console,
+    boards: list[dict[str, Any]],
+    actions: list[int],
+    result: mj.SolveResult | None,
+) -> None:
+    """`actions` are those of the first board. Moves that were given have no `result`."""
+    if options.show:
+        _print_boards(console, problem, boards)
+    if options.pictures and devices.is_first_host():
+        with show_progress(True) as bar:
+            bar.stage(f"drawing into {options.pictures}")
+            title = (
+                f"Board 1: {boards[0]['score']} by {result.method if result else 'the moves given'}"
+            )
+            _save_pictures(options.pictures, problem, actions, title, result)
+
+
+def _print_boards(console: Console, problem: Problem, results: list[dict[str, Any]]) -> None:
+    grids = jax.device_get(jax.jit(jax.vmap(problem.env.to_grid))(problem.states))
+    for number, (grid, result) in enumerate(zip(grids, results, strict=True), 1):
+        console.print(f"\nboard {number}: {result['score']}")
+        console.print(mj.plotting.board_text(grid))
+        console.print("  ".join(f"{x},{y}" for x, y in result["moves"]))
+
+
+def _save_pictures(
+    folder: Path, problem: Problem, actions: list[int], title: str, result: mj.SolveResult | None
+) -> None:
+    env, state, plotting = problem.env, take(problem.states, 0), mj.plotting
+    figures = {}
+    if optional(env).draw:
+        figures["board"] = plotting.plot_board(env, state, title=title)
+        plotting.animate_solution(env, state, actions).save(folder / "solution.gif")
+    if result is not None:
+        figures["progress"] = plotting.plot_score_against_time(result)
+    if result is not None and (record := result.record) is not None:
+        title = f"{title}\n{record.title}"
+        figures["tree"] = plotting.plot_tree(record, env=env, solution=actions, title=title)
+        for name, values in (("policy", record.policy), ("visits", record.action_visits)):
+            label = f"{name} of each first move"
+            figures[name] = plotting.plot_heat_map(env, state, values, label=label, title=title)
+    for name, figure in figures.items():
+        figure.savefig(folder / f"{name}.png")

@@ -8,8 +8,7 @@ from typing import Any, get_args
 from mcts_jax import catalog, training
 from mcts_jax._base import devices
 from mcts_jax._base.files import check_writable
-from mcts_jax._base.progress import say
-from mcts_jax._base.warnings import flag_of
+from mcts_jax._base.messages import flag_of, say
 from mcts_jax.cli import own_code
 from mcts_jax.cli.flags import add_game_flags, flag, game_of, path, switch
 from mcts_jax.config.options import OPTIONS, TrainingConfig

@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
-from mcts_jax._base.arrays import from_stored, to_stored
+from mcts_jax._base.arrays import as_default_key, from_stored, to_stored
 from mcts_jax._base.hashing import state_hash
-from mcts_jax._base.keys import as_default_key
 from mcts_jax._base.platforms import may_be_sharded
 from mcts_jax._base.pytree import grouped, select, ungrouped, vary_together
 from mcts_jax.environment.dice import dice_of, reseeded
@@ -81,7 +80,7 @@ def step_each(
     signs = jnp.ones(actions.shape, jnp.float32)
     if player := optional(env).player:
         signs = jnp.where(each(player, states) == each(player, next_states), signs, -signs)
-    if last_discount := optional(env)._last_discount:
+    if last_discount := optional(env).last_discount:
         signs *= each(last_discount, next_states)
     return next_states, as_searched(rewards), signs
 

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from mcts_jax._base.arrays import is_key
-from mcts_jax._base.keys import key_like
+from mcts_jax._base.arrays import is_key, key_like
 from mcts_jax.environment import dataflow
 from mcts_jax.environment.instance import one_state
 from mcts_jax.environment.protocol import Environment, State, member

@@ -1,9 +1,12 @@
-"""The protocol that a game meets."""
+"""The protocol that a game meets, and how a breach of it is reported."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Protocol, TypeAlias
 
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 State: TypeAlias = Any
@@ -123,6 +126,10 @@ class OptionalMembers:
         describe_action: a move as result files and pictures give it: any JSON value.
         draw: `(axes, state, *, action=None, values=None)` draws a position on Matplotlib axes,
             marking one `action` or showing `values` [A]. It may return the values' colour scale.
+        last_discount: the discount of the move that led to a position, if moves have their own, as
+            those of a learned model do.
+        seen_through: for a game that wraps another. It takes a function that sets the inner game to
+            a model's observation, and gives an object whose `observe` takes the wrapper's states.
     """
 
     observe: Callable[[State], Any] | None = None
@@ -155,8 +162,8 @@ class OptionalMembers:
     strategy_openings: Callable[[State], Int[Array, "K L"]] | None = None
     edit_games: Callable[..., tuple[Array, Array, Array]] | None = None
     annealing_temperature: float | None = None
-    _last_discount: Callable[[State], Float[Array, ""]] | None = None  # of a learned model's move
-    _seen_through: Callable[[Any], Any] | None = None  # a wrapper's, for a view of the game within
+    last_discount: Callable[[State], Float[Array, ""]] | None = None
+    seen_through: Callable[[Any], Any] | None = None
 
 
 def optional(env: Environment) -> OptionalMembers:
@@ -182,6 +189,11 @@ def is_stochastic(env: Environment) -> bool:
     return optional(env).reseed is not None
 
 
+def has_goals(env: Environment) -> bool:
+    """Whether a game can end in a failure."""
+    return optional(env).is_goal is not None or optional(env).is_infeasible is not None
+
+
 def has_solutions(env: Environment) -> bool:
     """Whether a list of moves has one score, so that the best list is worth remembering."""
     return not has_two_players(env) and not is_stochastic(env)
@@ -194,3 +206,30 @@ def require_solutions(env: Environment, search: str) -> None:
 
 def max_legal_actions(env: Environment) -> int:
     return optional(env).max_legal_actions or env.num_actions
+
+
+class EnvironmentProblem(ValueError):
+    """A game does not meet the `Environment` protocol."""
+
+
+@contextlib.contextmanager
+def naming(env: Environment) -> Iterator[None]:
+    try:
+        yield
+    except EnvironmentProblem as problem:
+        raise EnvironmentProblem(f"{type(env).__name__}: {problem}") from problem.__cause__
+
+
+def require(condition: Any, problem: str) -> None:
+    if not condition:
+        raise EnvironmentProblem(problem)
+
+
+def describe(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", tree)
+
+
+def require_array(name: str, got: Any, kind: Any, shape: tuple[int, ...] | None) -> None:
+    fits = hasattr(got, "dtype") and jnp.issubdtype(got.dtype, kind) and shape in (None, got.shape)
+    wanted = kind.__name__ + ("" if shape is None else str(list(shape)))
+    require(fits, f"{name} must be one array, {wanted}, not {describe(got)}")

@@ -9,9 +9,8 @@ import numpy as np
 
 from mcts_jax._base.pytree import select
 from mcts_jax.environment import batched, protocol
-from mcts_jax.environment.faults import require, require_array
 from mcts_jax.environment.instance import batch_size
-from mcts_jax.environment.protocol import Environment, States, optional
+from mcts_jax.environment.protocol import Environment, States, optional, require, require_array
 
 _PROBED_MOVES = 256
 

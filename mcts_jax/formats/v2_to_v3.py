@@ -69,7 +69,8 @@ def _old_name(name: str, queue: str) -> str:
 
 def _play(options: Json) -> Json:
     """How the releases before format 3 played a model of these options."""
-    method, player = options["method"], _MAIN
+    method: str = options["method"]
+    player = _MAIN
     name = {"alphazero": "pv-mcts", "look-ahead": "policy-mcts"}.get(method, method)
     if method == "look-ahead":
         searches = _look_ahead_searches(options)

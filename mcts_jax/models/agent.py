@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import linen, nnx
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from mcts_jax import networks
 from mcts_jax._base.arrays import from_stored, to_stored
@@ -28,6 +28,11 @@ SCALE = "value_scale"  # among the weights of an agent that learns it
 
 Weights: TypeAlias = dict[str, Array]
 """Every array of an agent by its path, such as "network/stem/kernel": the form that files store."""
+Scalar: TypeAlias = Float[Array, ""]
+
+_GROWTH = 4  # a change of scale upsets what was learnt, so only one this large is made
+_OWN_RANGE = (0.05, 2e4)  # a module of the user's that meets such targets is left as it is
+_OWN_REACH = 1e3
 
 
 class Agent(nnx.Module):
@@ -215,3 +220,17 @@ def with_keys_like(agent: Agent, weights: dict[str, Any]) -> dict[str, Any]:
 
 def same_shapes(first: Weights, second: Weights) -> bool:
     return {n: x.shape for n, x in first.items()} == {n: x.shape for n, x in second.items()}
+
+
+def next_scale(scale: Scalar, largest_target: Scalar) -> Scalar:
+    """`scale` is 0 until a reward has been seen."""
+    wanted = largest_target / 2
+    return jnp.where(wanted > _GROWTH * scale, wanted, scale)
+
+
+def next_own_scale(scale: Scalar, largest_target: Scalar, largest_output: Scalar) -> Scalar:
+    """For a module of the user's, which may have a scale of its own."""
+    is_usual = (_OWN_RANGE[0] <= largest_target) & (largest_target <= _OWN_RANGE[1])
+    is_reached = (largest_target / _OWN_REACH < largest_output) & (largest_output < largest_target)
+    is_left_alone = (scale == 1) | (scale == 0) & (is_usual | is_reached)
+    return jnp.where(is_left_alone, 1, next_scale(scale, largest_target))

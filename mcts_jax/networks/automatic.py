@@ -9,9 +9,16 @@ from flax import nnx
 from jaxtyping import Array, Float
 
 from mcts_jax._base.compat import module_list, static_attribute
-from mcts_jax.networks.contexts import KINDS, BoardContext, RowContext, RowPools, by_kind, shifted
 from mcts_jax.networks.dense import SMALL
-from mcts_jax.networks.layout import Layout
+from mcts_jax.networks.places import (
+    KINDS,
+    BoardContext,
+    Layout,
+    RowContext,
+    RowPools,
+    by_kind,
+    shifted,
+)
 
 _WINDOW_INPUTS = 300  # the most that the first layer reads around a cell
 _VECTOR_WIDENING = 4  # a vector is one place, so it can afford more channels

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from mcts_jax._base.pytree import require_range, take
-from mcts_jax.adapters.mctx_tree import from_mctx
+from mcts_jax.adapters.mctx_conversions import from_mctx
 from mcts_jax.plotting.boards import action_label
 from mcts_jax.plotting.canvas import Animation, Picture
 from mcts_jax.search.result import SearchResult

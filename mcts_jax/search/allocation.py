@@ -13,7 +13,7 @@ from mcts_jax.environment import Environment, States
 from mcts_jax.environment.instance import instance_of, without_instance
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.choices.choice import Statistic
-from mcts_jax.search.engine import chance_simulator, duplicates, transpositions
+from mcts_jax.search.engine import chance_simulator, repeats
 from mcts_jax.search.moves.look_ahead import moves_kept
 from mcts_jax.search.trees.tree import NO_ACTION, ROOT, Bounds, KeptMoves, Tree, blank_tree
 
@@ -57,12 +57,12 @@ def with_optional_fields(tree: Tree, algorithm: Algorithm, **further: Any) -> Tr
     if algorithm.transpositions:
         own = jnp.arange(tree.capacity, dtype=jnp.int32)
         tree = tree.replace(canonical=jnp.broadcast_to(own, tree.visits.shape))
-        further |= transpositions.STATISTICS
+        further |= repeats.STATISTICS
     declared = algorithm._statistics | further
     dtypes = {name: jnp.float32 if isinstance(x, Statistic) else x for name, x in declared.items()}
     statistics = {name: jnp.zeros_like(tree.value, dtype) for name, dtype in dtypes.items()}
     if algorithm.drop_duplicates:
-        statistics |= duplicates.empty_statistics(tree)
+        statistics |= repeats.empty_statistics(tree)
     return tree.replace(statistics=statistics)
 
 

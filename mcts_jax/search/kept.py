@@ -5,8 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from mcts_jax._base.hashing import are_identical
-from mcts_jax._base.mapped import any_lane
-from mcts_jax._base.pytree import repeat, select, update_if
+from mcts_jax._base.pytree import any_lane, repeat, select, update_if
 from mcts_jax.environment import Environment, States, batched
 from mcts_jax.environment.instance import instance_of
 from mcts_jax.search.trees.subtree import subtree_below

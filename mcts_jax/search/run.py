@@ -8,16 +8,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from mcts_jax import environment
-from mcts_jax._base.mapped import most_of_any_lane
 from mcts_jax._base.meshes import on_any_mesh
-from mcts_jax._base.pytree import ceil_div, repeat, require_range, vary_together
+from mcts_jax._base.pytree import ceil_div, most_of_any_lane, repeat, require_range, vary_together
 from mcts_jax.environment import Environment, States, batched
-from mcts_jax.environment.conformance import check_batched, explaining
+from mcts_jax.environment.conformance import prepare
 from mcts_jax.environment.instance import batch_size, instance_of
 from mcts_jax.environment.traced import TracedGame
-from mcts_jax.search.algorithm import Algorithm
+from mcts_jax.search.algorithm import Algorithm, checked
 from mcts_jax.search.allocation import game_capacity, new_tree, nodes_a_move, tree_shapes
-from mcts_jax.search.combinations import checked
 from mcts_jax.search.engine import loop
 from mcts_jax.search.engine.chance_simulator import ChanceSimulator
 from mcts_jax.search.engine.game_simulator import GameSimulator
@@ -66,8 +64,7 @@ def run_search(
     """
     if solution is not None and isinstance(algorithm, Algorithm):
         algorithm = algorithm.replace(add_best_solution=True)
-    check_batched(env, states)
-    roots = batch_size(states)
+    game, roots = prepare(env, states), batch_size(states)
     algorithm = checked(env, algorithm, is_kept=tree is not None, roots=roots)
     num_simulations = for_each_tree(
         "num_simulations", num_simulations, roots, algorithm.parallelism.trees
@@ -79,11 +76,9 @@ def run_search(
     require_range("steps_left", steps_left, 0)
     steps_left = env.max_steps if steps_left is None else steps_left
     steps_left = for_each_tree("steps_left", steps_left, roots)
-    game = TracedGame.of(env)
-    with explaining(env):
-        return _run_search(
-            game, states, key, algorithm, num_simulations, capacity, tree, solution, steps_left
-        )
+    return _run_search(
+        game, states, key, algorithm, num_simulations, capacity, tree, solution, steps_left
+    )
 
 
 @on_any_mesh("states")
@@ -107,7 +102,7 @@ def empty_tree(
     Returns:
         B trees with the shapes of those that `run_search` and `subtree` then return.
     """
-    check_batched(env, states)
+    prepare(env, states)
     algorithm = checked(env, algorithm, is_kept=True, roots=batch_size(states))
     capacity = game_capacity(env, algorithm.replace(keep_tree=True), num_simulations, max_nodes)
     return vary_together(new_tree(env, states, algorithm, capacity), states)

@@ -6,18 +6,15 @@ from jaxtyping import PRNGKeyArray
 from mcts_jax import environment, play
 from mcts_jax._base.pytree import require_range
 from mcts_jax.environment import Environment, States
-from mcts_jax.environment.conformance import check_batched, explaining
+from mcts_jax.environment.conformance import prepare
 from mcts_jax.environment.instance import batch_size
-from mcts_jax.environment.traced import TracedGame
 from mcts_jax.search.moves.guides import guide_of
-from mcts_jax.search.moves.heuristic import Heuristic, as_network
 from mcts_jax.search.moves.look_ahead import LookAhead
-from mcts_jax.search.moves.network import Network
+from mcts_jax.search.moves.network import Heuristic, Network, as_network
 from mcts_jax.search.moves.solution import Solution
-from mcts_jax.solvers.beam.ranking import CHILDREN
+from mcts_jax.solvers.beam.selection import CHILDREN
 from mcts_jax.solvers.beam.solver import BeamSearch
-from mcts_jax.solvers.protocol import Solver
-from mcts_jax.solvers.running import run_to_the_end
+from mcts_jax.solvers.protocol import Solver, run_to_the_end
 from mcts_jax.solvers.sequences.annealing import Annealing
 from mcts_jax.solvers.sequences.nrpa import NRPA
 from mcts_jax.solvers.sequences.search import PLAYOUTS
@@ -156,10 +153,9 @@ def _run(
     solver: Solver,
     known: Solution | None = None,
 ) -> play.Games:
+    game = prepare(env, states)
     environment.require_solutions(env, solver.name)
-    check_batched(env, states)
     shape = (batch_size(states), env.max_steps)
     if known is not None and known.actions.shape != shape:
         raise ValueError(f"the solution must have actions {shape}, not {known.actions.shape}")
-    with explaining(env):
-        return run_to_the_end(TracedGame.of(env), states, key, solver, known)
+    return run_to_the_end(game, states, key, solver, known)

@@ -13,8 +13,8 @@ from mcts_jax._base.argmax import argmax
 from mcts_jax._base.pytree import grouped, select
 from mcts_jax.environment import Environment, States, batched
 from mcts_jax.environment.instance import repeat_states
+from mcts_jax.search.moves.guides import apply_where
 from mcts_jax.search.moves.network import Network, legal_priors
-from mcts_jax.search.moves.sparse_calls import apply_where
 from mcts_jax.search.trees.means import bounded
 from mcts_jax.solvers.expert import Act, Decision, Expert
 

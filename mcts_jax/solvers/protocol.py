@@ -1,4 +1,4 @@
-"""What a search must offer, to run under `solve` and to play a training run's games.
+"""What a search must offer to run under `solve` or to teach, and the one loop over its steps.
 
 A solver counts its *work* in any unit that takes about the same time throughout. The driver
 measures how much of it a device does in a second, so a solver never reads a clock.
@@ -7,16 +7,21 @@ measures how much of it a device does in a second, so a solver never reads a clo
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from mcts_jax._base.pytree import PyTree, ceil_div
+from mcts_jax import play
+from mcts_jax._base.meshes import on_any_mesh
+from mcts_jax._base.pytree import PyTree, ceil_div, select, while_loop
 from mcts_jax.environment import Environment, States, require_solutions
+from mcts_jax.environment.traced import TracedGame
 from mcts_jax.search.moves.network import as_pytree
+from mcts_jax.search.moves.replay import verified
 from mcts_jax.search.moves.solution import Solution
 from mcts_jax.solvers.record import SearchRecord
 
 UNLIMITED = 1e30  # work
-SHORT_TOLERANCE = 4  # a short search keeps a guessed size that is wrong by up to this factor
 _DEFAULT_BATCH = 16
 
 
@@ -99,9 +104,11 @@ class Workload(NamedTuple):
         pace: if the budget is seconds.
         stages: how many the user has asked for, if any.
         keeps_record: whether the user has asked for a `SearchRecord`.
-        short_seconds: the time for all states, if it is a CPU's and so short that a second size
-            would take longer to compile. The first pass should then have a size that can stay.
+        short_seconds: with a budget of seconds, the time for all states that the first pass should
+            be sized for. It is the whole of a short budget, so that this size can stay.
         is_repeated: whether a schedule will solve each state again, so that plays should differ.
+        tolerance: the factor by which the size of the first pass must be wrong, for another size to
+            be worth its compilation.
     """
 
     num_states: int
@@ -114,6 +121,7 @@ class Workload(NamedTuple):
     keeps_record: bool = False
     short_seconds: float | None = None
     is_repeated: bool = False
+    tolerance: float = 4.0
 
 
 class Stage(NamedTuple):
@@ -287,3 +295,75 @@ def require_memory(needed: float, free: float, what: str, advice: str) -> None:
 
 
 FEWER_SIMULATIONS = "lower --simulations, or `simulations` in Python"
+
+
+class Tally(NamedTuple):
+    """What some steps have done together."""
+
+    simulations: Int[Array, " B"]
+    work: Float[Array, ""]
+    levels: Int[Array, ""]
+    is_done: Bool[Array, ""]
+    share_done: Float[Array, ""]
+
+
+def task_of(env: Environment, games: play.Games, known: Solution | None = None) -> Task:
+    """The rest of some games."""
+    known = known or Solution.none(*games.played.actions.shape)
+    return Task(games.states, play.steps_left(env, games), known, expected_steps=jnp.int32(0))
+
+
+def run_steps(
+    solver: Solver, env: Environment, task: Task, state: Any, effort: Effort, is_done: Any = False
+) -> tuple[Any, Tally]:
+    """Takes steps until they have done the work `effort.now`, or the search has ended."""
+
+    def spent(tally: Tally) -> Float[Array, ""]:
+        return tally.work + tally.levels * effort.overhead
+
+    def goes_on(carry: tuple[Any, Tally]) -> Bool[Array, ""]:
+        return ~carry[1].is_done & (spent(carry[1]) < effort.now)
+
+    def step(carry: tuple[Any, Tally]) -> tuple[Any, Tally]:
+        state, tally = carry
+        remaining = jnp.maximum(effort.remaining - spent(tally), 0)
+        left = effort._replace(now=effort.now - spent(tally), remaining=remaining)
+        state, progress = solver.step(env, task, state, left)
+        simulations = jnp.broadcast_to(progress.simulations, task.steps_left.shape)
+        work = jnp.maximum(simulations.sum() if progress.work is None else progress.work, 1)
+        return state, Tally(
+            simulations=tally.simulations + simulations.astype(jnp.int32),
+            work=tally.work + work.astype(jnp.float32),
+            levels=tally.levels + progress.levels,
+            is_done=remaining <= work if progress.is_done is None else progress.is_done,
+            share_done=jnp.asarray(progress.share_done, jnp.float32),
+        )
+
+    is_done |= ~task.steps_left.any()
+    zero = jnp.float32(0)
+    nothing = Tally(jnp.zeros_like(task.steps_left), zero, jnp.int32(0), is_done, zero)
+    return while_loop(goes_on, step, (state, nothing), like=(solver, task))
+
+
+def best_within_horizon(solver: Solver, task: Task, state: Any) -> Solution:
+    """The solver's best games. One that is over already has a solution without moves."""
+    best = solver.best(state)
+    none = Solution.none(*task.known.actions.shape)
+    best = jax.tree.map(lambda own, like: own.astype(like.dtype), best, none)
+    best = select(best.length <= task.steps_left, best, none)
+    return select(task.steps_left > 0, best, none._replace(score=jnp.zeros_like(none.score)))
+
+
+@on_any_mesh("states")
+@jax.jit
+def run_to_the_end(
+    game: TracedGame, states: States, key: PRNGKeyArray, solver: Solver, known: Solution | None
+) -> play.Games:
+    """Runs a sized solver whose search has an end of its own, as one XLA program."""
+    env = game.env
+    games = play.start_games(env, states)
+    task = task_of(env, games, known and verified(env, states, known, env.max_steps))
+    effort = Effort(jnp.float32(UNLIMITED), jnp.float32(UNLIMITED), overhead=jnp.float32(0))
+    state, tally = run_steps(solver, env, task, solver.init(env, task, key), effort)
+    played = play.follow(env, games, best_within_horizon(solver, task, state))
+    return played.replace(simulations=tally.simulations)

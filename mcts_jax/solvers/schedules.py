@@ -23,9 +23,15 @@ _STEPS_TO_IMPROVE = 40  # in a shorter game, the first search leaves little to g
 _GREEDY = GreedySolver()
 
 
-class Plan(NamedTuple):
-    size: Size
-    quickest: float  # the fewest seconds in which it can play all its states
+class Plan(Protocol):
+    """A solver that the driver has sized and compiled."""
+
+    @property
+    def size(self) -> Size: ...
+
+    @property
+    def quickest(self) -> float:
+        """The fewest seconds in which it can play all its states."""
 
 
 class Runner(Protocol):
@@ -57,7 +63,7 @@ class Runner(Protocol):
 
     def run(
         self,
-        size: Size,
+        plan: Any,
         share: "Share",
         opening: Int[np.ndarray, " B"] | int = 0,
         *,
@@ -151,7 +157,7 @@ class Stages(Schedule):
         def play(stage: Stage, part: Share, *, may_overrun: bool) -> Solution:
             known, opening = _start_of(stage, part, best, committed)
             start = part._replace(known=known)
-            found = runner.run(plan.size, start, opening, may_overrun=may_overrun)
+            found = runner.run(plan, start, opening, may_overrun=may_overrun)
             if not stage.opening:
                 np.copyto(committed, opening, where=found.score > best.score)
             return better_on_host(best, found)
@@ -271,8 +277,8 @@ def build_and_improve(
 
 def play_greedily(share: Share) -> Solution:
     """The better of the greedy games and the known ones. It may take all of the time."""
-    size = share.runner.plan(_GREEDY, share).size
-    return better_on_host(share.known, share.runner.run(size, share))
+    plan = share.runner.plan(_GREEDY, share)
+    return better_on_host(share.known, share.runner.run(plan, share))
 
 
 def as_schedule(method: Any) -> Schedule:

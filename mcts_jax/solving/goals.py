@@ -4,7 +4,6 @@ A game may say which positions are goals and which are infeasible. The searches 
 so `solve` gives them the same game with a penalty for failure that no score can outweigh.
 """
 
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,11 +13,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mcts_jax import environment
-from mcts_jax._base.pytree import PyTree, static, take
+from mcts_jax._base.pytree import PyTree, take
 from mcts_jax.environment import Environment, State, States, batched
-from mcts_jax.environment.faults import EnvironmentProblem
 from mcts_jax.environment.instance import batch_size, repeat_states
-from mcts_jax.environment.signatures import check_outcome_test
 from mcts_jax.environment.traced import TracedGame
 from mcts_jax.search.moves.replay import replay
 from mcts_jax.search.moves.solution import Solution
@@ -58,7 +55,6 @@ class WithGoals(PyTree):
     """
 
     game: TracedGame
-    tests: tuple[str, ...] = static()  # which of `is_goal` and `is_infeasible` it has
 
     @property
     def num_actions(self) -> int:
@@ -111,7 +107,7 @@ class WithGoals(PyTree):
         }
         return adapted.get(name, member)
 
-    def _seen_through(self, view: Callable[[Environment], Environment]) -> Environment:
+    def seen_through(self, view: Callable[[Environment], Environment]) -> Environment:
         return _Observed(view(self.game.env))  # type: ignore[return-value]
 
     def _is_decided(self, position: State) -> Bool[Array, ""]:
@@ -119,8 +115,8 @@ class WithGoals(PyTree):
         return is_goal | self._holds("is_infeasible", position, otherwise=False)
 
     def _holds(self, test: str, position: State, *, otherwise: bool) -> Bool[Array, ""]:
-        holds = getattr(self.game.env, test)(position) if test in self.tests else otherwise
-        return jnp.asarray(holds)
+        holds = getattr(environment.optional(self.game.env), test)
+        return jnp.asarray(otherwise if holds is None else holds(position))
 
     def _penalty(self, state: Attempt) -> Float[Array, ""]:
         leftover = environment.optional(self.game.env).leftover
@@ -144,7 +140,7 @@ class WithGoals(PyTree):
     def _edit_games(
         self, states: Attempt, actions: Int[Array, "B T"], key: PRNGKeyArray, *, count: int
     ) -> tuple[Array, Array, Array]:
-        """Nor do its own edits."""
+        """The game's own edits know no goal, so their moves are played again."""
         edit = environment.member(self.game.env, "edit_games", "annealing")
         actions, _, lengths = edit(states.position, actions, key, count=count)
         games = replay(self, repeat_states(self, states, count), actions, lengths, self.max_steps)
@@ -175,26 +171,13 @@ class Searched(NamedTuple):
 
 
 def as_searched(env: Environment, states: States) -> Searched:
-    count, tests = batch_size(states), outcome_tests(env, warns=True)
-    if not tests:
+    count = batch_size(states)
+    if not environment.has_goals(env):
         return Searched(env, states, np.ones(count, bool), -np.inf)
-    with_goals = WithGoals(game=TracedGame.of(env), tests=tests)
+    with_goals = WithGoals(game=TracedGame.of(env))
     zeros: Any = np.zeros(count, np.int32)
     attempts = Attempt(states, steps=zeros, score=zeros.astype(np.float32))
     return Searched(with_goals, attempts, np.asarray(_successes(with_goals, states)), -_PENALTY / 2)
-
-
-def outcome_tests(env: Environment, *, warns: bool = False) -> tuple[str, ...]:
-    """A game may use one of the two names for something else, and is then searched without it."""
-    tests = []
-    for name in ("is_goal", "is_infeasible"):
-        try:
-            if check_outcome_test(env, name):
-                tests.append(name)
-        except EnvironmentProblem as problem:
-            if warns:
-                warnings.warn(f"{type(env).__name__}: {problem}. It is not used", stacklevel=4)
-    return tuple(tests)
 
 
 @jax.jit

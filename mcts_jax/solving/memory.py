@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from mcts_jax._base import allowance, devices
+from mcts_jax._base import devices
 
 _LANES_OF_A_CORE, _LANES_OF_A_TPU = 256, 8192
 # A kernel costs a GPU some microseconds however small it is. With so many lanes for each of its
@@ -39,7 +39,7 @@ def device_memory() -> float:
     """The bytes that one device can spare, rounded down so that sizes repeat from call to call."""
     device = _own_device()
     if device.platform == "cpu":
-        free = allowance.free_memory() / devices.local_mesh().size
+        free = devices.free_memory() / devices.local_mesh().size
     else:
         stats = device.memory_stats() or {}  # which only JAX's default allocator fills in
         whole = getattr(device, "device_memory_bytes_limit", 0) or _LEAST_GPU_MEMORY

@@ -9,9 +9,8 @@ from mcts_jax.environment import Environment, has_solutions, optional
 from mcts_jax.environment.description import WithObservation
 from mcts_jax.models.files import load_model
 from mcts_jax.models.model import Model
-from mcts_jax.models.searches import look_ahead_searches
-from mcts_jax.search.algorithm import Algorithm
-from mcts_jax.search.combinations import fitted_to
+from mcts_jax.models.play import look_ahead_searches
+from mcts_jax.search.algorithm import Algorithm, fitted_to
 from mcts_jax.search.moves.look_ahead import LookAhead
 from mcts_jax.search.moves.network import Network, require_value
 from mcts_jax.solvers.beam.solver import BeamSearch

@@ -14,15 +14,14 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from mcts_jax import environment
 from mcts_jax._base import devices
-from mcts_jax._base.keys import as_default_key
-from mcts_jax._base.progress import show_progress
+from mcts_jax._base.arrays import as_default_key
+from mcts_jax._base.messages import show_progress, warn_unused
 from mcts_jax._base.pytree import ceil_div, take
-from mcts_jax._base.warnings import warn_unused
 from mcts_jax.environment import Environment, States
-from mcts_jax.environment.conformance import check_batched, explaining, warn_of_faults
+from mcts_jax.environment.conformance import prepare
 from mcts_jax.environment.instance import batch_size
 from mcts_jax.search.algorithm import Algorithm
-from mcts_jax.search.moves.heuristic import Heuristic, as_network
+from mcts_jax.search.moves.network import Heuristic, as_network
 from mcts_jax.search.moves.solution import Solution
 from mcts_jax.solvers.protocol import Solver, Workload
 from mcts_jax.solvers.schedules import Schedule, ThenImproved, as_schedule
@@ -31,9 +30,8 @@ from mcts_jax.solving import goals, memory, methods
 from mcts_jax.solving.clock import Clock
 from mcts_jax.solving.driver import Driver
 from mcts_jax.solving.ledger import Ledger
+from mcts_jax.solving.replays import as_reported, starting_games, with_true_scores
 from mcts_jax.solving.result import SolveResult
-from mcts_jax.solving.scores import as_reported, with_true_scores
-from mcts_jax.solving.starting import starting_games
 
 DEFAULT_SECONDS = 1.0  # of search, for each state
 
@@ -95,6 +93,7 @@ def solve(
     Raises:
         MemoryError: at once, if the tree or beam of one state cannot fit on a device.
     """
+    prepare(env, states)
     _check(env, states, seconds, simulations, leaves)
     schedule, name = _schedule(env, method, model, heuristic, simulations is None, leaves)
     total, states = batch_size(states), jax.device_get(states)
@@ -152,10 +151,9 @@ def solve(
     with show_progress(progress and devices.is_first_host()) as bar:
         bar.stage(f"compiling {name} for {devices.describe(mesh)}")
         clock = Clock(seconds)
-        with clock.hearing_ctrl_c(), explaining(env):
+        with clock.hearing_ctrl_c():
             driver = Driver(searched.env, own_states, key, workload, clock, ledger, on_step)
             driver.solve(schedule)
-    warn_of_faults(env)
     if record and ledger.record is None:
         warn_unused("record", f"{name} kept no positions", stacklevel=3)
     found = (ledger.best, ledger.simulations)
@@ -209,7 +207,6 @@ def _check(
         raise ValueError(f"{type(env).__name__} has two players: use play_match or run_search")
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(states)):
         raise ValueError("solve runs on the host: inside jit, use play_games or beam_search")
-    check_batched(env, states)
     if not batch_size(states):
         raise ValueError("there are no states to solve")
     for name, count, low in (("simulations", simulations, 0), ("leaves", leaves, 1)):

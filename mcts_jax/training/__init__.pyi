@@ -2,6 +2,7 @@ from .choosing import TrainingConfig as TrainingConfig
 from .choosing import preset as preset
 from .choosing import preset_for as preset_for
 from .choosing import preset_game as preset_game
+from .losses import lambda_returns as lambda_returns
 from .losses import policy_loss as policy_loss
 from .losses import value_loss as value_loss
 from .objectives import Decision as Decision
@@ -9,6 +10,5 @@ from .objectives import LambdaReturns as LambdaReturns
 from .objectives import Objective as Objective
 from .objectives import PlayedGames as PlayedGames
 from .objectives import PolicyAndValue as PolicyAndValue
-from .returns import lambda_returns as lambda_returns
 from .run import train as train
 from .run_folder import RunError as RunError

@@ -1,11 +1,16 @@
-"""When a run ends: after its generations, or after its minutes."""
+"""When a run ends: after its generations, after its minutes, or on SIGTERM."""
 
+import contextlib
+import signal
+from collections.abc import Iterator
 from time import perf_counter
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from mcts_jax._base import devices
+from mcts_jax._base.signals import hearing
 from mcts_jax.config.options import TrainingConfig
 
 _RECENT_GENERATIONS = 9
@@ -44,3 +49,42 @@ class Budget:
         if self._config.minutes:
             return self._is_out_of_time
         return generations >= self._config.generations
+
+
+class Terminated(SystemExit):
+    """SIGTERM asks for the process to end, so this does that unless it is caught."""
+
+    def __init__(self) -> None:
+        super().__init__(128 + signal.SIGTERM)
+
+
+class Termination:
+    """Every host must make the same calls, since the signal may reach only one."""
+
+    def __init__(self) -> None:
+        self._is_heard = self._stops_at_once = False
+
+    @contextlib.contextmanager
+    def listening(self) -> Iterator[None]:
+        with hearing(signal.SIGTERM, self._hear):
+            yield
+        self.check()
+
+    @contextlib.contextmanager
+    def at_once(self) -> Iterator[None]:
+        """A lone host need not wait for the next `check`, which a compilation would delay."""
+        self._stops_at_once = jax.process_count() == 1
+        try:
+            self.check()
+            yield
+        finally:
+            self._stops_at_once = False
+
+    def check(self) -> None:
+        if devices.on_any_host(self._is_heard):
+            raise Terminated
+
+    def _hear(self) -> None:
+        self._is_heard = True
+        if self._stops_at_once:
+            raise Terminated

@@ -6,15 +6,12 @@ from typing import Any, NamedTuple
 from mcts_jax import algorithms
 from mcts_jax.config.options import GUIDES, TrainingConfig
 from mcts_jax.environment import Environment, has_solutions
-from mcts_jax.models.play import Play
-from mcts_jax.models.searches import look_ahead_searches, policy_and_value_searches
-from mcts_jax.search.algorithm import Algorithm
+from mcts_jax.models.play import Play, look_ahead_searches, policy_and_value_searches
+from mcts_jax.search.algorithm import Algorithm, fitted_to
 from mcts_jax.search.choices.selection import PUCT
-from mcts_jax.search.combinations import fitted_to
 from mcts_jax.search.moves.look_ahead import ROLLOUT_TEMPERATURE, LookAhead
 from mcts_jax.search.moves.network import Network, tempered
-from mcts_jax.solvers.direct_experts import GreedyPlay
-from mcts_jax.solvers.expert import Expert
+from mcts_jax.solvers.expert import Expert, GreedyPlay
 from mcts_jax.solvers.policy_improvement import PolicyImprovement
 
 _USUAL_CANDIDATES = 4  # of policy iteration

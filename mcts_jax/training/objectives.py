@@ -5,14 +5,16 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mcts_jax import environment
+from mcts_jax._base.pytree import select
 from mcts_jax.config.options import TrainingConfig
-from mcts_jax.environment import Environment, States
+from mcts_jax.environment import Environment, States, batched
+from mcts_jax.environment.instance import with_instance
 from mcts_jax.solvers.expert import Decision
-from mcts_jax.training import auxiliary, losses, methods
-from mcts_jax.training.returns import lambda_returns
+from mcts_jax.training import losses, methods
+from mcts_jax.training.losses import lambda_returns
 
 
 class PlayedGames(NamedTuple):
@@ -156,7 +158,7 @@ class PolicyAndValue(Objective):
             targets["usual_error"] = _usual_error(games, targets["value"])
         if "action" in targets and self.auxiliary_weight:
             moves = (games.positions, targets.pop("action"), games.valid)
-            targets["auxiliary"] = auxiliary.targets_of(env, *moves, games.last_states)
+            targets["auxiliary"] = targets_of(env, *moves, games.last_states)
         return targets
 
     def _value_targets(self, env: Environment, games: PlayedGames) -> Float[Array, "G T"]:
@@ -272,3 +274,30 @@ def objective_of(config: TrainingConfig, *, has_expert: bool) -> Objective:
     return LambdaReturns(
         trace_decay=config.trace_decay, leftover_cost=config.leftover_cost, **options
     )
+
+
+def targets_of(
+    env: Environment,
+    positions: States,
+    actions: Int[Array, "G T"],
+    valid: Bool[Array, "G T"],
+    last_states: States,
+) -> Float[Array, "G T ..."]:
+    """Those of each game's end, carried back through its moves."""
+    members = environment.optional(env)
+    last = jax.vmap(environment.member(env, "auxiliary_targets", "training"))(last_states)
+    earlier_targets = members.earlier_targets or (lambda state, action, later: later)
+
+    def step_back(later: Array, move: tuple[Any, ...]) -> tuple[Array, Array]:
+        position, action, is_played = move
+
+        def of_played_moves() -> Array:
+            states = with_instance(position, last_states)
+            moves = batched.with_stand_ins(is_played, (states, action, later))
+            return select(is_played, jax.vmap(earlier_targets)(*moves).astype(later.dtype), later)
+
+        targets = jax.lax.cond(is_played.any(), of_played_moves, lambda: later)
+        return targets, targets.astype(jnp.float16)
+
+    moves = jax.tree.map(lambda x: x.swapaxes(0, 1), (positions, actions, valid))
+    return jax.lax.scan(step_back, last.astype(jnp.float32), moves, reverse=True)[1].swapaxes(0, 1)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mcts_jax._base import devices
 from mcts_jax._base.files import write_whole
-from mcts_jax._base.progress import Bar, say
+from mcts_jax._base.messages import Bar, say
 from mcts_jax.config.options import TrainingConfig
 from mcts_jax.plotting.curves import plot_learning_curve
 from mcts_jax.training import run_folder

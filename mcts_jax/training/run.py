@@ -10,13 +10,12 @@ import jax
 from jax.experimental import multihost_utils
 
 from mcts_jax._base import devices
+from mcts_jax._base.arrays import default_generator
 from mcts_jax._base.files import as_path
-from mcts_jax._base.keys import default_generator
-from mcts_jax._base.progress import show_progress
-from mcts_jax._base.warnings import warn_unused
+from mcts_jax._base.messages import show_progress, warn_unused
 from mcts_jax.config.options import OPTIONS, TrainingConfig
 from mcts_jax.environment import Environment
-from mcts_jax.environment.conformance import explaining
+from mcts_jax.environment.conformance import prepare
 from mcts_jax.environment.description import WithObservation, describe_game, has_chosen_observation
 from mcts_jax.models.agent import MakeNetwork
 from mcts_jax.models.files import MODEL_FILE
@@ -24,14 +23,12 @@ from mcts_jax.models.model import Model
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.solvers.protocol import Solver
 from mcts_jax.training import methods, reporting, run_folder
-from mcts_jax.training.budget import Budget
+from mcts_jax.training.budget import Budget, Termination
 from mcts_jax.training.checkpoints import Checkpoints, RunState
-from mcts_jax.training.choosing import OwnParts, chosen_options, observed_game
+from mcts_jax.training.choosing import OwnParts, chosen_options, observed_game, unused_options
 from mcts_jax.training.objectives import Objective
 from mcts_jax.training.run_folder import FREE_ON_RESUME, RunError, Settings
-from mcts_jax.training.termination import Termination
 from mcts_jax.training.trainer import Trainer
-from mcts_jax.training.unused import unused_options
 
 _LOCK_WAIT_SECONDS = 120  # a shared disk frees a dead node's lock only after a while
 BEST_MODEL_FILE = "best.safetensors"
@@ -87,19 +84,19 @@ def train(
         raise ValueError(f'resume must be True, False or "auto", not {resume!r}')
     if not isinstance(config, TrainingConfig):
         raise TypeError(f"expected options such as preset_for(env), not {config!r}")
+    prepare(env)
     devices.connect_hosts()
     folder, is_auto = as_path(out), resume == "auto"
     resume = run_folder.holds_a_run(folder) if is_auto else bool(resume)
     own = OwnParts(network, small_network, expert, objective, optimizer)
-    with explaining(env):
-        if resume:
-            stored = run_folder.read_settings(folder)
-            env, config = _resumed(env, config, stored)
-            generator = stored.generator
-        else:
-            _warn_of_unused(env, config, own)
-            config = config.replace(policy_target=methods.policy_target(config))
-            env, generator = observed_game(env, config), default_generator()
+    if resume:
+        stored = run_folder.read_settings(folder)
+        env, config = _resumed(env, config, stored)
+        generator = stored.generator
+    else:
+        _warn_of_unused(env, config, own)
+        config = config.replace(policy_target=methods.policy_target(config))
+        env, generator = observed_game(env, config), default_generator()
     own_names = [name for name in run_folder.OWN_PARTS if getattr(own, name) is not None]
     settings = Settings(describe_game(env), config, own_names, generator)
     run_folder.check_usable(folder, settings, resume)
@@ -108,7 +105,7 @@ def train(
     is_visible = progress and devices.is_first_host()
     # A run's keys, and those in its replay, are of the generator that it began with.
     keys = jax.default_prng_impl(generator or default_generator())
-    with show_progress(is_visible) as bar, keys, explaining(env):
+    with show_progress(is_visible) as bar, keys:
         display = reporting.Display(bar, is_visible)
         display.start(config)
         trainer = Trainer(env, config, own)

@@ -20,11 +20,10 @@ from mcts_jax.environment.instance import instance_of, with_instance, without_in
 from mcts_jax.models.agent import Weights
 from mcts_jax.search.trees.tree import NO_ACTION
 from mcts_jax.solvers.expert import Act, Decision, Expert
-from mcts_jax.training.curriculum import OWN_GAME, Curriculum
 from mcts_jax.training.objectives import Objective, PlayedGames
-from mcts_jax.training.openings import after_random_moves
 from mcts_jax.training.replay import NewSamples, Samples
 from mcts_jax.training.run_folder import RunError
+from mcts_jax.training.starts import OWN_GAME, Curriculum, after_random_moves
 
 _SECONDS_PER_CALL = 0.3  # between calls the host shows progress and hears signals
 _GROWTH = 4  # of a call's work

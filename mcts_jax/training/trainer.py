@@ -21,6 +21,7 @@ from mcts_jax.config.options import TrainingConfig
 from mcts_jax.environment import Environment
 from mcts_jax.environment.description import describe_game
 from mcts_jax.environment.instance import batch_size
+from mcts_jax.models import agent
 from mcts_jax.models import agent as agents
 from mcts_jax.models.agent import SCALE, Weights
 from mcts_jax.models.files import load_model
@@ -31,18 +32,17 @@ from mcts_jax.networks.automatic import AutomaticNetwork
 from mcts_jax.search.moves.network import apply
 from mcts_jax.solvers.protocol import require_memory
 from mcts_jax.solving.memory import least_device_memory
-from mcts_jax.training import methods, value_scale
+from mcts_jax.training import methods
 from mcts_jax.training.budget import Budget
 from mcts_jax.training.checkpoints import RunState
 from mcts_jax.training.choosing import NO_PARTS, OwnParts
-from mcts_jax.training.curriculum import Curriculum
-from mcts_jax.training.evaluation import Evaluations, Metrics, Report
 from mcts_jax.training.learner import Learner
 from mcts_jax.training.objectives import Objective, objective_of
-from mcts_jax.training.players import Players
+from mcts_jax.training.players import Evaluations, Metrics, Players, Report
 from mcts_jax.training.replay import NewSamples, Replay
 from mcts_jax.training.run_folder import RunError
 from mcts_jax.training.self_play import Played, Request
+from mcts_jax.training.starts import Curriculum
 
 _LATER_UPDATES = 2**20  # keeps their keys apart from those that the first one splits off
 _CALIBRATED = 512  # positions by which a network scales its inputs
@@ -262,9 +262,9 @@ class Trainer:
         if largest is None:  # an objective with no such target knows its own scale
             return jnp.float32(1)
         if self._own.network is None:
-            return value_scale.next_scale(weights[SCALE], largest)
+            return agent.next_scale(weights[SCALE], largest)
         output = self._largest_output(weights, replay)
-        return value_scale.next_own_scale(weights[SCALE], largest, output)
+        return agent.next_own_scale(weights[SCALE], largest, output)
 
     def _largest_output(self, weights: Weights, replay: Replay) -> jax.Array:
         some = replay.states_of(take(replay.training.samples, slice(_PROBED)))

@@ -10,9 +10,8 @@ from mcts_jax._base.pytree import require_range
 from mcts_jax.environment import Environment
 from mcts_jax.search.choices import returns
 from mcts_jax.search.choices.choice import Choice, declares
+from mcts_jax.search.trees.all_nodes import every_edge, of_each_node, returns_along
 from mcts_jax.search.trees.edges import Context, Edges, with_edges
-from mcts_jax.search.trees.path_returns import returns_along
-from mcts_jax.search.trees.siblings import every_edge, of_each_node
 from mcts_jax.search.trees.storage import read, write
 from mcts_jax.search.trees.tree import NO_ACTION, NO_NODE, Tree
 

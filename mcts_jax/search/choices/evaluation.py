@@ -10,9 +10,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mcts_jax._base import noise
 from mcts_jax._base.argmax import argmax
-from mcts_jax._base.mapped import most_of_any_lane
 from mcts_jax._base.platforms import by_platform
-from mcts_jax._base.pytree import ceil_div, count_loop, require_range, static
+from mcts_jax._base.pytree import ceil_div, count_loop, most_of_any_lane, require_range, static
 from mcts_jax.environment import Environment, States, batched
 from mcts_jax.search.choices.backup import Backup
 from mcts_jax.search.choices.choice import Choice, declares

@@ -14,8 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from mcts_jax._base.mapped import most_of_any_lane
-from mcts_jax._base.pytree import ceil_div, count_loop, update_if
+from mcts_jax._base.pytree import ceil_div, count_loop, most_of_any_lane, update_if
 from mcts_jax.search.trees import tree as trees
 from mcts_jax.search.trees.path import Path
 from mcts_jax.search.trees.storage import EveryNode, read, write

@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from mcts_jax._base.mapped import any_lane, most_of_any_lane
-from mcts_jax._base.pytree import count_loop, require_range, while_loop
+from mcts_jax._base.pytree import any_lane, count_loop, most_of_any_lane, require_range, while_loop
 from mcts_jax.environment import Environment, States, batched
 from mcts_jax.search.choices import most_visited
 from mcts_jax.search.choices.backup import Backup

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from mcts_jax._base.mapped import most_of_any_lane
 from mcts_jax._base.platforms import in_strides
-from mcts_jax._base.pytree import count_loop
+from mcts_jax._base.pytree import count_loop, most_of_any_lane
 from mcts_jax.search.choices.backup import Backup
 from mcts_jax.search.choices.choice import Statistic
 from mcts_jax.search.per_root import for_lanes

@@ -8,10 +8,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from mcts_jax._base import noise
 from mcts_jax._base.argmax import label_of_highest, only_among
-from mcts_jax._base.mapped import any_lane
 from mcts_jax._base.noise import Stream
 from mcts_jax._base.platforms import by_platform, in_strides
-from mcts_jax._base.pytree import while_loop
+from mcts_jax._base.pytree import any_lane, while_loop
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.engine.simulator import Simulator
 from mcts_jax.search.per_root import for_lanes

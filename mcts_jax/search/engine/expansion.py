@@ -6,10 +6,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from mcts_jax._base import noise
-from mcts_jax._base.mapped import any_lane
-from mcts_jax._base.pytree import grouped, ungrouped, vary_together, while_loop
+from mcts_jax._base.pytree import any_lane, grouped, ungrouped, vary_together, while_loop
 from mcts_jax.search.algorithm import Algorithm
-from mcts_jax.search.engine import duplicates
+from mcts_jax.search.engine import repeats
 from mcts_jax.search.engine.backward import back_up
 from mcts_jax.search.engine.descent import add_children, descend, update_unexpanded
 from mcts_jax.search.engine.simulator import Leaves, Simulator
@@ -38,7 +37,7 @@ def initialize_root(
     priors = trees.open_priors(root.evaluation.priors, root.legal)
     tree = _keep_moves(trees.set_priors(tree, node, priors, everywhere), node, root, everywhere)
     if algorithm.drop_duplicates:
-        tree = duplicates.start_search(tree, root.moves)
+        tree = repeats.start_search(tree, root.moves)
     return update_unexpanded(tree, node, everywhere, algorithm, context)
 
 
@@ -79,7 +78,7 @@ def store(
     is_new = unevaluated & (read(tree.visits, node) == 0)
     live = leaves.legal.any(-1)
     if algorithm.drop_duplicates:
-        tree, moves = duplicates.drop(tree, node, leaves.reward, leaves.moves, is_new)
+        tree, moves = repeats.drop(tree, node, leaves.reward, leaves.moves, is_new)
         leaves = leaves.narrowed_to(moves)
     tree = _keep_moves(tree, node, leaves, unevaluated)
     priors = trees.open_priors(leaves.evaluation.priors, leaves.legal)

@@ -13,7 +13,7 @@ from mcts_jax.environment import Environment, States, batched
 from mcts_jax.environment.instance import unshared, without_instance
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.choices.choice import can_take
-from mcts_jax.search.engine import transpositions
+from mcts_jax.search.engine import repeats
 from mcts_jax.search.engine.descent import update_unexpanded
 from mcts_jax.search.engine.simulator import Leaves, Simulator
 from mcts_jax.search.per_root import for_lanes
@@ -80,7 +80,7 @@ class GameSimulator(Simulator):
         self, tree: Tree, path: Path, states: States, is_new: Bool[Array, " B"]
     ) -> Tree:
         steps_left = self.steps_left_at(path)
-        return transpositions.link(self.env, tree, path.leaf, states, steps_left, is_new)
+        return repeats.link(self.env, tree, path.leaf, states, steps_left, is_new)
 
     def refine_root(self, tree: Tree, root: Leaves) -> tuple[Tree, Float[Array, "B A"]]:
         refine, priors = self.algorithm.evaluator.refine_root, root.evaluation.priors

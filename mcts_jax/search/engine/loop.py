@@ -9,9 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mcts_jax._base import noise
-from mcts_jax._base.mapped import any_lane
 from mcts_jax._base.platforms import by_platform
-from mcts_jax._base.pytree import ceil_div, count_loop, vary_together, while_loop
+from mcts_jax._base.pytree import any_lane, ceil_div, count_loop, vary_together, while_loop
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.search.engine import whole_tree
 from mcts_jax.search.engine.backward import VALUE_REMAINDER, back_up, clear_virtual_loss

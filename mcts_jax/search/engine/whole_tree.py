@@ -21,11 +21,15 @@ from mcts_jax.search.choices.backup import Backup
 from mcts_jax.search.engine import backward, descent
 from mcts_jax.search.engine.simulator import Simulator
 from mcts_jax.search.per_root import for_lanes
+from mcts_jax.search.trees.all_nodes import (
+    every_edge,
+    of_each_node,
+    returns_along,
+    takes_every_edge,
+)
 from mcts_jax.search.trees.edges import Context, root_edges_by_action
 from mcts_jax.search.trees.means import bounded
 from mcts_jax.search.trees.path import Path
-from mcts_jax.search.trees.path_returns import returns_along
-from mcts_jax.search.trees.siblings import every_edge, of_each_node, takes_every_edge
 from mcts_jax.search.trees.storage import SMALL_TREE, EveryNode, read
 from mcts_jax.search.trees.tree import ROOT, Tree
 

@@ -1,8 +1,9 @@
-"""How a search calls a network."""
+"""How a search calls a network, or a plain function of the state in its place."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from mcts_jax import environment
 from mcts_jax._base.frameworks import as_argument, for_inference
 from mcts_jax._base.pytree import PyTree, static
-from mcts_jax.environment import Environment, States, batched
+from mcts_jax.environment import Environment, State, States, batched
 from mcts_jax.environment.instance import batch_size
 
 Network: TypeAlias = Callable[[Any], tuple[Float[Array, "M A"] | None, Float[Array, " M"]]]
@@ -21,6 +22,8 @@ It is a `Model`, an NNX or Equinox module, a bound Linen module, a `jax.tree_uti
 function. The parameters of all but the last can change without recompiling. Observations may be any
 pytree. Search ignores any further outputs, which a training objective may use.
 """
+Heuristic: TypeAlias = Callable[[State], Float[Array, ""]]
+"""Estimates the rewards still to come from one position. For a distance to go, that is minus it."""
 
 
 class ObservingNetwork(PyTree):
@@ -104,7 +107,7 @@ def _seen_by(network: Network, env: Environment) -> Environment:
     network = as_pytree(network)
     if not isinstance(network, ObservingNetwork):
         return env
-    seen_through = environment.optional(env)._seen_through
+    seen_through = environment.optional(env).seen_through
     return seen_through(network.view) if seen_through else network.view(env)
 
 
@@ -148,3 +151,34 @@ def _log_sums(logits: Float[Array, " A"], canonical: Int[Array, " A"]) -> Float[
     highest = jnp.full_like(logits, -1e30).at[canonical].max(logits, mode="drop")
     weights = jnp.exp(logits - highest.at[canonical].get(mode="clip"))
     return highest + jnp.log(sums_by_move(weights, canonical))
+
+
+def as_network(heuristic: Heuristic) -> ObservingNetwork:
+    """The heuristic takes the place of the game's `observe`, so the game needs none."""
+    if not callable(heuristic):
+        raise TypeError(f"heuristic must be a function of one state, not {heuristic!r}")
+    return ObservingNetwork(network=as_pytree(_as_values), view=_View(heuristic))
+
+
+@dataclasses.dataclass(frozen=True)
+class _View:
+    heuristic: Heuristic
+
+    def __call__(self, env: Environment) -> Any:
+        return _Estimating(self.heuristic)
+
+
+class _Estimating(NamedTuple):
+    heuristic: Heuristic
+
+    def observe(self, state: State) -> Float[Array, ""]:
+        value = jnp.asarray(self.heuristic(state), jnp.float32)
+        if value.shape != ():
+            raise ValueError(
+                f"the heuristic must give one number for one state, not an array {value.shape}"
+            )
+        return value
+
+
+def _as_values(estimates: Float[Array, " M"]) -> tuple[None, Float[Array, " M"]]:
+    return None, estimates

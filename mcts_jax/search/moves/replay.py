@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, Shaped
 
-from mcts_jax._base.mapped import most_of_any_lane
-from mcts_jax._base.pytree import count_loop, select
+from mcts_jax._base.pytree import count_loop, most_of_any_lane, select
 from mcts_jax.environment import Environment, States, batched
 from mcts_jax.environment.instance import with_instance, without_instance
 from mcts_jax.search.moves.solution import Solution

@@ -9,9 +9,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt
 
 from mcts_jax import environment
 from mcts_jax._base import noise
-from mcts_jax._base.keys import quick_keys
-from mcts_jax._base.mapped import any_lane
-from mcts_jax._base.pytree import select, while_loop
+from mcts_jax._base.arrays import quick_keys
+from mcts_jax._base.pytree import any_lane, select, while_loop
 from mcts_jax.environment import Environment, States, batched
 from mcts_jax.environment.instance import unshared, with_instance, without_instance
 from mcts_jax.search.trees.tree import NO_ACTION

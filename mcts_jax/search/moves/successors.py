@@ -11,9 +11,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from mcts_jax._base.arrays import bytes_of
 from mcts_jax._base.hashing import state_hash
-from mcts_jax._base.mapped import most_of_any_lane
 from mcts_jax._base.platforms import cpu_or_accelerator
-from mcts_jax._base.pytree import ceil_div, count_loop, grouped, take, ungrouped
+from mcts_jax._base.pytree import ceil_div, count_loop, grouped, most_of_any_lane, take, ungrouped
 from mcts_jax.environment import Environment, States, batched
 from mcts_jax.environment.instance import (
     instance_of,

@@ -11,9 +11,8 @@ from jaxtyping import Array, Bool, Float, Int, UInt
 
 from mcts_jax._base import noise
 from mcts_jax._base.argmax import HUGE, along
-from mcts_jax._base.mapped import most_of_any_lane
 from mcts_jax._base.platforms import by_platform
-from mcts_jax._base.pytree import PyTree, static
+from mcts_jax._base.pytree import PyTree, most_of_any_lane, static
 from mcts_jax.search.trees import tree as trees
 from mcts_jax.search.trees.means import bounded
 from mcts_jax.search.trees.storage import TPU_NODES, EveryNode, by_lane, read, read_first

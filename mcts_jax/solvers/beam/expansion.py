@@ -21,8 +21,7 @@ from mcts_jax.environment.instance import (
 from mcts_jax.search.moves.guides import guide_of, roll_out
 from mcts_jax.search.moves.successors import ACCELERATOR_LANES, CPU_LANES, try_actions
 from mcts_jax.search.trees.tree import NO_ACTION
-from mcts_jax.solvers.beam.ranking import Ranking
-from mcts_jax.solvers.beam.selection import Ids, identify
+from mcts_jax.solvers.beam.selection import Ids, Ranking, identify
 
 T = TypeVar("T")
 

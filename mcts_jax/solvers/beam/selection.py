@@ -1,6 +1,6 @@
 """Which of a level's candidates go on: the best, but no duplicates and few that are alike."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,52 @@ from mcts_jax import environment
 from mcts_jax._base import noise
 from mcts_jax._base.hashing import StateHash, state_hash
 from mcts_jax._base.platforms import cpu_or_accelerator
-from mcts_jax._base.pytree import ceil_div, count_loop, take, ungrouped
+from mcts_jax._base.pytree import (
+    PyTree,
+    ceil_div,
+    count_loop,
+    require_range,
+    static,
+    take,
+    ungrouped,
+)
 from mcts_jax.environment import Environment, States, batched
+from mcts_jax.search.moves.guides import guide_of
+from mcts_jax.search.moves.look_ahead import LookAhead, as_player
+from mcts_jax.search.moves.network import Network, require_value
 
+CHILDREN = 8
+_DIVERSITY = 3.0
 _SLOTS_TO_A_REPEAT = 8
 _MARGIN, _TINY = 1e-3, 1e-30  # so that a repeat is behind even where all priorities are equal
+LEVELS_KEPT = 32  # about so many fit; a newer position takes the bucket of an older one
+_MOST_BUCKETS = 1 << 24
+
+
+class Ranking(PyTree):
+    """The options of `BeamSearch` that decide which positions go on."""
+
+    network: Network | LookAhead | None = None
+    rollout: str | None = static(default=None)
+    children: int = static(default=CHILDREN)
+    diversity: float | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        require_value(self.network, "beam search")
+        object.__setattr__(self, "network", as_player(self.network))
+        require_range("children", self.children, 1)
+        require_range("diversity", self.diversity, 0)
+
+    def _diversity_in(self, env: Environment) -> float:
+        if self.diversity is not None:
+            return self.diversity
+        return _DIVERSITY if environment.optional(env).part_ids else 0.0
+
+    def _children_in(self, env: Environment) -> int:
+        """The most positions that come from one."""
+        if self.rollout is not None:
+            return self.children
+        return min(self.children, guide_of(self.network).moves_kept(env))
 
 
 class Ids(NamedTuple):
@@ -117,3 +158,33 @@ def _buckets(hashes: UInt[Array, " N"]) -> tuple[Int[Array, " N"], int]:
     """Each one's place in a hash table, and its size."""
     buckets = 1 << len(hashes).bit_length()
     return (hashes & buckets - 1).astype(jnp.int32), buckets
+
+
+class History(NamedTuple):
+    """A hash table. A position's value is always the same, so its estimate tells its score."""
+
+    check: UInt[Array, " buckets"]
+    estimate: Float[Array, " buckets"]
+
+    @classmethod
+    def empty(cls, slots: int, max_steps: int) -> Self:
+        buckets = min(1 << (slots * min(max_steps, LEVELS_KEPT)).bit_length(), _MOST_BUCKETS)
+        return cls(jnp.zeros(buckets, jnp.uint32), jnp.full(buckets, -jnp.inf, jnp.float32))
+
+    def holds(self, hashes: StateHash, estimate: Float[Array, "*N"]) -> Bool[Array, "*N"]:
+        """Whether each position has been reached before, with a score as high."""
+        bucket = self._bucket(hashes)
+        return (self.check[bucket] == hashes.check) & (self.estimate[bucket] >= estimate)
+
+    def added(self, hashes: StateHash, estimate: Float[Array, " P"], is_new: Array) -> Self:
+        """Of two that want one bucket, the same wins on every device."""
+        nowhere = len(self.check)
+        bucket = jnp.where(is_new, self._bucket(hashes), nowhere)
+        check = self.check.at[bucket].set(0, mode="drop")
+        check = check.at[bucket].max(hashes.check, mode="drop")
+        won = jnp.where(check[self._bucket(hashes)] == hashes.check, bucket, nowhere)
+        estimates = self.estimate.at[bucket].set(-jnp.inf, mode="drop")
+        return type(self)(check, estimates.at[won].max(estimate, mode="drop"))
+
+    def _bucket(self, hashes: StateHash) -> Int[Array, "*N"]:
+        return (hashes.address & len(self.check) - 1).astype(jnp.int32)

@@ -11,11 +11,9 @@ from jaxtyping import Array, Float
 from mcts_jax._base.pytree import ceil_div
 from mcts_jax.environment import Environment, optional, require_solutions
 from mcts_jax.environment.instance import bytes_of_state, one_state
-from mcts_jax.solvers.beam.history import LEVELS_KEPT
-from mcts_jax.solvers.beam.ranking import Ranking
+from mcts_jax.solvers.beam.selection import LEVELS_KEPT, Ranking
 from mcts_jax.solvers.protocol import (
     FEWER_SIMULATIONS,
-    SHORT_TOLERANCE,
     Pace,
     Stage,
     Workload,
@@ -33,12 +31,12 @@ _LIGHT_SLOT = 1 << 14  # bytes; with larger states or longer games, the first pa
 _CANDIDATE_BYTES = 64  # with its share of the table that finds duplicates
 _SLOTS_PER_LANE = 8  # boards share a beam's arrays up to this size
 _MOST_WIDTH = 1 << 20
+_SECONDS_FOR_A_TEAM = 0.5
 _ROOM_TO_WIDEN = 2.0  # late positions have fewer moves, so the same time goes further
 _MOST_OVERHEAD = 0.5  # of the time, which a beam spends on its slots even if it tries no move
 _GUESSED_OVERHEAD = 0.1  # likewise, for a width that is chosen before the first pass
 _CAUTION_WITH_STAGES = 0.25  # further stages make up for a low guess, but nothing for a high one
 _CANDIDATE_SECONDS, _BYTE_SECONDS = 7e-8, 5e-10  # of that overhead, on a CPU core
-_WORTH_COMPILING = 1.5  # times the first width
 _WIDTH_PER_STAGE = 100  # in a short search, widths and stages both grow as the root of the time
 _MOST_STAGES = 8  # each further stage gains less, while each doubling of width gains about the same
 _STAGES_FOR_STRATEGIES = 4  # in a shorter search, a second play of the usual strategy gains as much
@@ -52,66 +50,113 @@ class BeamSize(NamedTuple):
     stages: tuple[Stage, ...] | None = None
 
 
+class _Room(NamedTuple):
+    """What the devices have room for."""
+
+    team: int  # devices that share a beam
+    boards: int  # of each team, in all batches
+    most_boards: float  # of a batch
+    usual_slots: float  # of a batch of several boards
+    most_width: int
+
+    def filled(self, width: int, stages: Any = None, slots: float | None = None) -> BeamSize:
+        """With as many boards as fit beside each other."""
+        fitting = min((slots or self.usual_slots) // width, self.most_boards)
+        return BeamSize(width, even_split(self.boards, fitting), self.team, stages)
+
+    def usable(self, width: float) -> int:
+        """Rounded to a few sizes for each doubling, which the compilation cache may have."""
+        step = 2 ** max(int(math.log2(width)) - 1, 0)
+        return max(min(step * round(width / step), self.most_width), 1)
+
+
 def size_beam(
     ranking: Ranking, env: Environment, workload: Workload, width: int | None, is_random: bool
 ) -> BeamSize:
+    """`width` is the caller's, if any. A beam that `is_random` gains by playing in stages."""
     require_solutions(env, "beam search")
+    room = _room(ranking, env, workload, is_random)
+    if workload.simulations is None:
+        first = _first_size(ranking, env, workload, room, width, is_random)
+        if workload.pace is None:
+            return first
+        return _size_by_pace(ranking, env, workload, room, first, width, is_random)
     if workload.simulations == 0:
         raise ValueError("a beam needs simulations of at least 1, because that number is its width")
-    # With drawn moves, a spare device does more by a play of its own than by widening another's.
-    has_copies = is_random and workload.simulations is None
-    teams = _most_teams(workload.devices, math.inf if has_copies else workload.num_states)
-    team, all_boards = workload.devices // teams, ceil_div(workload.num_states, teams)
-    slot_bytes, instance_bytes = _slot_bytes(ranking, env), bytes_of_state(env).instance
-    most_boards = workload.memory / 8 / max(instance_bytes, 1)
+    width = width or workload.simulations
+    needed = width * _slot_bytes(ranking, env)
+    require_memory(needed, workload.memory, "the beam of one board", FEWER_SIMULATIONS)
+    return room.filled(width)
 
-    def of_width(width: int, slots: float, stages: Any = None) -> BeamSize:
-        boards = even_split(all_boards, min(slots // width, most_boards))
-        return BeamSize(width, boards, team, stages)
 
-    most_slots = workload.memory / 2 / slot_bytes
-    usual_slots = min(_SLOTS_PER_LANE * workload.lanes * team, most_slots)
-    if workload.simulations is not None:
-        width = width or workload.simulations
-        require_memory(
-            width * slot_bytes, workload.memory, "the beam of one board", FEWER_SIMULATIONS
-        )
-        return of_width(width, usual_slots)
-    first_slots = max(int(workload.lanes * team * min(_LIGHT_SLOT / slot_bytes, 1)), 1)
-    first = of_width(_FIRST_WIDTH, first_slots)
-    first = first._replace(width=min(max(first_slots // first.boards, 1), width or _MOST_WIDTH))
-    fitting = min(int(most_slots), _most_useful_width(ranking, env))
+def _room(ranking: Ranking, env: Environment, workload: Workload, is_random: bool) -> _Room:
+    # A spare device does more by a play of its own if moves are drawn. In a very short search, the
+    # members of a team would only wait for each other.
+    seconds = workload.short_seconds
+    stays_apart = seconds is not None and (is_random or seconds < _SECONDS_FOR_A_TEAM)
+    teams = _most_teams(workload.devices, math.inf if stays_apart else workload.num_states)
+    team, most_slots = workload.devices // teams, workload.memory / 2 / _slot_bytes(ranking, env)
+    return _Room(
+        team=team,
+        boards=ceil_div(workload.num_states, teams),
+        most_boards=workload.memory / 8 / max(bytes_of_state(env).instance, 1),
+        usual_slots=min(_SLOTS_PER_LANE * workload.lanes * team, most_slots),
+        most_width=min(int(most_slots), _most_useful_width(ranking, env)),
+    )
 
-    def usable(wanted: float) -> int:
-        return width or max(min(_rounded(wanted), fitting), 1)
 
-    def stages_for(one_play: float) -> tuple[Stage, ...]:
-        """`one_play` is the width that the time would afford without stages."""
-        count = math.sqrt(one_play / _WIDTH_PER_STAGE) if is_random else 1
-        return _stages(ranking, env, workload.stages or int(np.clip(count, 1, _MOST_STAGES)))
+def _first_size(
+    ranking: Ranking,
+    env: Environment,
+    workload: Workload,
+    room: _Room,
+    width: int | None,
+    is_random: bool,
+) -> BeamSize:
+    """Wide enough to fill a device, or wider if the seconds should afford that."""
+    lightness = min(_LIGHT_SLOT / _slot_bytes(ranking, env), 1)
+    slots = max(int(workload.lanes * room.team * lightness), 1)
+    least = room.filled(_FIRST_WIDTH, slots=slots)
+    least = least._replace(width=min(max(slots // least.boards, 1), width or _MOST_WIDTH))
+    if ranking.rollout is not None:
+        return least
+    guessed = _guessed_width(ranking, env, (workload.short_seconds or 0) / room.boards)
+    if is_random or (workload.stages or 1) > 1:
+        guessed *= _CAUTION_WITH_STAGES
+    guessed /= _cost(_stages_for(ranking, env, workload, guessed, is_random))
+    return room.filled(width or room.usable(guessed)) if guessed > least.width else least
 
-    if workload.short_seconds and ranking.rollout is None:
-        guessed = _guessed_width(ranking, env, workload.short_seconds / all_boards)
-        if is_random or (workload.stages or 1) > 1:
-            guessed *= _CAUTION_WITH_STAGES
-        guessed /= _cost(stages_for(guessed))
-        if guessed > first.width:
-            first = of_width(usable(guessed), usual_slots)
-    if workload.pace is None:
-        return first
 
-    one_play = _affordable_width(workload.pace, first, all_boards)
-    stages = stages_for(one_play)
+def _size_by_pace(
+    ranking: Ranking,
+    env: Environment,
+    workload: Workload,
+    room: _Room,
+    first: BeamSize,
+    width: int | None,
+    is_random: bool,
+) -> BeamSize:
+    """The `first` width stays unless it is far too low. Further stages then fill the time."""
+    assert workload.pace is not None
+    one_play = _affordable_width(workload.pace, first, room.boards)
+    stages = _stages_for(ranking, env, workload, one_play, is_random)
     wanted = one_play / _cost(stages)
-    worth_compiling = SHORT_TOLERANCE if workload.short_seconds else _WORTH_COMPILING
-    keeps_first = width is None and wanted <= worth_compiling * first.width
+    keeps_first = width is None and wanted <= workload.tolerance * first.width
     if workload.stages is None and is_random:
         if keeps_first:
             stages = _stages_within(ranking, env, plays=one_play / first.width)
         stages = _with_strategy_trials(env, stages)
     if keeps_first:
         return first._replace(stages=stages)
-    return of_width(usable(wanted), usual_slots, stages)
+    return room.filled(width or room.usable(wanted), stages)
+
+
+def _stages_for(
+    ranking: Ranking, env: Environment, workload: Workload, one_play: float, is_random: bool
+) -> tuple[Stage, ...]:
+    """`one_play` is the width that the time would afford without stages."""
+    count = math.sqrt(one_play / _WIDTH_PER_STAGE) if is_random else 1
+    return _stages(ranking, env, workload.stages or int(np.clip(count, 1, _MOST_STAGES)))
 
 
 def share_of_level(
@@ -189,12 +234,6 @@ def _affordable_width(pace: Pace, first: BeamSize, boards: int) -> float:
 def _most_teams(devices: int, most: float) -> int:
     """Teams are equal, and as small as possible, since each member pays the beam's overhead."""
     return max(x for x in range(1, devices + 1) if x <= most and devices % x == 0)
-
-
-def _rounded(width: float) -> int:
-    """To a few sizes for each doubling, which the compilation cache may have."""
-    step = 2 ** max(int(math.log2(width)) - 1, 0)
-    return step * round(width / step)
 
 
 def _slot_bytes(ranking: Ranking, env: Environment) -> float:

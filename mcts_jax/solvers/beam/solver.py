@@ -21,7 +21,7 @@ from mcts_jax.search.moves.solution import Solution
 from mcts_jax.solvers import record
 from mcts_jax.solvers.beam import sizing
 from mcts_jax.solvers.beam.expansion import Level, expand, start_level
-from mcts_jax.solvers.beam.ranking import Ranking
+from mcts_jax.solvers.beam.selection import Ranking
 from mcts_jax.solvers.beam.step import Beam, best_solution, deepen, start_beam
 from mcts_jax.solvers.protocol import Effort, Progress, Size, Solver, Task, Workload
 from mcts_jax.solvers.sequences.annealing import Annealing

@@ -12,9 +12,13 @@ from mcts_jax.environment.instance import without_instance
 from mcts_jax.search.moves.solution import Solution
 from mcts_jax.search.trees.tree import NO_ACTION
 from mcts_jax.solvers.beam.expansion import Expansion, Positions
-from mcts_jax.solvers.beam.history import History
-from mcts_jax.solvers.beam.ranking import Ranking
-from mcts_jax.solvers.beam.selection import on_boards, priorities, with_repeats_last
+from mcts_jax.solvers.beam.selection import (
+    History,
+    Ranking,
+    on_boards,
+    priorities,
+    with_repeats_last,
+)
 from mcts_jax.solvers.protocol import Task
 
 

@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt
 
 from mcts_jax._base import noise
 from mcts_jax._base.argmax import argmax
-from mcts_jax._base.mapped import any_lane
 from mcts_jax._base.pytree import (
+    any_lane,
     appended,
     grouped,
     repeat,

@@ -15,9 +15,8 @@ from jaxtyping import Array, Bool, Float, Int, UInt
 
 from mcts_jax._base import noise
 from mcts_jax._base.argmax import argmax
-from mcts_jax._base.mapped import any_lane
 from mcts_jax._base.platforms import cpu_or_accelerator
-from mcts_jax._base.pytree import grouped, select, vary_together, while_loop
+from mcts_jax._base.pytree import any_lane, grouped, select, vary_together, while_loop
 from mcts_jax.environment import Environment, States, batched
 from mcts_jax.environment.instance import with_instance, without_instance
 from mcts_jax.search.moves.solution import Solution

@@ -11,16 +11,14 @@ from mcts_jax._base.platforms import expected_platform
 from mcts_jax._base.pytree import ceil_div
 from mcts_jax.environment import Environment
 from mcts_jax.environment.instance import bytes_of_state, one_state
-from mcts_jax.search.algorithm import Algorithm
+from mcts_jax.search.algorithm import Algorithm, for_several_games
 from mcts_jax.search.allocation import game_capacity, tree_shapes
 from mcts_jax.search.choices.evaluation import Rollouts
-from mcts_jax.search.combinations import for_several_games
 from mcts_jax.search.moves.guides import guide_of
 from mcts_jax.search.trees.storage import held_bytes
 from mcts_jax.search.trees.tiles import MOST_ROWS_A_TILE
 from mcts_jax.solvers.protocol import (
     FEWER_SIMULATIONS,
-    SHORT_TOLERANCE,
     Pace,
     Stage,
     Workload,
@@ -33,7 +31,6 @@ from mcts_jax.solvers.protocol import (
 # An early move's share of the time, beside an even one. Late rollouts are short, but a value costs
 # the same throughout.
 _EARLY_WEIGHT, _EARLY_WEIGHT_OF_VALUES = 2.0, 1.2
-_FIRST_ROUNDS = 4  # of a move, in the first pass
 _FEWEST_ROUNDS = 8  # of a move; with fewer, the leaves of a round know too little of each other
 _MOST_LEAVES = 64
 _PLAYS, _SIMULATIONS_PER_PLAY = 32, 64  # of a state, if an early move of each can have so many
@@ -68,10 +65,10 @@ def size_trees(
         algorithm = for_several_games(algorithm)
     if workload.simulations is not None:
         return _by_simulations(env, algorithm, workload, workload.simulations)
-    if workload.short_seconds:
-        workload = workload._replace(pace=_pace_to_keep(env, algorithm, workload))
     is_free = leaves is None and algorithm.parallelism.leaves == 1
-    return _by_seconds(env, algorithm, workload, is_free and not algorithm.expands_in_descent)
+    chooses_leaves = is_free and not algorithm.expands_in_descent
+    pace = _pace_to_size_by(env, algorithm, workload)
+    return _by_seconds(env, algorithm, workload, pace, chooses_leaves)
 
 
 def early_weight(env: Environment, algorithm: Algorithm) -> float:
@@ -98,62 +95,64 @@ def _by_simulations(
     return TreeSize(algorithm, capacity, simulations, boards, 1, stages)
 
 
-def _pace_to_keep(env: Environment, algorithm: Algorithm, workload: Workload) -> Pace:
-    """A guess for a CPU core, unless the first pass has shown it to be far off."""
-    assert workload.short_seconds is not None
-    evaluator, steps = algorithm.evaluator, usual_steps(env)
-    seconds = _node_bytes(env, algorithm) * _BYTE_SECONDS
-    if not isinstance(evaluator, Rollouts):
-        seconds += _NETWORK_SECONDS
-    else:
-        seconds += steps * (_MOVE_SECONDS if evaluator.guide is None else _GUIDED_MOVE_SECONDS)
-    guess = Pace(workload.short_seconds / seconds, 0.0, 1.0, math.ceil(steps))
+def _pace_to_size_by(env: Environment, algorithm: Algorithm, workload: Workload) -> Pace:
+    """The guess of the first pass, unless that pass has shown it to be too far off."""
+    guess = _guessed_pace(env, algorithm, workload.short_seconds or 0.0)
     if (measured := workload.pace) is None:
         return guess
     ratio = (measured.work / measured.steps) / (guess.work / guess.steps)
-    if ratio < 1 and isinstance(evaluator, Rollouts) and measured.size is not None:
+    if ratio < 1 and isinstance(algorithm.evaluator, Rollouts) and measured.size is not None:
         # A small batch is slow for being small, so a smaller one would not mend it.
         sized: Any = measured.size.solver
         in_flight = measured.size.batch * sized.algorithm.parallelism.leaves
         ratio = min(ratio * (1 + _ROLLOUTS_OF_OVERHEAD / in_flight), 1)
-    return guess if 1 / SHORT_TOLERANCE <= ratio <= SHORT_TOLERANCE else measured
+    return guess if 1 / workload.tolerance <= ratio <= workload.tolerance else measured
+
+
+def _guessed_pace(env: Environment, algorithm: Algorithm, seconds: float) -> Pace:
+    evaluator, steps = algorithm.evaluator, usual_steps(env)
+    evaluating = _NETWORK_SECONDS
+    if isinstance(evaluator, Rollouts):
+        evaluating = steps * (_MOVE_SECONDS if evaluator.guide is None else _GUIDED_MOVE_SECONDS)
+    simulations = seconds / (_node_bytes(env, algorithm) * _BYTE_SECONDS + evaluating)
+    return Pace(max(simulations, 1), overhead=0.0, work_per_simulation=1.0, steps=math.ceil(steps))
 
 
 def _by_seconds(
-    env: Environment, algorithm: Algorithm, workload: Workload, chooses_leaves: bool
+    env: Environment, algorithm: Algorithm, workload: Workload, pace: Pace, chooses_leaves: bool
 ) -> TreeSize:
+    """First the plays of each state, then the boards of a device, their leaves, and their nodes."""
     most_boards = max(min(workload.lanes, workload.memory / 8 // _instance_bytes(env)), 1)
-    all_boards = int(most_boards) * workload.devices
-    plays, stages, simulations = 1, workload.stages or 1, math.inf
-    if workload.pace is not None:
-        # The simulations of an early move, for all boards of a device together.
-        simulations = early_weight(env, algorithm) * workload.pace.work / workload.pace.steps
-        simulations /= algorithm.restarts + 1
-        if _gains_by_many_plays(env, algorithm):
-            per_state = simulations * workload.devices / workload.num_states
-            most_plays = min(max(_PLAYS, all_boards // workload.num_states), all_boards)
-            plays, stages = _plays_and_stages(algorithm, per_state, most_plays)
-            stages = workload.stages or stages
+    places = int(most_boards) * workload.devices
+    # What an early move can have, for all boards of a device together.
+    simulations = early_weight(env, algorithm) * pace.work / pace.steps / (algorithm.restarts + 1)
 
-    distinct = even_split(workload.num_states, all_boards // plays)
-    boards = ceil_div(distinct * plays, workload.devices)
-    per_move = simulations / _whole_plays(stages) / boards / ceil_div(workload.num_states, distinct)
+    plays, stages = 1, 1
+    if _gains_by_many_plays(env, algorithm):
+        per_state = simulations * workload.devices / workload.num_states
+        most_plays = min(max(_PLAYS, places // workload.num_states), places)
+        plays, stages = _plays_and_stages(algorithm, per_state, most_plays)
+    stages = workload.stages or stages
+
+    states_a_batch = even_split(workload.num_states, places // plays)
+    boards = ceil_div(states_a_batch * plays, workload.devices)
+    batches = ceil_div(workload.num_states, states_a_batch)
+    per_move = simulations / _whole_plays(stages) / boards / batches
     if chooses_leaves:
         leaves = min(workload.lanes / boards, per_move / _FEWEST_ROUNDS, _MOST_LEAVES)
         algorithm = algorithm.with_leaves(2 ** int(math.log2(max(leaves, 1))))
 
-    if workload.pace is None:
-        most = _FIRST_ROUNDS * algorithm.parallelism.leaves
-        capacity = game_capacity(env, algorithm, most, None)
-    else:
-        roomy = max(per_move, min(_late_speedup(algorithm) * per_move, _SMALL_TREE))
-        wanted = 2 ** math.ceil(math.log2(np.clip(roomy, 1, _MOST_SIMULATIONS)))
-        fitting = int(workload.memory / 3 / (boards * _working_bytes(env, algorithm)))
-        capacity = max(min(game_capacity(env, algorithm, wanted, None), fitting), 2)
-        most = min(
-            _SIMULATIONS_PER_NODE * capacity * algorithm.parallelism.trees, _MOST_SIMULATIONS
-        )
+    capacity = _capacity(env, algorithm, per_move, memory=workload.memory / 3 / boards)
+    most = min(_SIMULATIONS_PER_NODE * capacity * algorithm.parallelism.trees, _MOST_SIMULATIONS)
     return TreeSize(algorithm, capacity, most, boards, plays, _stages(algorithm, stages))
+
+
+def _capacity(env: Environment, algorithm: Algorithm, per_move: float, memory: float) -> int:
+    """The nodes of a tree, as a power of 2 that a later call is likely to choose again."""
+    late = max(per_move, min(_late_speedup(algorithm) * per_move, _SMALL_TREE))
+    wanted = 2 ** math.ceil(math.log2(np.clip(late, 1, _MOST_SIMULATIONS)))
+    fitting = int(memory / _working_bytes(env, algorithm))
+    return max(min(game_capacity(env, algorithm, wanted, None), fitting), 2)
 
 
 def _late_speedup(algorithm: Algorithm) -> float:

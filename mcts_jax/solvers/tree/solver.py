@@ -10,15 +10,13 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from mcts_jax import environment, play
 from mcts_jax._base.pytree import select, static, take, update_if
 from mcts_jax.environment import Environment
-from mcts_jax.search.algorithm import Algorithm
-from mcts_jax.search.combinations import checked
+from mcts_jax.search.algorithm import Algorithm, checked
 from mcts_jax.search.moves.solution import Solution, after_moves
 from mcts_jax.solvers import record
 from mcts_jax.solvers.protocol import Effort, Progress, Size, Solver, Task, Workload
 from mcts_jax.solvers.record import SearchRecord, TreeOutline
 from mcts_jax.solvers.tree import sizing
-from mcts_jax.solvers.tree.expert import TreeExpert
-from mcts_jax.solvers.tree.thinking import Thinking
+from mcts_jax.solvers.tree.thinking import Thinking, TreeExpert
 
 _LONGER_THAN_EXPECTED = 1.15  # a better game is often a longer one
 _LONGER_THAN_A_ROLLOUT = 2

@@ -1,4 +1,4 @@
-"""The boards of each generation: smaller or simpler games, dealt as positions of the run's own."""
+"""Where training games start: on the boards of a curriculum, or after random moves."""
 
 import dataclasses
 import re
@@ -10,9 +10,11 @@ import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from mcts_jax import environment
-from mcts_jax._base.pytree import take
+from mcts_jax._base import noise
+from mcts_jax._base.pytree import select, take
 from mcts_jax.config.options import TrainingConfig
-from mcts_jax.environment import Environment, State
+from mcts_jax.environment import Environment, State, States, batched
+from mcts_jax.search.moves.rollout import Moment, draw_legal, step_through
 
 OWN_GAME = -1  # the stage that evaluations play
 
@@ -57,3 +59,17 @@ def _variant(env: Any, board: str) -> Environment:
     if changes.get("colors") != named.get("colors"):
         raise ValueError(f"{board} of the curriculum has more colours than the game")
     return dataclasses.replace(env, **changes)
+
+
+def after_random_moves(env: Environment, states: States, key: PRNGKeyArray, most: int) -> States:
+    """Each state after 0 to `most` moves. One whose game they would end stays as it is."""
+    count_key, move_key, dice_key = jax.random.split(key, 3)
+    legal = batched.legal_masks(env, states)
+    most = min(most, env.max_steps - 1)
+    counts = jax.random.randint(count_key, (len(legal),), 0, most + 1, "int32")
+
+    def choose(now: Moment, _: None) -> tuple[Int[Array, " B"], None]:
+        return draw_legal(now, noise.seed_from(move_key)), None
+
+    playout = step_through(env, states, legal, choose, None, max(most, 1), counts, key=dice_key)
+    return select(batched.are_over(env, playout.last_states), states, playout.last_states)
