@@ -30,7 +30,7 @@ _MAPPINGS = Path("/proc/self/maps")
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    """The cases of a test that its `usual_cases` does not name are `exhaustive`."""
+    """The cases of a test that its `usual_cases` does not name are `exhaustive`, but never all."""
     named, found = set(), set()
     for item in items:
         if usual := item.get_closest_marker("usual_cases"):
@@ -38,9 +38,13 @@ def pytest_collection_modifyitems(config, items):
             found.add((item.originalname, item.callspec.id))
             if item.callspec.id not in usual.args:
                 item.add_marker(pytest.mark.exhaustive)
+    in_ci = {item.function for item in items if not item.get_closest_marker("exhaustive")}
+    never_run = {item.originalname for item in items if item.function not in in_ci}
     picks_cases = any("[" in argument for argument in config.args)
     if named - found and not picks_cases:
         raise pytest.UsageError(f"usual_cases names cases that do not exist: {named - found}")
+    if never_run and not picks_cases:
+        raise pytest.UsageError(f"CI would run no case of these tests: {never_run}")
 
 
 @pytest.fixture(autouse=True)

@@ -101,7 +101,6 @@ def test_notebooks_run_at_a_small_size(path, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_the_training_notebook_resumes_from_drive_after_a_lost_runtime(tmp_path, monkeypatch):
     colab = mock.Mock(**{"drive.mount": lambda place: Path(place).mkdir(exist_ok=True)})
     monkeypatch.setitem(sys.modules, "google.colab", colab)

@@ -34,7 +34,7 @@ def test_the_default_solver_clears_a_board(tmp_path):
     assert assert_solved(tmp_path, "--seconds", 0.5) > 1000
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_model_is_trained_and_played(tmp_path):
     commands.run("train", "--preset", "smoke", "--colors", 3, "--out", tmp_path / "run")
     assert_solved(tmp_path, "--model", tmp_path / "run", "--simulations", 16)

@@ -20,7 +20,6 @@ def replayed_scores(env, states, solution):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_plain_search_finds_the_optimum_of_small_boards():
     env = SameGame(5, 5, 3)
     states = mj.initial_states(env, KEY, 40)
@@ -46,7 +45,6 @@ def test_the_best_game_is_remembered_whatever_is_played(keep_tree):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_good_players_draw_at_tic_tac_toe_and_beat_a_poor_one():
     env, strong = Gomoku(3, 3), mj.Player(algorithms.uct(), 1000)
     even = mj.play_match(env, KEY, strong, strong, games=16)

@@ -1,0 +1,33 @@
+"""Two agents on the same states."""
+
+import json
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import mcts_jax as mj
+
+
+def test_a_comparison_is_students_paired_test():
+    ours, theirs = np.random.default_rng(0).normal(size=(2, 30))
+    comparison = mj.compare(np.append(ours, -np.inf), np.append(theirs, 1))
+    expected = stats.ttest_rel(ours, theirs).confidence_interval(0.9)
+    assert comparison.interval(0.9) == pytest.approx(tuple(expected))
+    assert (comparison.wins, comparison.losses) == ((ours > theirs).sum(), (ours < theirs).sum())
+    assert "1 left out" in str(comparison)
+    with pytest.raises(ValueError, match="the same states"):
+        mj.compare(ours, theirs[1:])
+
+
+@pytest.mark.slow
+def test_evaluate_compares_two_agents_on_the_same_boards(command, tmp_path):
+    flags = ["--random", 6, "--size", "5x5", "--method", "mcts", "--simulations", 32]
+    code, output, _ = command(
+        "evaluate", *flags, "--opponent-simulations", 0, "--json", tmp_path / "out.json"
+    )
+    written = json.loads((tmp_path / "out.json").read_text())
+    leads = np.subtract([x["score"] for x in written["boards"]], written["opponent_scores"])
+    assert code == 0 and "mcts leads by" in output
+    assert written["interval"][0] < written["lead"] == pytest.approx(leads.mean())
+    assert leads.mean() > 0
