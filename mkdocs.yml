@@ -35,7 +35,7 @@ nav:
   - tutorial.md
   - Tasks:
       - your-problem.md
-      - train-your-problem.md
+      - training.md
       - thesis.md
       - training-loop.md
       - mctx.md
@@ -47,7 +47,6 @@ nav:
       - solvers.md
       - api.md
       - games.md
-      - training.md
       - models.md
   - Reference:
       - reference/solving.md

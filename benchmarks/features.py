@@ -31,16 +31,13 @@ class Feature(NamedTuple):
 
 
 _TRIALS = ("mcts_jax.solvers.portfolio._SECONDS_FOR_TRIALS", math.inf)
+_BEAM = "mcts_jax.solvers.beam.sizing."
 FEATURES = {
     "trials, 40 jobs": Feature(*_TRIALS, lambda: Tardiness(40), None, 0.15),
     "trials, set cover": Feature(*_TRIALS, SetCover, None, 0.15),
+    "strategies": Feature(_BEAM + "_STAGES_FOR_STRATEGIES", math.inf, SameGame, None, 1.5),
     "teams": Feature(
-        "mcts_jax.solvers.beam.sizing._most_teams",
-        lambda devices, most: devices,
-        lambda: SameGame(10, 10),
-        "beam",
-        0.1,
-        states_per_call=1,
+        _BEAM + "_SECONDS_FOR_A_TEAM", math.inf, lambda: Tardiness(40), "beam", 0.6, 1
     ),
 }
 
@@ -49,8 +46,6 @@ def scores(feature: Feature, *, is_on: bool) -> np.ndarray:
     env, count = feature.make_game(), feature.states_per_call
     states = mj.initial_states(env, jax.random.key(39), _STATES)
     options: dict[str, Any] = {"method": feature.method, "seconds": feature.seconds}
-    if isinstance(env, SameGame):
-        options["model"] = mj.load_model("samegame-look-ahead-7x7")  # which tries every move
     found = []
     with contextlib.nullcontext() if is_on else mock.patch(feature.constant, feature.off):
         for first in range(0, _STATES, count):

@@ -34,7 +34,8 @@ _MOST_WIDTH = 1 << 20
 _SECONDS_FOR_A_TEAM = 0.5
 _ROOM_TO_WIDEN = 2.0  # late positions have fewer moves, so the same time goes further
 _MOST_OVERHEAD = 0.5  # of the time, which a beam spends on its slots even if it tries no move
-_GUESSED_OVERHEAD = 0.1  # likewise, for a width that is chosen before the first pass
+# Likewise, for a width that is chosen before the first pass. Without a network, moves are cheap.
+_GUESSED_OVERHEAD, _GUESSED_OVERHEAD_WITHOUT_NETWORK = 0.1, 0.25
 _CAUTION_WITH_STAGES = 0.25  # further stages make up for a low guess, but nothing for a high one
 _CANDIDATE_SECONDS, _BYTE_SECONDS = 7e-8, 5e-10  # of that overhead, on a CPU core
 _WIDTH_PER_STAGE = 100  # in a short search, widths and stages both grow as the root of the time
@@ -218,7 +219,8 @@ def _guessed_width(ranking: Ranking, env: Environment, seconds: float) -> float:
     """Before any measurement. A slot that is not expanded costs the same in any game."""
     candidate = _CANDIDATE_SECONDS * (3 if ranking._diversity_in(env) else 1)
     slot = ranking._children_in(env) * candidate + bytes_of_state(env).position * _BYTE_SECONDS
-    return _GUESSED_OVERHEAD * seconds / (slot * usual_steps(env))
+    share = _GUESSED_OVERHEAD_WITHOUT_NETWORK if ranking.network is None else _GUESSED_OVERHEAD
+    return share * seconds / (slot * usual_steps(env))
 
 
 def _affordable_width(pace: Pace, first: BeamSize, boards: int) -> float:
