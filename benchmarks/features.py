@@ -16,7 +16,6 @@ import numpy as np
 import mcts_jax as mj
 from benchmarks.common import hardware, mean_and_margin, table
 from benchmarks.problems import SetCover, Tardiness
-from mcts_jax.envs import SameGame
 
 _STATES = 200
 
@@ -35,7 +34,6 @@ _BEAM = "mcts_jax.solvers.beam.sizing."
 FEATURES = {
     "trials, 40 jobs": Feature(*_TRIALS, lambda: Tardiness(40), None, 0.15),
     "trials, set cover": Feature(*_TRIALS, SetCover, None, 0.15),
-    "strategies": Feature(_BEAM + "_STAGES_FOR_STRATEGIES", math.inf, SameGame, None, 1.5),
     "teams": Feature(
         _BEAM + "_SECONDS_FOR_A_TEAM", math.inf, lambda: Tardiness(40), "beam", 0.6, 1
     ),

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt
 
 from .._batching import batch_last, computed_once, joining_batches
-from . import bits, features, groups, limits, outlook, reordering, rollout, shipped, strategies
+from . import bits, features, groups, limits, outlook, reordering, rollout, shipped
 from .limits import MAX_COLORS, MAX_SIDE, Observation, Penalty
 from .rounds import Playouts
 
@@ -150,10 +150,6 @@ class SameGame:
     def part_ids(self, state: SameGameState) -> UInt[Array, " K"]:
         """A hash of each third and each seventh of the columns that have blocks."""
         return batch_last(groups.hashes)(state.board)
-
-    def strategy_openings(self, state: SameGameState) -> Int[Array, "K L"]:
-        """Moves that make the second, or the third, most frequent colour the most frequent."""
-        return strategies.openings(state.board, self.colors, self.height)
 
     def move_codes(self, state: SameGameState) -> UInt[Array, " A"]:
         """A Zobrist hash of each group's cells and colour."""

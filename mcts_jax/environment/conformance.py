@@ -191,11 +191,6 @@ def _check_types(env: Any) -> None:
     if methods["part_ids"]:
         parts = _trace("part_ids", env.part_ids, state)
         require_array("`part_ids`", parts, jnp.integer, (getattr(parts, "size", 0) or 1,))
-    if methods["strategy_openings"]:
-        openings = _trace("strategy_openings", env.strategy_openings, state)
-        shape = getattr(openings, "shape", ())
-        wanted = shape if len(shape) == 2 and all(shape) else (1, 1)
-        require_array("`strategy_openings`", openings, jnp.integer, wanted)
     if methods["observe"]:
         require(jax.tree.leaves(_trace("observe", env.observe, state)), "`observe` gives no array")
 

@@ -99,8 +99,6 @@ class OptionalMembers:
             among `legal_actions`. `LookAhead` takes its candidates so.
         part_ids: a hash of each of some parts of a position, such as a board's regions. Beam search
             then prefers positions that have parts which no better one has.
-        strategy_openings: [K L] for each of K strategies that the game's values would pass over,
-            legal first moves that commit to it, and then −1. A beam with time to spare tries each.
         edit_games: `(states, actions, key, *, count)` plays `count` whole games that differ a
             little from each given one, [B T] and then −1. It returns their `actions` [M T],
             `rewards` [M T] and `lengths` [M], with those of a state in a row. Annealing takes these
@@ -159,7 +157,6 @@ class OptionalMembers:
     draw: Callable[..., Any] | None = None
     is_goal: Callable[[State], Bool[Array, ""]] | None = None
     is_infeasible: Callable[[State], Bool[Array, ""]] | None = None
-    strategy_openings: Callable[[State], Int[Array, "K L"]] | None = None
     edit_games: Callable[..., tuple[Array, Array, Array]] | None = None
     annealing_temperature: float | None = None
     last_discount: Callable[[State], Float[Array, ""]] | None = None

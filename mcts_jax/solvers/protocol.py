@@ -130,13 +130,10 @@ class Stage(NamedTuple):
     Attributes:
         opening: the share of the best game so far that it starts after.
         cost: its time, beside that of the other stages.
-        strategy: if given, it starts after that one of the game's `strategy_openings`, and is never
-            repeated. Where it finds the best game, the later stages keep those moves.
     """
 
     opening: float = 0.0
     cost: float = 1.0
-    strategy: int | None = None
 
 
 class Size(NamedTuple):

@@ -58,9 +58,6 @@ class Runner(Protocol):
     def enlarge(self, solver: Solver, factor: float) -> Plan | None:
         """Sizes it again for `factor` times the work, if that would make it search further."""
 
-    def opening_of(self, strategy: int, share: "Share") -> Solution:
-        """The first moves of one of the game's strategies. They are no games, and have no score."""
-
     def run(
         self,
         plan: Any,
@@ -152,15 +149,11 @@ class Stages(Schedule):
         plan = runner.plan(self.solver, share, self.count)
         stages, seconds = plan.size.stages or even_stages(self.count or 1), share.seconds_left
         best = share.known
-        committed = np.zeros(len(share.states), np.int32)  # moves of the best game's strategy
 
         def play(stage: Stage, part: Share, *, may_overrun: bool) -> Solution:
-            known, opening = _start_of(stage, part, best, committed)
-            start = part._replace(known=known)
-            found = runner.run(plan, start, opening, may_overrun=may_overrun)
-            if not stage.opening:
-                np.copyto(committed, opening, where=found.score > best.score)
-            return better_on_host(best, found)
+            opening = np.where(best.found, best.length * stage.opening, 0).astype(np.int32)
+            start = part._replace(known=best) if stage.opening else part
+            return better_on_host(best, runner.run(plan, start, opening, may_overrun=may_overrun))
 
         for number, stage in enumerate(stages):
             cost_left = sum(later.cost for later in stages[number:])
@@ -168,7 +161,7 @@ class Stages(Schedule):
         if not (runner.is_timed and environment.has_solutions(runner.env)):
             return best
 
-        for stage in itertools.cycle(x for x in stages if x.strategy is None):
+        for stage in itertools.cycle(stages):
             left = share.seconds_left
             if left <= max(_WORTH_ANOTHER_PLAY * seconds, 2 * plan.quickest, 0):
                 break
@@ -249,19 +242,6 @@ class _AfterGreedyPlay(Schedule):
     def _run(self, share: Share) -> Solution:
         greedy = play_greedily(share)
         return better_on_host(self.method._run(share), greedy)
-
-
-def _start_of(
-    stage: Stage, share: Share, best: Solution, committed: Int[np.ndarray, " B"]
-) -> tuple[Solution, Int[np.ndarray, " B"]]:
-    """The moves that a stage builds on, and how many of them it keeps."""
-    if stage.strategy is not None:
-        moves = share.runner.opening_of(stage.strategy, share)
-        return moves, np.asarray(moves.length)
-    if not stage.opening:
-        return share.known, np.zeros_like(committed)
-    kept = np.where(best.found, best.length * stage.opening, 0).astype(np.int32)
-    return best, np.maximum(kept, committed)
 
 
 def build_and_improve(

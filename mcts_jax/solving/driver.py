@@ -7,7 +7,6 @@ the pace shows it to be so far off that a second compilation pays.
 
 import concurrent.futures
 import contextlib
-import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -25,7 +24,6 @@ from mcts_jax.solvers.schedules import Schedule, Share
 from mcts_jax.solving.clock import Clock, Stopped
 from mcts_jax.solving.ledger import BatchSearch, Ledger
 from mcts_jax.solving.program import Program
-from mcts_jax.solving.replays import strategy_openings
 
 _COMPILING_SECONDS = 20  # about what a large solver takes
 _TOLERANCE_IF_LONG = 1.5  # of a size, in a search that takes longer than that
@@ -141,14 +139,6 @@ class Driver:
             return None
         larger = self._sized(solver, workload, measured.times(factor), fraction)
         return None if signature(larger.size.solver) == signature(program.size.solver) else larger
-
-    def opening_of(self, strategy: int, share: Share) -> Solution:
-        return take(self._openings[strategy], share.states)
-
-    @functools.cached_property
-    def _openings(self) -> list[Solution]:
-        with self._clock.compiling():
-            return strategy_openings(self.env, self._states)
 
     def run(
         self,

@@ -23,14 +23,7 @@ from mcts_jax.search.moves.solution import Solution
 _PENALTY = 2.0**50  # its square still fits in float32, as a variance of scores must
 _SCORE_SHARE = 1 / 256  # of the penalty, for each factor of e in a failed game's score
 
-_OF_A_POSITION = (
-    "observe",
-    "canonical_actions",
-    "leftover",
-    "part_ids",
-    "move_codes",
-    "strategy_openings",
-)
+_OF_A_POSITION = ("observe", "canonical_actions", "leftover", "part_ids", "move_codes")
 
 
 class Attempt(NamedTuple):

@@ -108,24 +108,6 @@ def starting_games(
     return played._replace(score=np.where(is_given, played.score, given.score))
 
 
-def strategy_openings(env: Environment, states: States) -> list[Solution]:
-    """One for each strategy. Its scores are −∞, since its games are not whole."""
-    moves = np.asarray(_all_openings(TracedGame.of(env), states))[:, :, : env.max_steps]
-    return [_as_opening(of_strategy, env.max_steps) for of_strategy in moves.swapaxes(0, 1)]
-
-
-def _as_opening(moves: Int[np.ndarray, "B L"], max_steps: int) -> Solution:
-    actions, _, score = jax.tree.map(np.array, none_on_host(len(moves), max_steps))
-    actions[:, : moves.shape[1]] = moves
-    length = np.logical_and.accumulate(moves >= 0, axis=1).sum(1, dtype=np.int32)
-    return Solution(actions, length, score)
-
-
-@jax.jit
-def _all_openings(game: TracedGame, states: States) -> Int[Array, "B K L"]:
-    return jax.lax.map(environment.member(game.env, "strategy_openings", "a stage"), states)
-
-
 def _as_lists(start: Any) -> list[Any]:
     if not isinstance(start, Solution):
         return list(start)

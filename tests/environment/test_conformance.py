@@ -30,7 +30,6 @@ def step_with(change):
         ({"step": step_with(lambda state, reward: (state, reward / 0))}, "not finite"),
         ({"player": lambda self, state: state.depth}, "it has 4 players"),
         ({"move_codes": lambda self, state: state.code}, r"`move_codes` .* integer\[4\]"),
-        ({"strategy_openings": lambda self, state: state.code}, r"`strategy_openings` .* integer"),
         ({"part_ids": lambda self, state: state.code}, r"`part_ids` .* integer\[1\]"),
         ({"edit_games": lambda self, s, a, key, count: (a, a, a[:, 0] * 0)}, "does not end when"),
         ({"max_legal_actions": 1}, "max_legal_actions"),

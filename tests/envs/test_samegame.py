@@ -104,28 +104,6 @@ def test_rollouts_are_uniform_over_groups_with_many_corners_and_slow_floods():
     assert stats.chisquare(list(drawn.values())).pvalue > 0.001
 
 
-@pytest.mark.parametrize("env", [SameGame(), SameGame(4, 17, 2), SameGame(1, 1, 1)], ids=name)
-def test_an_opening_makes_another_colour_the_most_frequent(env):
-    states = initial_states(env, KEY, 20)
-    openings = np.asarray(jax.jit(jax.vmap(env.strategy_openings))(states))
-
-    def counts_of(board):
-        return np.bincount([c for column in board for c in column], minlength=env.colors)
-
-    for start, of_board in zip(plain.boards_of(env, states), openings, strict=True):
-        ranked = np.argsort(counts_of(start), kind="stable")[::-1]
-        for rank, actions in enumerate(of_board, 1):
-            board, wanted = start, ranked[min(rank, env.colors - 1)]
-            for cell in plain.cells_of(env, actions, (actions >= 0).sum()):
-                assert cell in plain.groups(board)
-                board, _ = plain.step(board, cell)
-            counts = counts_of(board)
-            assert counts[wanted] == counts_of(start)[wanted]
-            rivals = {c for c in ranked if c != wanted and counts[c] > counts[wanted] - 3}
-            movable = {board[x][y] for x, y in plain.groups(board)}
-            assert not rivals & movable or (actions >= 0).all()
-
-
 def test_candidates_spare_the_colour_that_the_outlook_gathers():
     """Both colours have four blocks."""
     env = SameGame(4, 2, 2)

@@ -12,8 +12,7 @@ import numpy as np
 import pytest
 
 import mcts_jax as mj
-from mcts_jax.solvers import Progress, Stage
-from mcts_jax.solvers.greedy import GreedySolver
+from mcts_jax.solvers import Progress
 from mcts_jax.solving import driver
 from mcts_jax.solving.methods import WITHOUT_NETWORK
 from mcts_jax.solving.program import Meter, Program
@@ -296,31 +295,6 @@ def test_stages_start_from_ever_later_moves_of_the_best_game(manual, monkeypatch
     solve(env, mj.initial_states(env, KEY, 1), method=mj.Stages(manual.Retry(), 4), simulations=2)
     assert [int(batch.opening[0]) for batch in batches] == [0, 2, 4, 6]
     assert (np.diff([batch.known.score[0] for batch in batches]) >= 0).all()
-
-
-def test_later_stages_keep_the_opening_of_a_strategy_that_won(monkeypatch):
-    class Detour(Errands):
-        def strategy_openings(self, state):
-            return jnp.array([[3, 2, 1, -1], [4, -1, -1, -1]])
-
-        def step(self, state, action):
-            after, reward = super().step(state, action)
-            is_first_move = state.place == 0
-            return after, reward + 1000 * (is_first_move & (action == 3))
-
-    class InOrder(GreedySolver):
-        def size_for(self, env, workload):
-            stages = (Stage(strategy=1), Stage(strategy=0), Stage(0.15), Stage(0.6))
-            return super().size_for(env, workload)._replace(stages=stages)
-
-    start, batches = Program.start, []
-    monkeypatch.setattr(
-        Program, "start", lambda x, batch, *y: batches.append(batch) or start(x, batch, *y)
-    )
-    env = Detour(9)
-    result = solve(env, mj.initial_states(env, KEY, 1), method=InOrder(), simulations=2)
-    assert [int(batch.opening[0]) for batch in batches] == [1, 3, 3, 4]
-    assert result.solution.actions[0, :3].tolist() == [3, 2, 1]
 
 
 class Claiming(mj.Solver):

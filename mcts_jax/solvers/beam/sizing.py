@@ -3,14 +3,13 @@
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from mcts_jax._base.pytree import ceil_div
-from mcts_jax.environment import Environment, optional, require_solutions
-from mcts_jax.environment.instance import bytes_of_state, one_state
+from mcts_jax.environment import Environment, require_solutions
+from mcts_jax.environment.instance import bytes_of_state
 from mcts_jax.solvers.beam.selection import LEVELS_KEPT, Ranking
 from mcts_jax.solvers.protocol import (
     FEWER_SIMULATIONS,
@@ -40,7 +39,6 @@ _CAUTION_WITH_STAGES = 0.25  # further stages make up for a low guess, but nothi
 _CANDIDATE_SECONDS, _BYTE_SECONDS = 7e-8, 5e-10  # of that overhead, on a CPU core
 _WIDTH_PER_STAGE = 100  # in a short search, widths and stages both grow as the root of the time
 _MOST_STAGES = 8  # each further stage gains less, while each doubling of width gains about the same
-_STAGES_FOR_STRATEGIES = 4  # in a shorter search, a second play of the usual strategy gains as much
 _LAST_OPENING, _OPENING_POWER = 0.7, 2  # stages start within 70% of a game, most of them early
 
 
@@ -143,13 +141,11 @@ def _size_by_pace(
     stages = _stages_for(ranking, env, workload, one_play, is_random)
     wanted = one_play / _cost(stages)
     keeps_first = width is None and wanted <= workload.tolerance * first.width
+    if not keeps_first:
+        return room.filled(width or room.usable(wanted), stages)
     if workload.stages is None and is_random:
-        if keeps_first:
-            stages = _stages_within(ranking, env, plays=one_play / first.width)
-        stages = _with_strategy_trials(env, stages)
-    if keeps_first:
-        return first._replace(stages=stages)
-    return room.filled(width or room.usable(wanted), stages)
+        stages = _stages_within(ranking, env, plays=one_play / first.width)
+    return first._replace(stages=stages)
 
 
 def _stages_for(
@@ -189,22 +185,12 @@ def _cost(stages: tuple[Stage, ...]) -> float:
 
 
 def _stages_within(ranking: Ranking, env: Environment, plays: float) -> tuple[Stage, ...]:
-    """The most stages that cost no more than so many whole plays, with any trials of strategies."""
+    """The most stages that cost no more than so many whole plays."""
     for count in range(_MOST_STAGES, 1, -1):
         stages = _stages(ranking, env, count)
-        if _cost(_with_strategy_trials(env, stages)) <= plays:
+        if _cost(stages) <= plays:
             return stages
     return _stages(ranking, env, 1)
-
-
-def _with_strategy_trials(env: Environment, stages: tuple[Stage, ...]) -> tuple[Stage, ...]:
-    """In a search of enough stages, a play of each other strategy follows the first stage."""
-    openings = optional(env).strategy_openings
-    if openings is None or len(stages) < _STAGES_FOR_STRATEGIES:
-        return stages
-    count = len(jax.eval_shape(lambda x: openings(x), one_state(env)))
-    trials = (Stage(strategy=number) for number in range(count))
-    return (stages[0], *trials, *stages[1:])
 
 
 def _most_useful_width(ranking: Ranking, env: Environment) -> int:
