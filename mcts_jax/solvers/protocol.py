@@ -23,6 +23,7 @@ from mcts_jax.solvers.record import SearchRecord
 
 UNLIMITED = 1e30  # work
 _DEFAULT_BATCH = 16
+_MOST_STEPS = 2**20  # of a call, since a far longer sum of work would stop growing in 32 bits
 
 
 class Task(NamedTuple):
@@ -302,6 +303,7 @@ class Tally(NamedTuple):
     levels: Int[Array, ""]
     is_done: Bool[Array, ""]
     share_done: Float[Array, ""]
+    steps: Int[Array, ""]
 
 
 def task_of(env: Environment, games: play.Games, known: Solution | None = None) -> Task:
@@ -319,7 +321,9 @@ def run_steps(
         return tally.work + tally.levels * effort.overhead
 
     def goes_on(carry: tuple[Any, Tally]) -> Bool[Array, ""]:
-        return ~carry[1].is_done & (spent(carry[1]) < effort.now)
+        tally = carry[1]
+        may_go_on = (tally.steps < _MOST_STEPS) | (effort.now >= UNLIMITED)
+        return ~tally.is_done & (spent(tally) < effort.now) & may_go_on
 
     def step(carry: tuple[Any, Tally]) -> tuple[Any, Tally]:
         state, tally = carry
@@ -334,11 +338,12 @@ def run_steps(
             levels=tally.levels + progress.levels,
             is_done=remaining <= work if progress.is_done is None else progress.is_done,
             share_done=jnp.asarray(progress.share_done, jnp.float32),
+            steps=tally.steps + 1,
         )
 
     is_done |= ~task.steps_left.any()
-    zero = jnp.float32(0)
-    nothing = Tally(jnp.zeros_like(task.steps_left), zero, jnp.int32(0), is_done, zero)
+    zero, none = jnp.float32(0), jnp.int32(0)
+    nothing = Tally(jnp.zeros_like(task.steps_left), zero, none, is_done, zero, none)
     return while_loop(goes_on, step, (state, nothing), like=(solver, task))
 
 

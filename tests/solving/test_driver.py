@@ -13,6 +13,7 @@ import pytest
 
 import mcts_jax as mj
 from mcts_jax.solvers import Progress
+from mcts_jax.solvers.protocol import run_steps, task_of
 from mcts_jax.solving import driver
 from mcts_jax.solving.methods import WITHOUT_NETWORK
 from mcts_jax.solving.program import Meter, Program
@@ -391,3 +392,14 @@ def test_a_first_pass_that_takes_much_of_the_time_is_played_in_earnest(clock):
     result = solve(env, places([11]), seconds=1.5 * levels_alone, method="beam")
     assert result.simulations[0] > 10 * env.max_steps
     assert result.seconds < 1.1 * 1.5 * levels_alone
+
+
+def test_a_call_of_very_many_cheap_steps_comes_to_an_end():
+    class Idle(mj.Solver):
+        def step(self, env, task, state, effort):
+            return state + 1, mj.solvers.Progress(simulations=1)
+
+    task = task_of(Maze(), mj.start_games(Maze(), places([11])))
+    effort = mj.solvers.Effort(now=2.0**25, remaining=2.0**26, overhead=0.0)
+    steps, tally = run_steps(Idle(), Maze(), task, np.int32(0), effort)
+    assert 0 < steps == tally.work < 2**24 and not tally.is_done
