@@ -108,8 +108,7 @@ class Workload(NamedTuple):
         short_seconds: with a budget of seconds, the time for all states that the first pass should
             be sized for. It is the whole of a short budget, so that this size can stay.
         is_repeated: whether a schedule will solve each state again, so that plays should differ.
-        tolerance: the factor by which the size of the first pass must be wrong, for another size to
-            be worth its compilation.
+        is_long: whether the budget is longer than that, and so can afford to compile a second size.
     """
 
     num_states: int
@@ -122,7 +121,12 @@ class Workload(NamedTuple):
     keeps_record: bool = False
     short_seconds: float | None = None
     is_repeated: bool = False
-    tolerance: float = 4.0
+    is_long: bool = False
+
+    @property
+    def tolerance(self) -> float:
+        """The factor by which the first size must be wrong, for another to be worth compiling."""
+        return 1.5 if self.is_long else 4.0
 
 
 class Stage(NamedTuple):

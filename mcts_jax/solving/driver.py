@@ -26,7 +26,6 @@ from mcts_jax.solving.ledger import BatchSearch, Ledger
 from mcts_jax.solving.program import Program
 
 _COMPILING_SECONDS = 20  # about what a large solver takes
-_TOLERANCE_IF_LONG = 1.5  # of a size, in a search that takes longer than that
 _OVERRUN = 0.08  # of the budget, which a game may take beyond it to end, if its state has an answer
 _ONLY_PLAY = 0.25
 _OUT_OF_POSITIONS = 0.02  # a search that ends after this share of its work had no more to do
@@ -175,14 +174,13 @@ class Driver:
         return found
 
     def _workload_of(self, share: Share, stages: int | None = None) -> Workload:
-        is_short = self.budget < _COMPILING_SECONDS
         first_seconds = min(self.budget, _COMPILING_SECONDS) * share.fraction
         return self._workload._replace(
             num_states=len(share.states),
             stages=stages,
             short_seconds=first_seconds if self.is_timed else None,
             is_repeated=share.is_repeated,
-            tolerance=self._workload.tolerance if is_short else _TOLERANCE_IF_LONG,
+            is_long=self.budget > _COMPILING_SECONDS,
         )
 
     def _sized(

@@ -112,12 +112,12 @@ def _first_size(
     width: int | None,
     is_random: bool,
 ) -> BeamSize:
-    """Wide enough to fill a device, or wider if the seconds should afford that."""
+    """Enough to fill a device, or more if the width is to stay and the seconds should afford it."""
     lightness = min(_LIGHT_SLOT / _slot_bytes(ranking, env), 1)
     slots = max(int(workload.lanes * room.team * lightness), 1)
     least = room.filled(_FIRST_WIDTH, slots=slots)
     least = least._replace(width=min(max(slots // least.boards, 1), width or _MOST_WIDTH))
-    if ranking.rollout is not None:
+    if ranking.rollout is not None or workload.is_long:
         return least
     guessed = _guessed_width(ranking, env, (workload.short_seconds or 0) / room.boards)
     if is_random or (workload.stages or 1) > 1:
