@@ -53,7 +53,7 @@ def gaps(name: str, model: mj.Model, count: int) -> list[str]:
 
 
 def against_uct(model: mj.Model) -> str:
-    sides = mj.Player(model.algorithm(), 32), mj.Player(mj.algorithms.uct(), 400)
+    sides = mj.Player(model.algorithm("pv-mcts"), 32), mj.Player(mj.algorithms.uct(), 400)
     env = mj.adapters.PgxGame("connect_four")
     return win_rate(mj.play_match(env, KEY, *sides, games=200, opening_moves=2))
 

@@ -63,15 +63,15 @@ def test_a_step_on_a_gpu_takes_few_kernels_and_launches(name, options, most, tmp
 
 
 @pytest.mark.parametrize("platform", PLATFORMS)
-@pytest.mark.slow
-def test_solvers_and_training_fit_a_small_device_as_we_estimate(platform, tmp_path):
-    for name, found in compile_for(platform, tmp_path, *ALL).items():
-        assert 0 < found["MiB"] < MEMORY / 2**20, name
-        if platform == "cuda" and found["our estimate"] and found["MiB"] > 500:
-            assert 1 / 1.5 < found["our estimate"] / found["MiB"] < 1.5, name
+@pytest.mark.parametrize("name", ALL)
+@pytest.mark.usual_cases("solve-beam-cuda", "solve-beam-tpu", "train-smoke-cuda")
+def test_solvers_and_training_fit_a_small_device_as_we_estimate(name, platform, tmp_path):
+    found = compile_for(platform, tmp_path, name)[name]
+    assert 0 < found["MiB"] < MEMORY / 2**20
+    if platform == "cuda" and found["our estimate"] and found["MiB"] > 500:
+        assert 1 / 1.5 < found["our estimate"] / found["MiB"] < 1.5
 
 
-@pytest.mark.slow
 def test_a_gpu_does_not_copy_the_table_of_duplicates(tmp_path):
     assert compile_for("cuda", tmp_path, "pv-mcts")["pv-mcts"]["tree copies"] == []
 

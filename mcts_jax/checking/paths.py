@@ -9,6 +9,7 @@ import numpy as np
 
 from mcts_jax import algorithms
 from mcts_jax._base import devices
+from mcts_jax.config.presets import preset
 from mcts_jax.environment.batched import initial_states
 from mcts_jax.environment.traced import TracedGame
 from mcts_jax.envs import SameGame
@@ -19,10 +20,10 @@ from mcts_jax.search.run import run_search
 from mcts_jax.solving.replays import replay_games
 from mcts_jax.solving.result import SolveResult
 from mcts_jax.solving.solve import solve
-from mcts_jax.training import preset_for, train
+from mcts_jax.training import train
 
 _BOARDS, _SIMULATIONS = 32, 32
-_SECONDS, _MOST_SECONDS = 2.0, 2.5  # a budget, and what the search may take of it
+_SECONDS, _MOST_SECONDS = 2.0, 2.5  # a budget for all boards, and what the search may take of it
 # An accelerator rounds differently, and multiplies matrices with fewer bits.
 _LEAST_AGREEMENT, _MOST_ERROR = 0.75, 0.05
 
@@ -56,7 +57,7 @@ def default_solver() -> Verdict:
 
 
 def timed_solver() -> Verdict:
-    result = _solved(seconds=_SECONDS)
+    result = _solved(seconds=_SECONDS / _BOARDS)
     is_right, evidence = _confirmed(result)
     evidence += f"; it searched for {result.seconds:.2f} s of {_SECONDS:.0f}"
     return Verdict(is_right and result.seconds <= _MOST_SECONDS, evidence)
@@ -68,7 +69,7 @@ def trained_tree_search() -> Verdict:
 
 def training() -> Verdict:
     env = SameGame(5, 5, 3, observation="planes")
-    config = preset_for(env, generations=2, games=256, channels=16, blocks=1, evaluate_every=0)
+    config = preset("one-player", generations=2, games=256, channels=16, blocks=1, evaluate_every=0)
     scores: list[float] = []
 
     def note(metrics: dict[str, float], _: Model) -> None:

@@ -106,6 +106,8 @@ def chosen_options(env: Environment, config: TrainingConfig) -> list[str]:
     usual = [PRESETS[config.preset].config if config.preset in PRESETS else TrainingConfig()]
     if (default := preset_for(env, config.method)).preset == config.preset:
         usual.append(default.replace(method=usual[0].method, network=usual[0].network))
+    # A stored run names its method's own target, where a preset leaves that open.
+    usual.append(usual[0].replace(policy_target=methods.METHODS[config.method].policy_target))
     return [x for x in OPTIONS if all(getattr(config, x) != getattr(each, x) for each in usual)]
 
 

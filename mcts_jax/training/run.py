@@ -18,7 +18,7 @@ from mcts_jax.environment import Environment
 from mcts_jax.environment.conformance import prepare
 from mcts_jax.environment.description import WithObservation, describe_game, has_chosen_observation
 from mcts_jax.models.agent import MakeNetwork
-from mcts_jax.models.files import MODEL_FILE
+from mcts_jax.models.files import MODEL_FILE, read_model
 from mcts_jax.models.model import Model
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.solvers.protocol import Solver
@@ -130,8 +130,11 @@ def _resumed(
 
 
 def _warn_of_unused(env: Environment, config: TrainingConfig, own: OwnParts) -> None:
-    unused = unused_options(env, config, own)
-    for name in chosen_options(env, config) + ["small_network"] * (own.small_network is not None):
+    unused, chosen = unused_options(env, config, own), chosen_options(env, config)
+    if config.start_from:  # what came with that model is not the caller's choice
+        first = read_model(config.start_from)[0].config
+        chosen = [name for name in chosen if getattr(config, name) != getattr(first, name)]
+    for name in chosen + ["small_network"] * (own.small_network is not None):
         if name in unused:
             warn_unused(name, unused[name], stacklevel=4)
 

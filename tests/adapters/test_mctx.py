@@ -306,8 +306,8 @@ def test_mctx_finds_the_winning_move_in_our_game():
 
 
 @pytest.mark.slow
-def test_a_single_root_is_searched_alike_and_its_tree_is_not_copied():
-    params, root = jax.tree.map(lambda x: x[:1] if len(x) == ROOTS else x, model(actions=40))
+def test_a_single_root_is_searched_alike_and_its_large_arrays_are_not_copied():
+    params, root = jax.tree.map(lambda x: x[:1] if len(x) == ROOTS else x, model(actions=300))
     policy = "gumbel_muzero_policy"
     assert_same_search(*(run(library, policy, params, root, 30) for library in (mcts_jax, mctx)))
 
@@ -315,5 +315,5 @@ def test_a_single_root_is_searched_alike_and_its_tree_is_not_copied():
         lambda root: getattr(mcts_jax, policy)(params, KEY, root, recurrent_fn, 30).action
     )
     program = search.lower(root).compile().as_text()
-    assert re.search(r"f32\[(1,)?31,40\]", program)  # the priors of all nodes
-    assert not re.search(r"f32\[(1,)?31,40\]\S* copy\(", program)
+    assert re.search(r"f32\[(1,)?31,300\]", program)  # the priors of all nodes
+    assert not re.search(r"f32\[(1,)?31,300\]\S* copy\(", program)

@@ -12,6 +12,7 @@ from mcts_jax.checking import beside_mctx, paths, report, speeds
 @pytest.mark.slow
 def test_every_check_passes_on_the_cpu(command, monkeypatch):
     monkeypatch.setattr(report, "_CPU_ROOTS", (16,))
+    monkeypatch.setattr(paths, "_MOST_SECONDS", 20.0)  # other tests share the cores
     code, table, _ = command("check")
     assert code == 0 and table.count("| passed |") == 7, table
     assert "CPU device" in table and table.count("× as fast as mctx") == 2

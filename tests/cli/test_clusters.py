@@ -322,7 +322,7 @@ def test_sigterm_to_one_host_stops_both_and_the_same_command_goes_on(tmp_path):
         hosts[1].terminate()
         errors = [host.communicate(timeout=120)[1] for host in hosts]
     assert [host.returncode for host in hosts] == [143, 143] and "Traceback" not in "".join(errors)
-    assert "training on 2 CPU devices in 2 processes" in errors[0]
+    assert "on 2 CPU devices in 2 processes" in errors[0]
     before = commands.results(tmp_path)
     commands.run_on_two_hosts("train", *flags, len(before) + 1)
     assert commands.results(tmp_path)[:-1] == before

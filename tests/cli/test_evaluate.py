@@ -103,7 +103,7 @@ def test_ctrl_c_writes_the_best_so_far(command, boards, tmp_path, monkeypatch, f
         if share > 0 and presses:
             signal.raise_signal(presses.pop())
 
-    monkeypatch.setattr("mcts_jax._base.messages._Lines.advance", press_once)
+    monkeypatch.setattr("mcts_jax._base.messages.Bar.advance", press_once)
     out = tmp_path / "out.json"
     code, *_ = command("evaluate", "--boards", boards, "--json", out, *flags)
     result = checked(boards, out)

@@ -114,7 +114,7 @@ def test_a_full_tree_still_averages_over_all_outcomes(chance):
 def test_a_kept_tree_goes_on_from_the_outcome_that_came_up():
     env = Guess(3)
     first, algorithm = search(env, 300), algorithms.uct()
-    tree = jax.device_get(first.tree.replace(states=first.tree.states._replace(key=None)))
+    tree = jax.device_get(first.tree.replace(positions=first.tree.positions._replace(key=None)))
     faces = jnp.arange(16) % 4  # no die shows 3
     states = Table(jnp.ones(16, jnp.int32), faces, jax.random.split(KEY, 16))
     kept = jax.jit(mj.subtree)(first.tree, jnp.zeros(16, jnp.int32))

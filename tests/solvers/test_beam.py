@@ -306,7 +306,10 @@ def test_the_outlook_counts_what_plain_python_counts(shape):
 @pytest.mark.slow
 def test_a_shipped_network_guides_a_beam_far_better_than_the_score_alone(side):
     env = SameGame(10, 10, observation="outlook")
-    states, model = mj.initial_states(env, KEY, 64), load_model(f"samegame-{side}x{side}")
+    states, model = (
+        mj.initial_states(env, KEY, 64),
+        load_model(f"samegame-look-ahead-{side}x{side}"),
+    )
     assert model.game["width"] == side
     guided, blind = (mj.beam_search(env, states, x, width=8) for x in (model.network, None))
     assert guided.best.score.mean() > blind.best.score.mean() + 300

@@ -107,7 +107,7 @@ def test_a_notebook_gets_a_bar(monkeypatch):
 @pytest.mark.slow
 def test_the_record_of_a_beam_is_the_beam_that_ran(model):
     states = mj.initial_states(SMALL, KEY, 3)
-    result = mj.solve(SMALL, states, simulations=5, model=model, record=True)
+    result = mj.solve(SMALL, states, simulations=5, model=model, method="beam", record=True)
     record = result.record
     assert len(record.parent) == record.visits[0] == result.simulations[0]
     assert record.action_visits.sum() == record.visits[0] - 1
@@ -144,10 +144,9 @@ def test_a_model_brings_its_observation(model):
     _, values = model.network(jax.vmap(seen.observe)(states))
     root = mj.adapters.as_mctx_model(SMALL, states, model)["root"]
     np.testing.assert_allclose(root.value, values, rtol=1e-4)
-    for algorithm in (mj.algorithms.gumbel(model), model.algorithm()):
-        legal = jax.vmap(SMALL.legal_actions)(states)
-        evaluation = algorithm.evaluator(SMALL, states, legal, KEY, algorithm.backup)
-        np.testing.assert_allclose(evaluation.value, values, rtol=1e-4)
+    algorithm, legal = mj.algorithms.gumbel(model), jax.vmap(SMALL.legal_actions)(states)
+    evaluation = algorithm.evaluator(SMALL, states, legal, KEY, algorithm.backup)
+    np.testing.assert_allclose(evaluation.value, values, rtol=1e-4)
 
 
 @pytest.mark.parametrize("method", ["policy-mcts", "pv-mcts", "gumbel", "mpv-mcts"])

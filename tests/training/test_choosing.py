@@ -98,6 +98,13 @@ def test_a_run_goes_on_with_the_game_and_the_options_of_the_model_that_it_starts
     assert (other.network, other.channels, other.muon) == (config.network, config.channels, True)
 
 
+@pytest.mark.parametrize("name", ["look-ahead-value", "gumbel-residual"])
+def test_no_option_of_a_first_model_is_warned_of(name, command, trained, tmp_path):
+    source = commands.ROOT / "tests" / "stored" / "runs-format-3" / name
+    code, _, errors = command("train", "--start-from", source, "--out", tmp_path)
+    assert code == 0 and "warning" not in errors
+
+
 def test_a_presets_observation_gives_way_to_the_game_and_to_the_network(trained, tmp_path):
     train(SameGame(observation="one-hot"), preset("look-ahead"), tmp_path)
     train(SameGame(5, 5), preset("look-ahead", network="residual"), tmp_path)

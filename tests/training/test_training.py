@@ -191,9 +191,8 @@ def test_every_network_of_a_method_learns_and_is_saved(changes, tmp_path):
 
 @pytest.mark.slow
 def test_greedy_play_teaches_a_value_that_plays_better(tmp_path):
-    config = preset(
-        "beam", generations=5, games=512, batch_size=32, leftover_cost=10.0, evaluate_every=0
-    )
+    sizes = {"generations": 5, "games": 512, "batch_size": 32, "evaluate_every": 0}
+    config = preset("look-ahead", method="beam", leftover_cost=10.0, w_under=2.0, **sizes)
     train(SameGame(5, 5, 3, observation="outlook"), config, tmp_path, progress=False)
     first, *_, last = commands.results(tmp_path)
     assert last["mean_score"] > first["mean_score"] + 100
