@@ -20,7 +20,6 @@ from mcts_jax._base.pytree import (
     require_range,
     select,
     take,
-    update_if,
     vary_together,
 )
 from mcts_jax.environment import Environment, batched, member, optional
@@ -217,4 +216,6 @@ def _or_verified(
         return best.or_better(verified(env, task.states, claimed, task.steps_left))
 
     is_needed = any_lane(is_due & (claimed.score > best.score))
-    return update_if(is_needed, with_claimed, vary_together(best, (claimed, task)))
+    # XLA would hoist the replay out of an `update_if`, and run it at every iteration.
+    best = vary_together(best, (claimed, task))
+    return jax.lax.cond(is_needed, with_claimed, lambda best: best, best)
