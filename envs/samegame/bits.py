@@ -176,6 +176,13 @@ def apply_falls(board: Board, rounds: list[Mask]) -> Board:
     return board
 
 
+def undo_falls(masks: Board, rounds: list[Mask]) -> Board:
+    """Lifts each marked cell to where its block was before `apply_falls`."""
+    for i, cells in reversed(list(enumerate(rounds[1:]))):
+        masks = masks & ~cells[None] | masks << (1 << i) & cells[None]
+    return masks & ~rounds[0][None]
+
+
 def drop_blocks(board: Board, removed: Mask) -> Board:
     """Takes `removed` out and lets the blocks above fall."""
     return apply_falls(board, falls(removed))
@@ -188,10 +195,18 @@ def stranded(board: Board) -> Mask:
 
 def close_first_gap(board: Board, color_planes: int | None = None) -> Board:
     """Moves everything beyond the first empty column one place left."""
-    filled = blocks(board[:color_planes])
+    is_moved = _from_first_gap(blocks(board[:color_planes]))
+    return jnp.where(is_moved[None], shift(board, -1, axis=1), board)
+
+
+def open_first_gap(masks: Board, filled: Mask) -> Board:
+    """Undoes `close_first_gap` on a board that had the blocks `filled`."""
+    return jnp.where(_from_first_gap(filled)[None], shift(masks, 1, axis=1), masks) & filled[None]
+
+
+def _from_first_gap(filled: Mask) -> Bool[Array, "W *batch"]:
     x = column_numbers(filled)
-    first_empty = computed_once(jnp.where(filled == 0, x, len(filled))).min(0, keepdims=True)
-    return jnp.where((x >= first_empty)[None], shift(board, -1, axis=1), board)
+    return x >= computed_once(jnp.where(filled == 0, x, len(filled))).min(0, keepdims=True)
 
 
 def close_columns(board: Board) -> Board:

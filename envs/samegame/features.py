@@ -3,13 +3,15 @@
 A game has one score, but a fate for each of its blocks, so it teaches far more this way.
 """
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt
 
 from .._batching import batch_last, by_platform, computed_once
-from . import bits, groups
+from . import bits, groups, outlook
 
 _RANKED_COLORS = 5  # rarer colours have no plane of their own, so any number of colours fits
 _SIZE_PLANE, _COUNT_PLANE = 9, 10
@@ -47,6 +49,26 @@ def planes(board: bits.Board, height: int, colors: int) -> Float[Array, "W H 40"
     return jnp.concatenate([symmetric(board, height, colors), further], axis=-1)
 
 
+def fates(board: bits.Board, height: int, colors: int) -> Float[Array, "W H 48"]:
+    """`planes`, and 8 that say what becomes of each block in the cascades of `outlook`."""
+    word = computed_once(batch_last(_fates, height=height, colors=colors)(board))
+    further = (word[..., None] >> jnp.arange(8, dtype=word.dtype)[None, None] & 1).astype(
+        jnp.float32
+    )
+    return jnp.concatenate([planes(board, height, colors), further], axis=-1)
+
+
+def _fates(board: bits.Board, height: int, colors: int) -> Int[Array, "W H *batch"]:
+    masks = computed_once(outlook.fates(board, colors) & bits.blocks(board)[None])
+    return _as_bits(masks, height)
+
+
+def _as_bits(masks: Sequence[bits.Mask], height: int) -> Int[Array, "W H *batch"]:
+    """For each cell, a word with a bit for each mask."""
+    cells = (bits.unpack(mask, height).astype(jnp.int32) for mask in masks)
+    return computed_once(sum(is_set << plane for plane, is_set in enumerate(cells)))
+
+
 def _matches(board: bits.Board, height: int) -> Int[Array, "W H *batch"]:
     """A bit for each of the offsets."""
     margins = [(0, 0), (2, 2), *[(0, 0)] * (board.ndim - 2)]
@@ -55,8 +77,7 @@ def _matches(board: bits.Board, height: int) -> Int[Array, "W H *batch"]:
         other = padded[:, 2 + right : 2 + right + board.shape[1]]
         other = other >> up if up >= 0 else other << -up
         masks.append(filled & ~bits.blocks(board ^ other))
-    cells = (bits.unpack(mask, height).astype(jnp.int32) for mask in computed_once(masks))
-    return computed_once(sum(is_same << plane for plane, is_same in enumerate(cells)))
+    return _as_bits(computed_once(masks), height)
 
 
 def _survey(

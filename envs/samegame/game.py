@@ -46,6 +46,7 @@ class SameGame:
             counts that look some moves ahead, for dense networks that must be very fast. "moves"
             has a row for each move, with its outlook, in the form that `MoveNetwork` reads.
             "planes" is "symmetric" with planes that compare each block with those around it.
+            "fates" also tells what becomes of each block in the cascades of "outlook".
     """
 
     width: int = 15
@@ -119,6 +120,8 @@ class SameGame:
             return features.one_hot(self._unpack(state), self.colors)
         if self.observation == "planes":
             return features.planes(state.board, self.height, self.colors)
+        if self.observation == "fates":
+            return features.fates(state.board, self.height, self.colors)
         return features.symmetric(state.board, self.height, self.colors)
 
     def random_symmetry(

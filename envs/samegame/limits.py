@@ -9,7 +9,7 @@ MAX_SIDE = 32  # a column is one word
 MAX_COLORS = 15  # four bit planes, with a code for the empty cell
 
 Penalty = Literal["colors", "blocks", "none"]
-Observation = Literal["symmetric", "one-hot", "outlook", "moves", "planes"]
+Observation = Literal["symmetric", "one-hot", "outlook", "moves", "planes", "fates"]
 
 COLORS = 5  # by default
 PENALTY: Final = "colors"

@@ -6,9 +6,12 @@ each remove, all at once, every group of some colours. A round costs less than o
 real moves can follow a cascade closely by taking its groups from the top down.
 """
 
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, UInt
 
 from .._batching import computed_once, unrolled_on_gpu
 from . import bits
@@ -19,6 +22,8 @@ _LARGE_GROUP = 50
 _CASCADES = 2  # the k-th spares the k-th most frequent colour at first, as well as the main one
 _FIRST_ROUNDS, _GATHERING_ROUNDS, _CLEARING_ROUNDS = 3, 2, 3
 
+Undo: TypeAlias = Callable[[bits.Board], bits.Board]  # takes marks on blocks back to their start
+
 
 def outlook(board: bits.Board, colors: int) -> Float[Array, "F *batch"]:
     """The same however the colours are named, but for ties, and as long on any size of board."""
@@ -27,12 +32,9 @@ def outlook(board: bits.Board, colors: int) -> Float[Array, "F *batch"]:
     ranked, sizes = computed_once(_rank_colors(board, colors))
     standing = _standing_counts(board, ranked[0], ranked[1])
 
-    board = jnp.concatenate([board] * _CASCADES, axis=-1)
-    board, main = computed_once((board, jnp.tile(ranked[0], _CASCADES)))
-    board = _cascade(board, _FIRST_ROUNDS, sparing=(main, ranked[:_CASCADES].ravel()))
-    board = _cascade(board, _GATHERING_ROUNDS, sparing=(main,))
+    board, main, _ = _gather(board, ranked)
     gathered, *midway = _gathered_counts(board, main)
-    board = _cascade(board, _CLEARING_ROUNDS, sparing=())
+    board, _ = _cascade(board, _CLEARING_ROUNDS, sparing=())
     filled, linked = computed_once((bits.blocks(board), _linked(board)))
     ahead = jnp.concatenate([gathered, *midway, *bits.count_each(filled, filled & ~linked)])
 
@@ -47,6 +49,22 @@ def outlook(board: bits.Board, colors: int) -> Float[Array, "F *batch"]:
         (sizes == 1).astype(jnp.float32),
     ]
     return jnp.concatenate(features).reshape(-1, *shape)
+
+
+def fates(board: bits.Board, colors: int) -> UInt[Array, "8 W *batch"]:
+    """Where the blocks now stand that meet each of four fates, in each of the two cascades.
+
+    Once the main colour is gathered, a block may be in its group, still be there, or be alone.
+    And it may outlast the whole cascade.
+    """
+    shape = board.shape[1:]
+    board = board.reshape(*board.shape[:2], -1)
+    board, main, undo_gathering = _gather(board, computed_once(_rank_colors(board, colors)[0]))
+    end, undo_clearing = _cascade(board, _CLEARING_ROUNDS, sparing=())
+    filled, (group, _) = bits.blocks(board), _main_group(bits.blocks_of_color(board, main))
+    (left_over,) = undo_clearing(bits.blocks(end)[None])
+    masks = undo_gathering(jnp.stack([group, filled & ~group, filled & ~_linked(board), left_over]))
+    return jnp.concatenate(jnp.split(masks, _CASCADES, axis=-1)).reshape(-1, *shape)
 
 
 def _rank_colors(board: bits.Board, colors: int) -> tuple[Int[Array, "R B"], Int[Array, "R B"]]:
@@ -71,15 +89,35 @@ def _linked(board: bits.Board) -> bits.Mask:
     return up | up << 1 | filled & ~(bits.blocks(left) & bits.blocks(right))
 
 
-def _cascade(board: bits.Board, rounds: int, sparing: tuple[Int[Array, " B"], ...]) -> bits.Board:
-    def play_round(_: int, board: bits.Board) -> bits.Board:
+def _gather(board: bits.Board, ranked: Int[Array, "R B"]) -> tuple[bits.Board, Array, Undo]:
+    """A copy of each board for each cascade, with its main colour gathered, and that colour."""
+    board = jnp.concatenate([board] * _CASCADES, axis=-1)
+    board, main = computed_once((board, jnp.tile(ranked[0], _CASCADES)))
+    board, undo_first = _cascade(board, _FIRST_ROUNDS, sparing=(main, ranked[:_CASCADES].ravel()))
+    board, undo_second = _cascade(board, _GATHERING_ROUNDS, sparing=(main,))
+    return board, main, lambda masks: undo_first(undo_second(masks))
+
+
+def _cascade(
+    board: bits.Board, rounds: int, sparing: tuple[Int[Array, " B"], ...]
+) -> tuple[bits.Board, Undo]:
+    def play_round(board: bits.Board, _: None) -> tuple[bits.Board, Any]:
         spared = [bits.blocks_of_color(board, color) for color in sparing]
         taken, spared = computed_once((_linked(board), spared))
         for mask in spared:
             taken &= ~mask
-        return bits.close_first_gap(bits.apply_falls(board, computed_once(bits.falls(taken))))
+        falls = computed_once(bits.falls(taken))
+        fallen = bits.apply_falls(board, falls)
+        return bits.close_first_gap(fallen), (falls, bits.blocks(fallen))
 
-    return unrolled_on_gpu(lax.fori_loop, 0, rounds, play_round, board)
+    def undo_round(masks: bits.Board, played: Any) -> tuple[bits.Board, None]:
+        falls, filled = played
+        return bits.undo_falls(bits.open_first_gap(masks, filled), falls), None
+
+    board, history = unrolled_on_gpu(lax.scan, play_round, board, None, rounds)
+    return board, lambda masks: unrolled_on_gpu(lax.scan, undo_round, masks, history, rounds, True)[
+        0
+    ]
 
 
 def _standing_counts(
@@ -116,17 +154,11 @@ def _standing_counts(
 
 
 def _gathered_counts(board: bits.Board, main_color: Int[Array, " B"]) -> list[Int[Array, " B"]]:
-    """First comes the size of the main colour's group in the column that has most of it."""
+    """First comes the size of the main colour's group."""
     filled, main, linked = computed_once(
         (bits.blocks(board), bits.blocks_of_color(board, main_color), _linked(board))
     )
-    order = computed_once(lax.population_count(main) << 5 | bits.column_numbers(main))
-    links = computed_once(bits.Links(main & main >> 1, main & bits.shift(main, -1)))
-    # A fixed number of steps costs half as much as asking whether the group is whole.
-    seed = jnp.where(order == order.max(0)[None], main, 0)
-    gathered = unrolled_on_gpu(
-        lax.fori_loop, 0, len(main), lambda _, group: bits.spread(group, links), seed
-    )
+    gathered, links = _main_group(main)
     others = filled & ~main
     singles = others & ~linked
     counts = bits.count_each(
@@ -140,6 +172,16 @@ def _gathered_counts(board: bits.Board, main_color: Int[Array, " B"]) -> list[In
         _columns(others) & ~_columns(main),
     )
     return [*counts, _groups(main)]
+
+
+def _main_group(main: bits.Mask) -> tuple[bits.Mask, bits.Links]:
+    """The group in the column that has most of a colour, and the links of that colour."""
+    order = computed_once(lax.population_count(main) << 5 | bits.column_numbers(main))
+    links = computed_once(bits.Links(main & main >> 1, main & bits.shift(main, -1)))
+    # A fixed number of steps costs half as much as asking whether the group is whole.
+    seed = jnp.where(order == order.max(0)[None], main, 0)
+    group = unrolled_on_gpu(lax.fori_loop, 0, len(main), lambda _, x: bits.spread(x, links), seed)
+    return group, links
 
 
 def _columns(mask: bits.Mask) -> bits.Mask:

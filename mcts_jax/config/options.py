@@ -67,6 +67,9 @@ class TrainingConfig:
         "the move that policy-mcts plays in training: the next of the best game found, or that of "
         "highest value",
     )
+    backup: Literal["mean", "max"] = _option(
+        "mean", "whether a node's value is the mean of its returns, or that of its best line"
+    )
     large_share: float = _option(0.125, "evaluations by the large network per simulation", high=1)
     trace_decay: float = _option(0.9, "λ of the λ-returns that the value learns", high=1)
     leftover_cost: float = _option(0.0, "what a training game loses for each unit of `leftover`")
@@ -86,8 +89,9 @@ class TrainingConfig:
     )
     sampled_moves: int = _option(0, "opening moves that are sampled from the search's policy")
     random_moves: int = _option(0, "each training game opens with up to this many random moves")
-    value_target: Literal["return", "best-q"] = _option(
-        "best-q", "what the value learns: the rest of the game's score, or the search's highest Q"
+    value_target: Literal["return", "best-q", "lambda-return"] = _option(
+        "best-q",
+        "what the value learns: the rest of the game's score, the search's highest Q, or a mix",
     )
     expert: str = _option(
         "",

@@ -3,10 +3,12 @@
 from typing import Any
 
 _WITHOUT_SOLUTIONS = ("NoGo", "Gomoku", "PgxGame")  # games of two players, or of chance
+_WITHOUT_TREES = ("beam", "look-ahead", "policy-iteration")
 
 
 def run(settings: dict[str, Any]) -> dict[str, Any]:
-    return {name: x for name, x in settings.items() if name != "presets"}
+    kept = {name: x for name, x in settings.items() if name != "presets"}
+    return kept | {"training": _options(settings["training"])}
 
 
 def model(about: dict[str, Any]) -> dict[str, Any]:
@@ -15,4 +17,11 @@ def model(about: dict[str, Any]) -> dict[str, Any]:
         method = next(iter(searches))
     searches = {name: {"restart_noise": 0.0} | search for name, search in searches.items()}
     look_ahead = player if "class" in player else None
-    return about | {"play": {"method": method, "look_ahead": look_ahead, "searches": searches}}
+    play = {"method": method, "look_ahead": look_ahead, "searches": searches}
+    return about | {"play": play, "training": _options(about["training"])}
+
+
+def _options(old: dict[str, Any]) -> dict[str, Any]:
+    """A tree method had mean backups, and ignored a leftover cost."""
+    ignored = {} if old["method"] in _WITHOUT_TREES else {"leftover_cost": 0.0}
+    return old | ignored | {"backup": "mean"}

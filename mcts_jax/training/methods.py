@@ -8,6 +8,7 @@ from mcts_jax.config.options import GUIDES, TrainingConfig
 from mcts_jax.environment import Environment, has_solutions
 from mcts_jax.models.play import Play, look_ahead_searches, policy_and_value_searches
 from mcts_jax.search.algorithm import Algorithm, fitted_to
+from mcts_jax.search.choices.backup import MaxBackup
 from mcts_jax.search.choices.selection import PUCT
 from mcts_jax.search.moves.look_ahead import ROLLOUT_TEMPERATURE, LookAhead
 from mcts_jax.search.moves.network import Network, tempered
@@ -41,7 +42,8 @@ def _most_visited(config: TrainingConfig, network: Any) -> Algorithm:
 
 def _pv_mcts(config: TrainingConfig, network: Any, small: Any) -> dict[str, Algorithm]:
     network = tempered(network, config.prior_temperature)
-    return {"pv-mcts": _selecting(config, algorithms.pv_mcts(network, leaves=config.leaves))}
+    search = algorithms.pv_mcts(network, leaves=config.leaves)
+    return {"pv-mcts": _with_leftover_cost(config, _selecting(config, search))}
 
 
 def _policy_mcts(config: TrainingConfig, network: Any, small: Any) -> dict[str, Algorithm]:
@@ -57,7 +59,7 @@ def _policy_mcts(config: TrainingConfig, network: Any, small: Any) -> dict[str, 
 def _mpv_mcts(config: TrainingConfig, network: Any, small: Any) -> dict[str, Algorithm]:
     small, large = (tempered(x, config.prior_temperature) for x in (small, network))
     search = algorithms.mpv_mcts(small, large, large_share=config.large_share, leaves=config.leaves)
-    return {"mpv-mcts": _selecting(config, search)}
+    return {"mpv-mcts": _with_leftover_cost(config, _selecting(config, search))}
 
 
 def _beam(config: TrainingConfig, network: Any, small: Any) -> dict[str, Algorithm]:
@@ -94,12 +96,12 @@ def _policy_improvement(config: TrainingConfig, network: Network, sampled_moves:
 
 _OF_TREES = (
     *("policy_target", "prior_temperature", "max_considered", "sampled_moves"),
-    *("jump_start_simulations", "rollout"),
+    *("jump_start_simulations", "rollout", "backup"),
 )
-_OF_VALUES = ("value_weight", "w_under", "w_over", "value_scale")
+_OF_VALUES = ("value_weight", "w_under", "w_over", "value_scale", "trace_decay", "leftover_cost")
 _OF_PUCT = ("exploration", "dirichlet_alpha", "dirichlet_fraction")
 _OF_VALUE_TREES = (*_OF_TREES, *_OF_VALUES, "value_target")
-_OF_GREEDY_PLAY = (*_OF_VALUES, "exploration", "trace_decay", "leftover_cost")
+_OF_GREEDY_PLAY = (*_OF_VALUES, "exploration")
 _OF_LOOK_AHEAD = (*_OF_GREEDY_PLAY, "candidates", "rollout", "two_networks", "sampled_moves")
 
 METHODS = {
@@ -169,11 +171,18 @@ def exploring(config: TrainingConfig, search: Algorithm, noise: Any) -> Algorith
 
 
 def _selecting(config: TrainingConfig, search: Algorithm) -> Algorithm:
-    """With the selection rule of a tree method, and without noise."""
+    """With the selection rule and the backup of a tree method, and without noise."""
+    if config.backup == "max":
+        search = search.replace(backup=MaxBackup())
     if not selects_by_gumbel(config):
         return search.replace(selection=PUCT(c=config.exploration, dirichlet_fraction=0.0))
     gumbel = algorithms.gumbel(max_considered=config.max_considered, noise_scale=0.0)
     return search.replace(selection=gumbel.selection, normalization=gumbel.normalization)
+
+
+def _with_leftover_cost(config: TrainingConfig, search: Algorithm) -> Algorithm:
+    evaluator = search.evaluator.replace(leftover_cost=config.leftover_cost or None)
+    return search.replace(evaluator=evaluator)
 
 
 def _game_rollout(config: TrainingConfig) -> str:

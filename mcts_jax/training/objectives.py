@@ -259,6 +259,7 @@ def _usual_error(games: PlayedGames, returns: Float[Array, "G T"]) -> Float[Arra
 
 def objective_of(config: TrainingConfig, *, has_expert: bool) -> Objective:
     """The one that the options describe."""
+    is_mixed = config.value_target == "lambda-return"
     options: dict[str, Any] = {
         "policy_target": methods.policy_target(config) if config.learns_policy else None,
         "value_target": config.value_target if config.learns_value else None,
@@ -266,14 +267,17 @@ def objective_of(config: TrainingConfig, *, has_expert: bool) -> Objective:
         "w_under": config.w_under,
         "w_over": config.w_over,
         "auxiliary_weight": config.auxiliary_weight,
-        "relative_errors": config.method == "policy-iteration",
+        "relative_errors": config.method == "policy-iteration" or is_mixed,
         "symmetries": config.symmetries,
     }
-    if has_expert or "trace_decay" not in methods.METHODS[config.method].options:
+    plays_greedily = methods.METHODS[config.method].expert is not None and not has_expert
+    if is_mixed or plays_greedily:
+        options["trace_decay"] = config.trace_decay
+    elif config.value_target == "return" and not has_expert:
+        options["trace_decay"] = 1.0
+    else:
         return PolicyAndValue(**options)
-    return LambdaReturns(
-        trace_decay=config.trace_decay, leftover_cost=config.leftover_cost, **options
-    )
+    return LambdaReturns(leftover_cost=config.leftover_cost, **options)
 
 
 def targets_of(
