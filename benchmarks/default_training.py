@@ -52,6 +52,18 @@ def gaps(name: str, model: mj.Model, count: int) -> list[str]:
     return [name, *cells, plain, f"{untrained} in {seconds[0]:.2f} s"]
 
 
+def solved_puzzles(model: mj.Model) -> str:
+    env = own.EightPuzzle()
+    states = mj.initial_states(env, KEY, 1000)
+    found, plain = (
+        mj.solve(env, states, model=x, simulations=SIMULATIONS, progress=False)
+        for x in (model, None)
+    )
+    return (
+        f"{found.solved.mean():.1%} solved by the model, and {plain.solved.mean():.1%} without it"
+    )
+
+
 def against_uct(model: mj.Model) -> str:
     sides = mj.Player(model.algorithm("pv-mcts"), 32), mj.Player(mj.algorithms.uct(), 400)
     env = mj.adapters.PgxGame("connect_four")
@@ -59,7 +71,7 @@ def against_uct(model: mj.Model) -> str:
 
 
 def main() -> None:
-    names = [*ONE_PLAYER, "connect-four"]
+    names = [*ONE_PLAYER, "8-puzzle", "connect-four"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--games", nargs="+", choices=names, default=names)
     parser.add_argument("--minutes", type=float, default=10.0)
@@ -74,6 +86,10 @@ def main() -> None:
     title = f"% below the optimum at {SIMULATIONS} simulations a move, on {hardware()}"
     header = ["problem", *METHODS, "mcts", f"no model, in the time of {METHODS[0]}"]
     table(title, header, (row(name) for name in options.games if name in ONE_PLAYER))
+    if "8-puzzle" in options.games:
+        game = ["--game", f"{own.__name__}:EightPuzzle"]
+        model = trained(game, options.out / "8-puzzle", options.minutes)
+        print(f"\n8-puzzles: {solved_puzzles(model)}")
     if "connect-four" in options.games:
         model = trained(
             ["--game", "pgx:connect_four"], options.out / "connect-four", options.minutes

@@ -1,4 +1,4 @@
-"""Two problems with observations, written as a user would, and their exact optima."""
+"""Problems with observations, written as a user would, and the exact optima of two."""
 
 import dataclasses
 import functools
@@ -117,3 +117,38 @@ def best_knights(field: Field) -> float:
         optimize.LinearConstraint(is_knight, ub=Knights.max_steps),
     ]
     return -optimize.milp(is_knight - 1, constraints=constraints, integrality=1, bounds=(0, 1)).fun
+
+
+@dataclasses.dataclass(frozen=True)
+class EightPuzzle:
+    """Scrambled by 1 to 30 random moves. Only `is_goal` tells what is wanted."""
+
+    num_actions: int = 4
+    max_steps: int = 40
+
+    def init(self, key: Array) -> Array:
+        count_key, moves_key = jax.random.split(key)
+
+        def scramble(number: Array, tiles: Array) -> Array:
+            logits = jnp.where(self.legal_actions(tiles), 0, -jnp.inf)
+            action = jax.random.categorical(jax.random.fold_in(moves_key, number), logits)
+            return self.step(tiles, action)[0]
+
+        return jax.lax.fori_loop(
+            0, jax.random.randint(count_key, (), 1, 31), scramble, jnp.arange(9)
+        )
+
+    def legal_actions(self, tiles: Array) -> Array:
+        row, column = jnp.divmod(tiles.argmin(), 3)
+        return jnp.stack([row > 0, row < 2, column > 0, column < 2])
+
+    def step(self, tiles: Array, action: Array) -> tuple[Array, Array]:
+        blank = tiles.argmin()
+        moved = blank + jnp.array([-3, 3, -1, 1])[action]
+        return tiles.at[blank].set(tiles[moved]).at[moved].set(0), jnp.float32(-1)
+
+    def is_goal(self, tiles: Array) -> Array:
+        return (tiles == jnp.arange(9)).all()
+
+    def observe(self, tiles: Array) -> Array:
+        return jax.nn.one_hot(tiles, 9).ravel()

@@ -4,6 +4,7 @@ import re
 from typing import Any
 
 import mcts_jax as mj
+from mcts_jax.environment.description import is_digest
 
 GAMES: dict[str, dict[str, Any]] = {
     "samegame": {"name": "SameGame"},
@@ -41,10 +42,19 @@ def resized(game: dict[str, Any], size: str | None) -> dict[str, Any]:
     raise ValueError(f"{game.get('game', game['name'])} has no size {size}")
 
 
+def can_build(game: dict[str, Any]) -> bool:
+    return not any(map(is_digest, game.values()))
+
+
 def build(game: dict[str, Any]) -> Any:
     fields = dict(game)
     name = fields.pop("name")
     if name in ADAPTERS.values():
+        if not can_build(game):
+            raise ValueError(
+                f"this {name} was made with objects that no file can hold: make it again in a "
+                "function of your own, and name that by --game MODULE:FUNCTION"
+            )
         make, fields = getattr(mj.adapters, name), dict(fields.pop("options", ())) | fields
     elif _is_built_in(game):
         make = getattr(mj.envs, name)

@@ -13,24 +13,25 @@ class Comparison:
     """How one agent fared beside another. Printing it gives the lead and its 95% interval.
 
     Attributes:
-        leads: [B] its score minus the other's, state by state. It is NaN where either has none.
+        leads: [B] its score minus the other's, state by state. It is +∞ where only the other
+            failed, −∞ where only it failed, and NaN where both did.
     """
 
     leads: Float[np.ndarray, " B"]
 
     @property
     def lead(self) -> float:
-        """The mean of the leads."""
+        """The mean of the leads, over the states that both solved."""
         return float(self._scored.mean()) if self._scored.size else math.nan
 
     @property
     def wins(self) -> int:
-        """States on which it scored more."""
+        """States on which it scored more, or which only it solved."""
         return int((self.leads > 0).sum())
 
     @property
     def losses(self) -> int:
-        """States on which it scored less."""
+        """States on which it scored less, or which only the other solved."""
         return int((self.leads < 0).sum())
 
     def interval(self, confidence: float = 0.95) -> tuple[float, float]:
@@ -52,10 +53,15 @@ class Comparison:
 
     def __str__(self) -> str:
         low, high = self.interval()
-        text = f"leads by {self.lead:z.5g} (95%: {low:z.5g} to {high:z.5g}); "
-        text += f"better on {self.wins} of {len(self.leads)}, and worse on {self.losses}"
-        unscored = len(self.leads) - self._scored.size
-        return text + f"; {unscored} left out, which one of the two did not solve" * (unscored > 0)
+        lead = f"leads by {self.lead:z.5g} (95%: {low:z.5g} to {high:z.5g})"
+        counts = f"better on {self.wins} of {len(self.leads)}, and worse on {self.losses}"
+        if self._scored.size == len(self.leads):
+            return f"{lead}; {counts}"
+        ours, theirs = np.isposinf(self.leads).sum(), np.isneginf(self.leads).sum()
+        text = f"is {counts}: it alone solved {ours}, and the other alone {theirs}"
+        return text + f"; on the {self._scored.size} that both solved, it {lead}" * bool(
+            self._scored.size
+        )
 
     def _repr_pretty_(self, printer: Any, is_cycle: bool) -> None:
         """A notebook shows the sentence, and not every lead."""
@@ -83,11 +89,14 @@ def compare(ours: Any, theirs: Any) -> Comparison:
             "a comparison needs one score for each of the same states, "
             f"not scores of shapes {first.shape} and {second.shape}"
         )
-    return Comparison(first - second)
+    with np.errstate(invalid="ignore"):
+        return Comparison(first - second)
 
 
 def _scores(result: Any) -> Float[np.ndarray, " B"]:
+    """A failure has none."""
+    is_solved = getattr(result, "solved", True)
     for name in ("solution", "best", "score"):
         result = getattr(result, name, result)
     scores = np.asarray(result, float)
-    return np.where(np.isfinite(scores), scores, np.nan)
+    return np.where(np.isfinite(scores) & is_solved, scores, -np.inf)

@@ -125,7 +125,7 @@ def _outcomes(
     env = game.env
     start_key, key = jax.random.split(key)
     states = batched.initial_states(env, start_key, pairs)
-    half = play.start_games(env, states)
+    half = play.new_games(env, states)
 
     def move(carry: tuple[Array, tuple]) -> tuple[Array, tuple]:
         number, halves = carry

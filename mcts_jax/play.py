@@ -19,13 +19,13 @@ from mcts_jax._base.pytree import (
     vary_together,
     while_loop,
 )
-from mcts_jax.environment import Environment, States, batched
+from mcts_jax.environment import Environment, States, batched, goals
 from mcts_jax.environment.conformance import prepare
 from mcts_jax.environment.instance import batch_size
 from mcts_jax.environment.traced import TracedGame
 from mcts_jax.search import allocation, run
 from mcts_jax.search.algorithm import Algorithm, checked
-from mcts_jax.search.moves.solution import Solution, after_moves
+from mcts_jax.search.moves.solution import Solution, after_moves, only_successes
 from mcts_jax.search.per_root import for_each_tree
 from mcts_jax.search.result import SearchResult
 from mcts_jax.search.trees.subtree import subtree
@@ -39,7 +39,8 @@ class Games(PyTree):
         states: [B ...] their present positions.
         finished: [B] whether each is over.
         played: the moves made so far, scored for the player who made the first.
-        best: the best whole game seen; for two-player and stochastic games, `played`.
+        best: the best whole game seen; for two-player and stochastic games, `played`. It is not
+            `found` where each game has failed.
         simulations: [B] how many were run while each game was unfinished.
         sign: [B] −1 where it is the second player's turn, and otherwise 1.
     """
@@ -81,10 +82,9 @@ def play_games(
     Returns:
         The finished games. Their `best` is never worse than any game that a simulation finished.
     """
-    algorithm, num_simulations, capacity = checked_search(
-        env, states, algorithm, num_simulations, max_nodes
-    )
-    return _play_games(TracedGame.of(env), states, key, algorithm, num_simulations, capacity)
+    game = prepare(env, states)
+    search = checked_search(env, states, algorithm, num_simulations, max_nodes)
+    return _play_games(game, states, key, *search)
 
 
 def checked_search(
@@ -95,7 +95,6 @@ def checked_search(
     max_nodes: int | None,
 ) -> tuple[Algorithm, Any, int]:
     """The algorithm and the simulations as the engine takes them, and the capacity of a tree."""
-    prepare(env, states)
     roots, is_kept = batch_size(states), getattr(algorithm, "keep_tree", False)
     algorithm = checked(env, algorithm, is_kept=is_kept, roots=roots)
     num_simulations = for_each_tree(
@@ -116,7 +115,7 @@ def _play_games(
     capacity: int,
 ) -> Games:
     env = game.env
-    states, key = vary_together((states, key), (game, algorithm))
+    states, key = vary_together((goals.attempts(env, states), key), (game, algorithm))
 
     def unfinished(turn: _Turn) -> Array:
         return (turn.number < env.max_steps) & any_lane(~turn.games.finished)
@@ -132,15 +131,16 @@ def _play_games(
         tree = (
             allocation.new_tree(env, states, algorithm, capacity) if algorithm.keep_tree else None
         )
-        first = _Turn(jnp.int32(0), start_games(env, states), tree)
+        first = _Turn(jnp.int32(0), new_games(env, states), tree)
         return while_loop(unfinished, functools.partial(move, key), first, like=(key, game)).games
 
     def restart(number: Array, games: Games) -> Games:
         return _better_games(games, play_once(jax.random.fold_in(key, env.max_steps + number)))
 
     if not algorithm.restarts:
-        return play_once(key)
-    return count_loop(algorithm.restarts + 1, restart, start_games(env, states), like=key)
+        return as_reported(env, play_once(key))
+    games = count_loop(algorithm.restarts + 1, restart, new_games(env, states), like=key)
+    return as_reported(env, games)
 
 
 def _better_games(first: Games, second: Games) -> Games:
@@ -160,6 +160,22 @@ def start_games(env: Environment, states: States) -> Games:
     Returns:
         The B games.
     """
+    env = prepare(env, states).env
+    return as_reported(env, new_games(env, goals.attempts(env, states)))
+
+
+def as_reported(env: Environment, games: Games) -> Games:
+    """With the game's own states and scores, where searches have had it `with_goals`."""
+    if not environment.has_goals(env):
+        return games
+    return games.replace(
+        states=games.states.position,
+        played=games.played._replace(score=games.states.score),
+        best=only_successes(env, games.states, games.best),
+    )
+
+
+def new_games(env: Environment, states: States) -> Games:
     finished = batched.are_over(env, states)
     none = Solution.none(len(finished), env.max_steps)
     played = none._replace(score=jnp.zeros_like(none.score))
@@ -200,11 +216,6 @@ def sample_openings(
     """`actions`, but moves drawn from `policy` in the games that have had fewer than so many."""
     drawn = jax.random.categorical(key, jnp.log(policy)).astype(jnp.int32)
     return jnp.where((games.played.length < sampled_moves) & ~games.finished, drawn, actions)
-
-
-def outcome_of_moves(before: Games, after: Games) -> tuple[Float[Array, " B"], Float[Array, " B"]]:
-    """The reward of the player who moved, and −1 where the turn passed or else 1."""
-    return before.sign * (after.played.score - before.played.score), before.sign * after.sign
 
 
 def commit(algorithm: Algorithm, games: Games, result: SearchResult) -> tuple[Games, Array]:
@@ -265,10 +276,17 @@ def follow(env: Environment, games: Games, solution: Solution) -> Games:
 
 def make_moves(env: Environment, games: Games, actions: Int[Array, " B"]) -> Games:
     """Plays `actions` in the unfinished games."""
+    return moves_and_outcomes(env, games, actions)[0]
+
+
+def moves_and_outcomes(
+    env: Environment, games: Games, actions: Int[Array, " B"]
+) -> tuple[Games, Float[Array, " B"], Float[Array, " B"]]:
+    """`make_moves`, the reward of the player who moved, and −1 where the turn passed or else 1."""
     actions = actions.astype(jnp.int32)
     live = ~games.finished & (actions != NO_ACTION)
     states, rewards, signs = batched.step_all(env, games.states, actions, live)
-    finished = batched.are_over(env, states) | (steps_left(env, games) <= 1)
+    finished = batched.are_over(env, states) | (steps_left(env, games) <= 1) | jnp.isneginf(rewards)
     move = Solution(actions[:, None], jnp.ones_like(actions), games.sign * rewards)
     played = games.played.then(move)
     best = played
@@ -277,4 +295,4 @@ def make_moves(env: Environment, games: Games, actions: Int[Array, " B"]) -> Gam
     after = games.replace(
         states=states, finished=finished, played=played, best=best, sign=games.sign * signs
     )
-    return select(live, after, games)
+    return select(live, after, games), jnp.where(live, rewards, 0), jnp.where(live, signs, 1)

@@ -14,8 +14,11 @@ def test_a_comparison_is_students_paired_test():
     comparison = mj.compare(np.append(ours, -np.inf), np.append(theirs, 1))
     expected = stats.ttest_rel(ours, theirs).confidence_interval(0.9)
     assert comparison.interval(0.9) == pytest.approx(tuple(expected))
-    assert (comparison.wins, comparison.losses) == ((ours > theirs).sum(), (ours < theirs).sum())
-    assert "1 left out" in str(comparison)
+    assert (comparison.wins, comparison.losses) == (
+        (ours > theirs).sum(),
+        (ours < theirs).sum() + 1,
+    )
+    assert "it alone solved 0, and the other alone 1; on the 30 that both solved" in str(comparison)
     with pytest.raises(ValueError, match="the same states"):
         mj.compare(ours, theirs[1:])
 

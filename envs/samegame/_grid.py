@@ -1,5 +1,6 @@
 """A board as a file spells it: its lines, its cells, and the checks that make it a position."""
 
+import math
 import re
 import unicodedata
 from collections import Counter
@@ -18,6 +19,7 @@ BOARD_KEYS = ("board", "boards", "grid", "testIn")
 
 # A colour's code is its number, or follows all numbers if it is a letter: codes sort as symbols do.
 _CODE_OF_A = 100
+_LEAST_CHANCE = 1e-4  # so fewer than this share of random boards are refused for their zeros
 _EMPTY_MARKS = ("", ".", "-", "_")
 # Spreadsheets and `numpy.savetxt` write whole numbers as 1.0 or 1.000e+00.
 _NUMBER = re.compile(r"[-+]?[0-9]+(\.[0-9]*)?(e[-+]?[0-9]+)?", re.IGNORECASE)
@@ -72,11 +74,17 @@ def check_size(place: str, width: int, height: int) -> None:
         )
 
 
-def to_board(grid: Grid, zero_is_empty: bool) -> Int8[np.ndarray, "height width"]:
+def to_board(grid: Grid, zero_is_empty: bool | None) -> Int8[np.ndarray, "height width"]:
     """The position that a grid shows, trimmed and with its colours numbered from 0."""
     width = usual_width(grid)
     check_size(grid[0].place, width, len(grid))
     codes = np.array([_row_codes(row, width) for row in grid], np.int8)
+    if zero_is_empty is None and _zeros_seem_empty(codes):
+        raise refusal(
+            grid[0].place,
+            "the zeros are ambiguous, since they lie just as empty cells would. Give "
+            "--zero-is-empty or --no-zero-is-empty, or `zero_is_empty` in Python",
+        )
     if zero_is_empty:
         codes[codes == 0] = EMPTY
     filled = codes != EMPTY
@@ -85,6 +93,16 @@ def to_board(grid: Grid, zero_is_empty: bool) -> Int8[np.ndarray, "height width"
     _check_colors(grid, codes, colors)
     board = np.where(filled, np.searchsorted(colors, codes), EMPTY).astype(np.int8)
     return board[np.ix_(filled.any(axis=1), filled.any(axis=0))]
+
+
+def _zeros_seem_empty(codes: Int8[np.ndarray, "height width"]) -> bool:
+    """Whether they all lie above the other blocks, which so many would hardly do by chance."""
+    others, (height, width) = codes != 0, codes.shape
+    if (codes == EMPTY).any() or floating_blocks(others) or len(open_columns(others)):
+        return False
+    zeros = int((~others).sum())
+    ways_on_top = np.polynomial.polynomial.polypow(np.ones(height + 1), width, MAX_SIDE)[zeros]
+    return ways_on_top / math.comb(codes.size, zeros) < _LEAST_CHANCE
 
 
 def _row_codes(row: Row, width: int) -> list[int | None]:

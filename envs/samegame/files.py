@@ -37,13 +37,14 @@ _COMMENT_OR_FENCE = re.compile(r"^[ \t]*(#|//|```)[^\r\n]*", re.MULTILINE)
 
 
 def read_boards(
-    path: str | Path, *, zero_is_empty: bool = False
+    path: str | Path, *, zero_is_empty: bool | None = None
 ) -> list[Int8[np.ndarray, "_height _width"]]:
     """Reads the SameGame boards in a file, in any of the forms that `parse_boards` knows.
 
     Args:
         path: the file, or "-" for standard input.
-        zero_is_empty: whether 0 marks an empty cell. By default it is a colour.
+        zero_is_empty: whether 0 marks an empty cell. By default it is a colour, but a board whose
+            zeros lie just as empty cells would is refused.
 
     Returns:
         A grid [height width] for each board, as `parse_boards` gives them.
@@ -65,14 +66,15 @@ def read_boards(
 
 
 def parse_boards(
-    data: bytes | str, name: str = "<text>", *, zero_is_empty: bool = False
+    data: bytes | str, name: str = "<text>", *, zero_is_empty: bool | None = None
 ) -> list[Int8[np.ndarray, "_height _width"]]:
     """Reads SameGame boards from text, JSON, a `.npy` file's bytes, or a program's arrays.
 
     Args:
         data: the contents of a file.
         name: what errors call it.
-        zero_is_empty: whether 0 marks an empty cell. By default it is a colour.
+        zero_is_empty: whether 0 marks an empty cell. By default it is a colour, but a board whose
+            zeros lie just as empty cells would is refused.
 
     Returns:
         A grid [height width] for each board: at least one, and not always of one size. Each has its

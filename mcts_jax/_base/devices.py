@@ -154,7 +154,11 @@ def free_memory() -> float:
     limits = [_MEBIBYTE * min(_of_slurm("MEM_PER_NODE"), by_core)]
     for group in _control_groups("memory"):
         limits += _numbers(group / "memory.max") + _numbers(group / "memory.limit_in_bytes")
-    return min(psutil.virtual_memory().available, min(limits) - psutil.Process().memory_info().rss)
+    process = psutil.Process()
+    free = [psutil.virtual_memory().available, min(limits) - process.memory_info().rss]
+    if psutil.LINUX and (addresses := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:  # `ulimit -v`
+        free.append(addresses - process.memory_info().vms)
+    return min(free)
 
 
 def _of_slurm(name: str) -> float:

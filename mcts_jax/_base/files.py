@@ -1,13 +1,16 @@
 """Paths on a disk or in a bucket, and writes that either happen whole or not at all."""
 
+import json
 import os
 import re
 import tempfile
 import uuid
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 _REMOTE = re.compile(r"([a-z][a-z0-9]+):(//?)(.*)")  # `Path` makes one slash of the two
+_WORDS = {"Infinity": "1e999", "NaN": "null"}
+_STRING_OR_WORD = re.compile(r'"(?:\\.|[^"\\])*"|Infinity|NaN')
 
 
 def as_path(name: str | Path) -> Path:
@@ -23,6 +26,16 @@ def as_path(name: str | Path) -> Path:
 
 def is_in_bucket(path: Path) -> bool:
     return os.fspath(path).startswith("gs://")
+
+
+def as_json(value: Any, indent: int | None = None) -> str:
+    """Standard JSON, which has no word for infinity but a number that is read as such."""
+
+    def plain(other: Any) -> Any:
+        return other.tolist() if hasattr(other, "tolist") else str(other)
+
+    text = json.dumps(value, indent=indent, default=plain)
+    return _STRING_OR_WORD.sub(lambda found: _WORDS.get(found[0], found[0]), text) + "\n"
 
 
 def write_whole(path: Path, content: bytes | str) -> None:

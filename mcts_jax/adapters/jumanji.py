@@ -2,8 +2,10 @@
 
 import copy
 import math
+import pkgutil
+import re
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, is_dataclass
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
@@ -26,6 +28,13 @@ _LONGEST_GAMES: dict[str, Callable[[Any], int]] = {  # for games without a `time
     "Knapsack": lambda env: env.num_items,
     "Sudoku": lambda env: 81,
     "TSP": lambda env: env.num_cities,
+}
+_GOALS: dict[str, Callable[[Any, Any], Any]] = {  # of the environment and its state
+    "Maze": lambda env, state: state.agent_position == state.target_position,
+    "RubiksCube": lambda env, state: (state.cube == state.cube[:, :1, :1]).all(),
+    "SlidingTilePuzzle": lambda env, state: (state.puzzle == env.solved_puzzle).all(),
+    "Sokoban": lambda env, state: env.level_complete(state),
+    "Sudoku": lambda env, state: (state.board >= 0).all(),  # legal moves keep it valid
 }
 _OBSERVE_METHODS = ("_state_to_observation", "_observation_from_state")
 _OBSERVED_AS_STORED = ("Game2048", "GraphColoring", "Sudoku")
@@ -66,8 +75,8 @@ class JumanjiGame:
     options: Hashable
     max_steps: int
     observation: str | None
-    _env: Any = field(compare=False, repr=False)
 
+    _env: ClassVar[Any]  # of each instance, but no field, since the others say what it is
     preferred_observation: ClassVar[str] = _STRUCTURED
 
     def __init__(
@@ -80,6 +89,7 @@ class JumanjiGame:
     ) -> None:
         if max_steps is not None and max_steps < 1:
             raise ValueError(f"max_steps must be at least 1, not {max_steps}")
+        options = {name: _rebuilt(option) for name, option in options.items()}
         env = _make(game, options)
         _check_searchable(env)
         vars(self).update(  # the class is frozen
@@ -104,7 +114,7 @@ class JumanjiGame:
         return math.prod(self._action_shape)
 
     def init(self, key: PRNGKeyArray) -> JumanjiState:
-        game, timestep = self._env.reset(key_like(key, default_key_data()))
+        game, timestep = _reset(self._env, key_like(key, default_key_data()))
         return self._state(game, timestep, jnp.zeros((), jnp.int32))
 
     def legal_actions(self, state: JumanjiState) -> Bool[Array, " A"]:
@@ -138,6 +148,12 @@ class JumanjiGame:
         if not self._has_chance:
             raise AttributeError(f"{_name(self._env)} has no chance, and so no `reseed`")
         return _reseed
+
+    @property
+    def is_goal(self) -> Callable[[JumanjiState], Bool[Array, ""]]:
+        if (name := _name(self._env)) not in _GOALS:
+            raise AttributeError(f"{name} is no puzzle, and so has no `is_goal`")
+        return lambda state: jnp.asarray(_GOALS[name](self._env.unwrapped, state.game), bool)
 
     @cached_property
     def _action_shape(self) -> tuple[int, ...]:
@@ -233,8 +249,19 @@ def _check_searchable(env: Any) -> None:
         raise ValueError(f"{name} moves several agents at once; search takes one action a move")
 
 
+def _reset(env: Any, key: Array) -> tuple[Any, Any]:
+    """BinPack writes into the state that its generator returns, so a kept one is copied."""
+    kept = getattr(getattr(env.unwrapped, "generator", None), "__dict__", {})
+    states = {name: x for name, x in kept.items() if is_dataclass(x)}
+    kept.update(jax.tree.map(lambda leaf: leaf, states))
+    try:
+        return env.reset(key)
+    finally:
+        kept.update(states)
+
+
 def _start_shapes(env: Any) -> tuple[Any, Any]:
-    return jax.eval_shape(env.reset, default_key_data())
+    return jax.eval_shape(lambda key: _reset(env, key), default_key_data())
 
 
 def _action_shape(env: Any) -> tuple[int, ...]:
@@ -257,5 +284,23 @@ def _by_value(option: Any) -> Hashable:
         return option.shape, str(option.dtype), option.tobytes()
     if type(option).__module__.startswith("jumanji.") and not hasattr(option, "render"):
         return repr(type(option)), _by_value(vars(option))
-    # The game keeps its options alive, so no other object can come to have this id.
-    return option if isinstance(option, Hashable) else id(option)
+    return option if isinstance(option, Hashable) else _ByIdentity(option)
+
+
+@dataclass(eq=False)
+class _ByIdentity:
+    option: Any
+
+
+def _rebuilt(option: Any) -> Any:
+    """Undoes `_by_value`, for an option from a model's file. It makes only Jumanji's classes."""
+    if not isinstance(option, list):
+        return option
+    if option and (named := re.fullmatch(r"<class '(jumanji\.[\w.]+)'>", str(option[0]))):
+        kind = pkgutil.resolve_name(named[1])
+        if not kind.__module__.startswith("jumanji."):
+            raise ValueError(f"{named[1]} is no class of Jumanji's")
+        made = object.__new__(kind)
+        vars(made).update({name: _rebuilt(value) for name, value in option[1]})
+        return made
+    return tuple(map(_rebuilt, option))

@@ -8,7 +8,8 @@ import mctx
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mcts_jax._base.pytree import select
-from mcts_jax.environment import Environment, States, batched
+from mcts_jax.environment import Environment, States, batched, goals
+from mcts_jax.environment.conformance import prepare
 from mcts_jax.environment.instance import batch_size
 from mcts_jax.search.moves.guides import Guide
 from mcts_jax.search.moves.network import Network, as_pytree
@@ -43,6 +44,8 @@ def as_mctx_model(
     """
     steps_left = jnp.minimum(env.max_steps if steps_left is None else steps_left, env.max_steps)
     steps_left = jnp.broadcast_to(steps_left, batch_size(states)).astype(jnp.int32)
+    env = prepare(env, states).env
+    states = goals.attempts(env, states, steps=env.max_steps - steps_left)
     legal, logits, value = _evaluate(env, states, steps_left, network)
     embedding = _Position(states, jnp.where(legal.any(-1), steps_left, 0))
     return {

@@ -1,9 +1,9 @@
 """Games from pgx: board games for two players, and MinAtar and 2048 for one."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,7 +53,7 @@ class PgxGame:
     game: Any
     options: tuple[tuple[str, Any], ...]
     max_steps: int
-    _env: Any = field(compare=False, repr=False)
+    _env: ClassVar[Any]  # of each instance, but no field, since the others say what it is
 
     def __init__(self, game: Any, *, max_steps: int | None = None, **options: Any) -> None:
         env = _make(game, options)

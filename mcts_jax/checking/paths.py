@@ -11,13 +11,11 @@ from mcts_jax import algorithms
 from mcts_jax._base import devices
 from mcts_jax.config.presets import preset
 from mcts_jax.environment.batched import initial_states
-from mcts_jax.environment.traced import TracedGame
 from mcts_jax.envs import SameGame
 from mcts_jax.models.files import load_model
 from mcts_jax.models.model import Model
-from mcts_jax.search.moves.solution import Solution
+from mcts_jax.search.moves.solution import Solution, verified
 from mcts_jax.search.run import run_search
-from mcts_jax.solving.replays import replay_games
 from mcts_jax.solving.result import SolveResult
 from mcts_jax.solving.solve import solve
 from mcts_jax.training import train
@@ -100,10 +98,10 @@ def _confirmed(result: SolveResult) -> Verdict:
     (env, boards), found = _boards(), result.solution
 
     def is_true(states: Any, games: Solution) -> jax.Array:
-        replayed, played = replay_games(TracedGame.of(env), states, games.actions, games.length)
-        return replayed.is_over & (played.length == games.length) & (played.score == games.score)
+        played = verified(env, states, games, env.max_steps)
+        return (played.length == games.length) & (played.score == games.score)
 
-    count = on_the_cpu(is_true, boards, found).sum()
+    count = on_the_cpu(jax.jit(is_true), boards, found).sum()
     evidence = f"the CPU confirms {count} of {_BOARDS} games, which average"
     return Verdict(count == _BOARDS, f"{evidence} {found.score.mean():.0f}")
 

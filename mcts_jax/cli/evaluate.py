@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import signal
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,7 @@ from mcts_jax.cli.main import INTERRUPTED
 from mcts_jax.cli.problem import Problem, load_model, set_up, starting_games
 from mcts_jax.environment.description import WithObservation, describe_game
 from mcts_jax.match import OPENING_MOVES
+from mcts_jax.models.files import files_of_run
 from mcts_jax.search import allocation
 from mcts_jax.search.moves.network import as_network
 from mcts_jax.solvers.protocol import require_memory
@@ -55,12 +57,27 @@ def _check_outputs(options: argparse.Namespace) -> None:
     out = options.json
     if out and (out.is_dir() or out.is_file() or not out.exists()):
         check_writable(out)
-        for flag in ("boards", "model", "moves"):
-            if (source := getattr(options, flag)) and out.resolve() == Path(source).resolve():
-                raise ValueError(f"--json would overwrite the file given to --{flag}")
     if options.pictures:
         options.pictures.mkdir(parents=True, exist_ok=True)
         check_writable(options.pictures / "board.png")
+    pictures = [options.pictures / name for name in report.PICTURES if options.pictures]
+    for output in filter(Path.is_file, filter(None, [out, *pictures])):
+        for flag, source in _inputs(options):
+            if source.exists() and output.samefile(source):
+                raise ValueError(
+                    f"writing {output} would overwrite a file given to {flag_of(flag)}"
+                )
+
+
+def _inputs(options: argparse.Namespace) -> Iterator[tuple[str, Path]]:
+    """Each file that the command may read, with its flag."""
+    for flag in ("boards", "moves", "start", "model", "opponent_model"):
+        if source := getattr(options, flag):
+            path = Path("/dev/stdin" if source == "-" else source)
+            yield from ((flag, file) for file in (path, *files_of_run(path)))
+    for flag in ("game", "method", "network", "heuristic"):
+        if own_code.names_own_code(source := getattr(options, flag)):
+            yield flag, own_code.file_of(source)
 
 
 def _method(env: Any, model: Any, options: argparse.Namespace) -> Any:
@@ -108,9 +125,8 @@ def _solve(problem: Problem, options: argparse.Namespace, console: Console) -> i
     opponent = _opponent(agent, options)
     result = mj.solve(env, states, record=options.pictures is not None, **conditions, **agent)
 
-    describe = environment.optional(env).describe_action
     boards: list[dict[str, Any]] = [
-        {"score": report.whole(score), "moves": list(map(describe, actions[:length].tolist()))}
+        {"score": report.whole(score), "moves": actions[:length].tolist()}
         for actions, length, score in zip(*result.solution, strict=True)
     ]
     if environment.has_goals(env):
@@ -127,12 +143,13 @@ def _solve(problem: Problem, options: argparse.Namespace, console: Console) -> i
     }
     observation = found.model.game.get("observation") if isinstance(found.model, mj.Model) else None
     seen = WithObservation(observation)(env)
-    _write(seen, options, summary | {"boards": boards})
     report.show_scores(console, boards)
     console.print(f"{name}: {simulations:,} simulations in {result.seconds:.1f} s")
     if result.interrupted:
         console.print("interrupted: these are the best solutions so far")
-    actions = result.solution.actions[0, : result.solution.length[0]].tolist()
+    actions, describe = boards[0]["moves"], environment.optional(env).describe_action
+    boards = [board | {"moves": list(map(describe, board["moves"]))} for board in boards]
+    _write(seen, options, summary | {"boards": boards})
     report.show(
         problem, options, console, boards, actions, dataclasses.replace(result, method=name)
     )
@@ -144,11 +161,10 @@ def _solve(problem: Problem, options: argparse.Namespace, console: Console) -> i
         console.print("interrupted: the opponent has not had its budget, so nothing is compared")
         return INTERRUPTED
     comparison = mj.compare(result, theirs)
-    compared = report.of_comparison(comparison, theirs.method, theirs.solution.score.tolist())
-    _write(seen, options, summary | compared | {"boards": boards})
     spent = f"{theirs.simulations.sum():,} simulations in {theirs.seconds:.1f} s"
     console.print(f"the opponent, {theirs.method}: {spent}")
     console.print(f"{name} {comparison}")
+    _write(seen, options, summary | report.of_comparison(comparison, theirs) | {"boards": boards})
     return 0
 
 

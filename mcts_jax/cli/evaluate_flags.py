@@ -62,7 +62,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--start", **flag(meaning, "none", metavar="FILE"))
     add("--target", **number_flag("score at which a board is searched no further", "none"))
     meaning = "read 0 in --boards as an empty cell"
-    add("--zero-is-empty", **flag(meaning, "0 is a colour", action="store_true"))
+    add("--zero-is-empty", **flag(meaning, "0 is a colour", action=argparse.BooleanOptionalAction))
     add_game_flags(parser, "the model's, or else samegame on 15x15")
 
     add = parser.add_argument_group("output").add_argument
@@ -129,5 +129,5 @@ def warn_for_search(options: argparse.Namespace, env: Any, search: mj.Algorithm)
 def _warn_if_given(options: argparse.Namespace, names: Iterable[str], reason: str) -> None:
     for name in names:
         value = getattr(options, name)
-        if value is not None and (value is not False or name == "keep_tree"):
+        if value is not None and (value is not False or name in ("keep_tree", "zero_is_empty")):
             warn(name, reason)

@@ -85,7 +85,7 @@ def game_of(options: argparse.Namespace, game: dict[str, Any], *, is_stored: boo
         return own_code.with_fields(env, _changed(describe_game(env), options))
     if options.game is not None:
         named = catalog.describe(options.game)
-        game = game if named.items() <= game.items() else named
+        game = game if named.items() <= game.items() and catalog.can_build(game) else named
     return catalog.build(_changed(game, options))
 
 

@@ -10,13 +10,11 @@ import jax
 
 import mcts_jax as mj
 from mcts_jax import catalog
+from mcts_jax._base.files import as_json
 from mcts_jax.cli import own_code
 from mcts_jax.cli.flags import game_of
 from mcts_jax.environment import optional
-from mcts_jax.solvers.protocol import require_memory
-from mcts_jax.solving.memory import device_memory
-
-_RESULT_BYTES_A_MOVE = 150  # as Python lists, on the way to JSON
+from mcts_jax.solving.memory import require_room_for_games
 
 
 class Problem(NamedTuple):
@@ -32,10 +30,7 @@ def set_up(options: argparse.Namespace) -> Problem:
     env = game_of(options, game, is_stored=model is not None)
     if options.boards:
         return _from_file(env, model, options)
-    needed = options.random * env.max_steps * _RESULT_BYTES_A_MOVE
-    require_memory(
-        needed, device_memory(), f"the result of {options.random:,} boards", "lower --random"
-    )
+    require_room_for_games(env, options.random)
     deal = jax.jit(lambda key: mj.initial_states(env, key, options.random))
     return Problem(env, deal(jax.random.key(options.seed or 0)), model)
 
@@ -52,16 +47,21 @@ def load_model(source: str | None, options: argparse.Namespace) -> mj.Model | No
     return mj.load_model(source, network=own_code.load_function(options.network))
 
 
-def starting_games(problem: Problem, path: str) -> list[list[int]]:
-    """The actions of each board, from a file of moves."""
+def starting_games(problem: Problem, path: str) -> list[list[int] | None]:
+    """The actions of each board, from a file of moves. One that has no score has none."""
     env = problem.env
     if isinstance(env, mj.envs.SameGame):
         boards = mj.envs.replay_moves(env, problem.states, mj.envs.read_moves(path))
         return [[env.action_at(*cell) for cell in board["moves"]] for board in boards]
-    actions = {json.dumps(optional(env).describe_action(x)): x for x in range(env.num_actions)}
+    actions = {as_json(optional(env).describe_action(x)): x for x in range(env.num_actions)}
     try:
         boards = json.loads(Path(path).read_bytes())["boards"]
-        return [[actions[json.dumps(move)] for move in board["moves"]] for board in boards]
+        return [
+            None
+            if board.get("score", 0) is None
+            else [actions[as_json(move)] for move in board["moves"]]
+            for board in boards
+        ]
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is not a result file of this game: {error!r}") from error
 

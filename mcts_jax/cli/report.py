@@ -1,7 +1,6 @@
 """What `evaluate` prints, writes and draws."""
 
 import argparse
-import json
 import math
 import os
 import statistics
@@ -15,7 +14,7 @@ from rich.table import Table
 
 import mcts_jax as mj
 from mcts_jax._base import devices
-from mcts_jax._base.files import write_whole
+from mcts_jax._base.files import as_json, write_whole
 from mcts_jax._base.messages import show_progress
 from mcts_jax._base.pytree import take
 from mcts_jax.cli.problem import Problem
@@ -25,6 +24,10 @@ from mcts_jax.formats import RESULT_FORMAT
 from mcts_jax.match import Match, elo_difference
 
 _MOST_ROWS = 50
+PICTURES = (
+    "solution.gif",
+    *(f"{x}.png" for x in ("board", "progress", "tree", "policy", "visits")),
+)
 
 
 class Printer(Console):
@@ -92,17 +95,18 @@ def show_match(console: Console, match: Match) -> None:
     )
 
 
-def of_comparison(comparison: Comparison, opponent: str, scores: list[float]) -> dict[str, Any]:
+def of_comparison(comparison: Comparison, opponent: mj.SolveResult) -> dict[str, Any]:
     return {
-        "opponent": opponent,
-        "opponent_scores": list(map(whole, scores)),
+        "opponent": opponent.method,
+        "opponent_scores": list(map(whole, opponent.solution.score.tolist())),
+        "opponent_unsolved": int((~opponent.solved).sum()),
         "lead": whole(comparison.lead),
         "interval": list(map(whole, comparison.interval())),
     }
 
 
 def write_json(path: Path, result: dict[str, Any]) -> None:
-    text = json.dumps({"format": RESULT_FORMAT} | result) + "\n"
+    text = as_json({"format": RESULT_FORMAT} | result)
     if path.exists() and not path.is_file():  # such as /dev/stdout, which must not be replaced
         path.write_text(text, encoding="utf-8")
     else:
@@ -141,6 +145,8 @@ def _save_pictures(
     folder: Path, problem: Problem, actions: list[int], title: str, result: mj.SolveResult | None
 ) -> None:
     env, state, plotting = problem.env, take(problem.states, 0), mj.plotting
+    for name in PICTURES:  # one that is not drawn now would pass for this search's
+        (folder / name).unlink(missing_ok=True)
     figures = {}
     if optional(env).draw:
         figures["board"] = plotting.plot_board(env, state, title=title)

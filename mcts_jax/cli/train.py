@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import sys
+from pathlib import Path
 from typing import Any, get_args
 
 from mcts_jax import catalog, training
@@ -72,18 +73,23 @@ def run(options: argparse.Namespace) -> int:
     if own_code.names_own_code(options.expert):
         own["expert"] = own_code.load_solver(typed.pop("expert"))
     if options.export:
-        check_writable(options.export)
-        if options.export.exists():
-            raise ValueError(f"{options.export} already exists: choose another file for --export")
+        _check_export(options.export)
 
     env, config = _game_and_options(options, typed)
     resume: Any = "auto" if options.start_or_resume else options.resume
     model = training.train(env, config, options.out, resume=resume, **own)
     if devices.is_first_host():
         if options.export:
+            _check_export(options.export)  # it may be one that the run has written
             model.save(options.export)
         say(f"The model is in {options.export or options.out / MODEL_FILE}", sys.stdout)
     return 0
+
+
+def _check_export(file: Path) -> None:
+    check_writable(file)
+    if file.exists():
+        raise ValueError(f"{file} already exists: choose another file for --export")
 
 
 def _game_and_options(

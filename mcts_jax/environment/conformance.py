@@ -15,6 +15,7 @@ import numpy as np
 from mcts_jax._base.arrays import is_key, may_be_key
 from mcts_jax.environment import protocol
 from mcts_jax.environment.dice import dice_of, reseeded
+from mcts_jax.environment.goals import with_goals
 from mcts_jax.environment.instance import one_state
 from mcts_jax.environment.protocol import (
     Environment,
@@ -57,18 +58,25 @@ def check_environment(env: Environment, *, games: int = 16, seed: int = 0) -> No
 
 @cached_by_game
 def _check_once(env: Environment) -> None:
-    check_signatures(env)
-    _check_players(env)
+    with naming(env):
+        _check_types(env)
+        _check_dice(env)
+        _check_players(env)
 
 
 def prepare(env: Environment, states: States | None = None) -> TracedGame:
-    """The one door through which a game enters. It refuses a faulty game, or another's `states`."""
-    check_members(env)
+    """The one door through which a game enters. It refuses a faulty game, or another's `states`.
+
+    It gives the game as searches get it, for which `goals.attempts` makes the states.
+    """
+    with naming(env):
+        _check_members(env)
+    game = TracedGame.of(with_goals(env))
+    _check_widths("the game", game)
     _check_once(env)
-    _warn_of_dice(env)
     if states is not None:
         _check_batch(env, states)
-    return TracedGame.of(env)
+    return game
 
 
 def _check_batch(env: Environment, states: States) -> None:
@@ -85,22 +93,39 @@ def _check_batch(env: Environment, states: States) -> None:
             f"{[leaf.shape for leaf in one]} after a leading batch axis; "
             f"got {[leaf.shape for leaf in given]}"
         )
+    _check_widths("the states", given)
 
 
-def _warn_of_dice(env: Environment) -> None:
-    """Neither is an error: a game may hash its state with a random key, and releases took both."""
-    name = type(env).__name__
-    if not hasattr(env, "reseed") and dice_of(env).are_thrown:
+def _check_widths(name: str, arrays: Any) -> None:
+    """JAX silently cuts NumPy's 64 bits to 32."""
+    on_host = (
+        np.ravel(x) for x in jax.tree.leaves(arrays) if isinstance(x, np.ndarray | np.generic)
+    )
+    for array in (x for x in on_host if x.dtype in (np.int64, np.uint64, np.float64)):
+        narrow = jax.dtypes.canonicalize_dtype(array.dtype)
+        limits: Any = jnp.finfo(narrow) if narrow.kind == "f" else np.iinfo(narrow)
+        beyond = array[np.isfinite(array) & ((array < limits.min) | (array > limits.max))]
+        if beyond.size:
+            raise ValueError(
+                f"{beyond[0]} in {name} does not fit in {narrow}: use smaller numbers, or set "
+                "JAX_ENABLE_X64=1"
+            )
+
+
+def _check_dice(env: Environment) -> None:
+    dice = dice_of(env)
+    is_known = getattr(env, "reseed", True) is None
+    require(
+        is_known or not dice.are_seen,
+        "it draws random numbers that no `reseed` renews, so search would see what they bring. "
+        "Add `reseed(state, key)`, or `reseed = None` if the player may know them",
+    )
+    if protocol.is_stochastic(env) and dice.repeat:
         warnings.warn(
-            f"{name}: `step` draws random numbers, but the game has no `reseed`, so search will "
-            "see what they bring. Add `reseed(state, key)`, or `reseed = None` if they are known",
-            stacklevel=4,
-        )
-    elif protocol.is_stochastic(env) and dice_of(env).repeat:
-        warnings.warn(
-            f"{name}: `step` draws from a key that it never changes. Here it gets a new one after "
-            "each move, but a replay by `step` alone repeats the dice. Split the key in `step`",
-            stacklevel=4,
+            f"{type(env).__name__}: `step` draws from a key that it never changes. Here it gets a "
+            "new one after each move, but a replay by `step` alone repeats the dice. Split the key "
+            "in `step`",
+            stacklevel=6,
         )
 
 
@@ -115,19 +140,7 @@ def _check_players(env: Environment) -> None:
         # Another thread knows nothing of the `jit` or the mesh that this one may be inside.
         with concurrent.futures.ThreadPoolExecutor(1) as other:
             count = other.submit(count_players, env).result()
-    with naming(env):
-        require(count <= 2, f"it has {count} players, and search handles one or two")
-
-
-def check_signatures(env: Environment) -> None:
-    """Traces each method, and compiles nothing."""
-    with naming(env):
-        _check_types(env)
-
-
-def check_members(env: Environment) -> None:
-    with naming(env):
-        _check_members(env)
+    require(count <= 2, f"it has {count} players, and search handles one or two")
 
 
 def _check_members(env: Environment) -> None:
@@ -171,6 +184,7 @@ def _trace(name: str, method: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _check_types(env: Any) -> None:
+    """Traces each method, and compiles nothing."""
     key, actions = jax.random.key(0), (env.num_actions,)
     state = _trace("init", env.init, key)
     require(jax.tree.leaves(state), "`init` must return a state with at least one array")
@@ -193,6 +207,9 @@ def _check_types(env: Any) -> None:
         require_array("`part_ids`", parts, jnp.integer, (getattr(parts, "size", 0) or 1,))
     if methods["observe"]:
         require(jax.tree.leaves(_trace("observe", env.observe, state)), "`observe` gives no array")
+
+    has_ends = protocol.has_goals(env) and protocol.has_two_players(env)
+    require(not has_ends, "`is_goal` and `is_infeasible` are for one player, and it has two")
 
     stepped = _trace("step", env.step, state, jnp.int32(0))
     require(type(stepped) is tuple and len(stepped) == 2, "`step` must return (state, reward)")

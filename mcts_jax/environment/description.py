@@ -1,20 +1,30 @@
 """How files describe a game, and how a game is set to show a model's observation."""
 
-import contextlib
 import dataclasses
 import json
 from typing import Any
 
 from mcts_jax.environment.protocol import Environment
+from mcts_jax.environment.traced import attributes, digest
+
+_DIGEST = "digest"
 
 
 def describe_game(env: Any) -> dict[str, Any]:
-    """A game's class, and those of its fields that JSON can hold."""
-    description = {"name": type(env).__name__}
-    for field in _fields(env).values():
-        with contextlib.suppress(TypeError):
-            description[field.name] = json.loads(json.dumps(getattr(env, field.name)))
+    """A game's class and fields. What no file can give back to it is known by its digest."""
+    description: dict[str, Any] = {"name": type(env).__name__}
+    if not dataclasses.is_dataclass(env):
+        return {name: {_DIGEST: digest(x)} for name, x in attributes(env).items()} | description
+    for name in _fields(env):
+        try:
+            description[name] = json.loads(json.dumps(getattr(env, name)))
+        except TypeError:
+            description[name] = {_DIGEST: digest(getattr(env, name))}
     return description
+
+
+def is_digest(field: Any) -> bool:
+    return isinstance(field, dict) and _DIGEST in field
 
 
 def has_chosen_observation(env: Any) -> bool:

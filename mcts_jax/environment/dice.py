@@ -1,6 +1,6 @@
 """How a game uses random numbers, and how it is given new ones."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,23 +9,35 @@ from jaxtyping import PRNGKeyArray
 from mcts_jax._base.arrays import is_key, key_like
 from mcts_jax.environment import dataflow
 from mcts_jax.environment.instance import one_state
-from mcts_jax.environment.protocol import Environment, State, member
+from mcts_jax.environment.protocol import Environment, State, member, optional
 from mcts_jax.environment.traced import cached_by_game
 
 
 class Dice(NamedTuple):
-    are_thrown: bool  # whether `step` draws random numbers from something in the state
-    repeat: bool  # whether it draws some from a key that no move changes
+    are_seen: bool  # whether the rules draw random numbers, and `reseed` changes none of them
+    repeat: bool  # whether they draw some from a key that no move changes
 
 
 @cached_by_game
 def dice_of(env: Environment) -> Dice:
-    state = one_state(env)
-    program = jax.make_jaxpr(lambda x: env.step(x, jnp.int32(0))[0])(state).jaxpr
-    sources = dataflow.sources(program)
-    unchanged = {number for number, source in enumerate(sources) if source == number}
-    draws = [inputs for inputs in dataflow.inputs_of_draws(program) if inputs]
-    return Dice(bool(draws), any(inputs <= unchanged for inputs in draws))
+    members = optional(env)
+
+    def rules(state: State) -> tuple[State, Any]:
+        tests = filter(None, (env.legal_actions, members.is_goal, members.is_infeasible))
+        return env.step(state, jnp.int32(0))[0], [test(state) for test in tests]
+
+    def unchanged_by(program: Any) -> set[int]:
+        return {x for x, source in enumerate(dataflow.sources(program)) if source == x}
+
+    def renew(state: State) -> State:
+        return members.reseed(state, jax.random.key(0)) if members.reseed else state
+
+    move, renewal = (jax.make_jaxpr(x)(one_state(env)).jaxpr for x in (rules, renew))
+    draws = [inputs for inputs in dataflow.inputs_of_draws(move) if inputs]
+    return Dice(
+        are_seen=bool(draws) and all(inputs <= unchanged_by(renewal) for inputs in draws),
+        repeat=any(inputs <= unchanged_by(move) for inputs in draws),
+    )
 
 
 def reseeded(env: Environment, state: State, key: PRNGKeyArray) -> State:

@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+NO_ACTION = -1
+
 State: TypeAlias = Any
 """One position of a game, as any pytree of arrays."""
 
@@ -76,7 +78,7 @@ class OptionalMembers:
         num_players: 2, beside `player`. Without it, a few games are first played to see that there
             is no third.
         reseed: the same position with new randomness. It marks a stochastic game, which keeps its
-            key in its state.
+            key in its state. If the player may know what a game draws, set it to None.
         state_id: equal for positions that may share a node, as transpositions or as outcomes of
             chance. Without it, whole positions are compared, apart from their keys.
         canonical_actions: for each action, the legal action that has the same effect, or
@@ -84,11 +86,10 @@ class OptionalMembers:
             name it.
         max_legal_actions: the most actions that are ever legal at once. It makes trees smaller.
         is_over: whether no action is legal, if that is quicker to tell than `legal_actions`.
-        is_goal: whether a position is what the problem asks for. `solve` ends a game there, counts
-            any other end as a failure, and ranks each success above each failure.
-        is_infeasible: whether a position can lead to no solution. `solve` ends a game there, as a
-            failure. Training and the calls inside `jit` read neither, and go by the rewards.
-        leftover: how far a finished game is from a perfect end. `solve` ranks failures by it.
+        is_goal: whether a position is what the problem asks for. A game ends there, any other end
+            is a failure, and each success ranks above each failure.
+        is_infeasible: whether a position can lead to no solution. A game ends there, as a failure.
+        leftover: how far a finished game is from a perfect end. Failures are ranked by it.
             Training can charge for it, where a bonus for that end is too rare to learn from.
         rollout: `(states, key, *, policy, first_actions, max_steps)` plays batched playouts that
             are faster or better than stepping at random, in a one-player game. It returns `actions`

@@ -8,8 +8,12 @@ import contextlib
 import copy
 import dataclasses
 import functools
+import gc
 import inspect
-from collections.abc import Callable, Hashable
+import types
+import zlib
+from collections.abc import Callable, Hashable, Iterator
+from pathlib import PurePath
 from typing import Any, TypeVar
 
 import jax
@@ -21,6 +25,8 @@ from mcts_jax._base.pytree import PyTree, signature, static
 from mcts_jax.environment.protocol import Environment
 
 T = TypeVar("T")
+
+_CONTAINERS = (tuple, list, types.CellType, types.MethodType, functools.partial)
 
 
 class TracedGame(PyTree):
@@ -34,10 +40,10 @@ class TracedGame(PyTree):
     def of(cls, env: Environment) -> "TracedGame":
         if _has_hash(env):
             game: Any = env
-            contents = _contents(env, set())
+            contents = tuple(_contents((env, _class_attributes(env)), {}))
             compiled_in = (_as_it_is_now(type(env), game, contents), contents)
             return cls(kind=type(env), compiled_in=compiled_in, fields=None)
-        fields = Partitioned.of(_fields(env))
+        fields = Partitioned.of(attributes(env))
         if all(array is None for array in fields.arrays):
             raise TypeError(f"{type(env).__name__} must be hashable: make it a frozen dataclass")
         return cls(kind=type(env), compiled_in=None, fields=fields)
@@ -88,7 +94,7 @@ def _first_contents(kind: type, env: Environment) -> list[Hashable]:
     return []
 
 
-def _fields(value: Any) -> dict[str, Any]:
+def attributes(value: Any) -> dict[str, Any]:
     """An object's attributes, but for those that it computes on first use."""
     if isinstance(value, tuple):
         return dict(zip(getattr(value, "_fields", ()), value, strict=False))
@@ -102,24 +108,48 @@ def _fields(value: Any) -> dict[str, Any]:
     }
 
 
-def _contents(value: Any, seen: set[int]) -> Hashable:
-    """The numbers, strings and arrays that can be reached from an object."""
-    if isinstance(value, int | float | str | np.generic):
-        return repr(value)
-    if isinstance(value, jax.core.Tracer):
-        return id(value)
-    if isinstance(value, jax.Array | np.ndarray):
-        return value.shape, value.dtype, hash(np.asarray(to_stored(value)).tobytes())
-    if isinstance(value, tuple) and _has_hash(value):
-        return value
-    if id(value) in seen or inspect.ismodule(value) or inspect.isclass(value):
-        return None
-    seen.add(id(value))
+def digest(value: Any) -> str:
+    """Of the numbers, strings and arrays that it leads to. Any process finds the same."""
+    parts = (part for part in _contents(value, {}) if isinstance(part, str))
+    return f"{zlib.crc32(' '.join(parts).encode(errors='replace')):08x}"
+
+
+def _contents(value: Any, seen: dict[int, Any]) -> Iterator[Hashable]:
+    """All that can be reached from an object: its data as text, and its functions as they are."""
+    if isinstance(value, int | float | complex | str | bytes | None | PurePath):
+        yield str(value)
+    elif isinstance(value, jax.core.Tracer):
+        yield id(value)
+    elif isinstance(value, jax.Array | np.ndarray | np.generic):
+        array = np.asarray(to_stored(value))
+        yield f"{array.dtype}{array.shape} {zlib.crc32(array.tobytes())}"
+    elif id(value) not in seen and not (inspect.ismodule(value) or inspect.isclass(value)):
+        seen[id(value)] = value  # which keeps its id from being used again
+        if inspect.isfunction(value):
+            yield from (value.__code__, value.__name__)
+        for part in _parts(value):
+            yield from _contents(part, seen)
+
+
+def _parts(value: Any) -> list[Any]:
+    if inspect.isfunction(value):
+        return [value.__closure__, value.__defaults__, value.__kwdefaults__]
     if isinstance(value, dict):
-        parts = [*value.keys(), *value.values()]
-    else:
-        parts = list(value if isinstance(value, list | tuple | set) else _fields(value).values())
-    return tuple(_contents(part, seen) for part in parts)
+        return [*value.keys(), *value.values()]
+    if isinstance(value, set | frozenset):
+        return sorted(value, key=repr)
+    if hasattr(value, "__wrapped__"):  # such as a jitted function
+        return [value.__wrapped__]
+    if isinstance(value, _CONTAINERS) or hasattr(value, "__slots__"):
+        return gc.get_referents(value)
+    return list(attributes(value).values())
+
+
+def _class_attributes(env: Any) -> list[Any]:
+    """A plain class may keep its data there."""
+    if dataclasses.is_dataclass(env) or isinstance(env, tuple):
+        return []
+    return [x for kind in type(env).__mro__ for name, x in vars(kind).items() if name[:2] != "__"]
 
 
 def _has_hash(value: Any) -> bool:

@@ -18,7 +18,10 @@ def model(about: dict[str, Any]) -> dict[str, Any]:
     searches = {name: {"restart_noise": 0.0} | search for name, search in searches.items()}
     look_ahead = player if "class" in player else None
     play = {"method": method, "look_ahead": look_ahead, "searches": searches}
-    return about | {"play": play, "training": _options(about["training"])}
+    game = about["game"]
+    if game["name"] in ("PgxGame", "JumanjiGame"):  # whose options were left out if not JSON
+        game = game | {"options": game.get("options", {"digest": "unknown"})}
+    return about | {"game": game, "play": play, "training": _options(about["training"])}
 
 
 def _options(old: dict[str, Any]) -> dict[str, Any]:

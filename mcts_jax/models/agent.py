@@ -115,6 +115,11 @@ def agent_maker(
     def build(own: MakeNetwork | None, options: TrainingConfig, rngs: nnx.Rngs) -> nnx.Module:
         if own is None:
             return _built_in(options, interface, rngs)
+        if isinstance(own, nnx.Module):
+            raise TypeError(
+                "`network` must make the module, as its class or a function of an `nnx.Rngs` does, "
+                f"and this is an instance of {type(own).__name__}"
+            )
         is_made = is_module(own, "flax.linen")
         module = own if is_made else _call(own, observation, interface.num_actions, rngs)
         if is_module(module, "flax.linen"):

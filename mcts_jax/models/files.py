@@ -84,6 +84,12 @@ def read_model(source: str | Path) -> tuple[About, dict[str, Any]]:
         raise ModelError(f"{path} is cut short, or is not a model of mcts_jax: {error}") from error
 
 
+def files_of_run(folder: Path) -> list[Path]:
+    """Those that could not be made again, if `folder` holds a run."""
+    names = ("*.safetensors", "config.json", "metrics.jsonl", f"{_CHECKPOINTS}/**/*")
+    return [file for name in names for file in folder.glob(name)]
+
+
 def _contents(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     with tempfile.TemporaryDirectory() as folder:
         if is_in_bucket(path):  # which safetensors cannot read

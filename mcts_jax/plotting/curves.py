@@ -15,6 +15,7 @@ from mcts_jax.solving.result import SolveResult
 
 _PANELS = {
     "score": {"mean_score": "self-play", "evaluation_score": "evaluation"},
+    "share solved": {"solved": "self-play", "evaluation_solved": "evaluation"},
     "loss": {"loss": "training", "validation_loss": "validation"},
 }
 _BASELINES = {"untrained": ":", "plain_search": "-."}
@@ -38,7 +39,9 @@ def plot_learning_curve(run: str | Path | History | Mapping[str, str | Path | Hi
         name: _history(x) for name, x in (run if isinstance(run, Mapping) else {"": run}).items()
     }
     figure, by_time = Picture(9, 3.5), len(runs) > 1
-    panels = dict(zip(_PANELS, figure.subplots(1, 2), strict=True))
+    can_fail = any("solved" in line for history in runs.values() for line in history)
+    quantities = [x for x in _PANELS if can_fail or x != "share solved"]
+    panels = dict(zip(quantities, figure.subplots(1, len(quantities)), strict=True))
     for number, (name, history) in enumerate(runs.items()):
         places = [line["generation"] for line in history]
         if by_time:
@@ -56,7 +59,7 @@ def plot_learning_curve(run: str | Path | History | Mapping[str, str | Path | Hi
     for quantity, axes in panels.items():
         axes.set(xlabel="minutes" if by_time else "generation", ylabel=quantity)
         axes.xaxis.set_major_locator(MaxNLocator(integer=not by_time))
-        axes.legend(fontsize="small")
+        _add_legend(axes, fontsize="small")
     return figure
 
 
@@ -84,7 +87,7 @@ def _draw_metric(
     """Each line of metrics comes with its place on the horizontal axis."""
     margin = metric.removesuffix("_score") + "_margin"
     if points := [(x, line[metric], line.get(margin, 0)) for x, line in lines if metric in line]:
-        across, values, margins = np.transpose(points)
+        across, values, margins = np.array(points, float).T
         axes.plot(across, values, fmt, markersize=4, **style)
         axes.vlines(across, values - margins, values + margins, color=style["color"])
 
@@ -125,8 +128,15 @@ def plot_score_against_time(
         )
     axes.set(xlabel="seconds", ylabel="score", xscale="log")
     _label_logarithmic(axes.xaxis)
-    axes.legend()
+    _add_legend(axes)
     return figure
+
+
+def _add_legend(axes: Any, **style: Any) -> None:
+    """Left to itself, Matplotlib would leave out a name that begins with an underscore."""
+    legend = axes.legend(axes.lines, ["name"] * len(axes.lines), **style)
+    for text, line in zip(legend.texts, axes.lines, strict=True):
+        text.set_text(line.get_label())
 
 
 def _label_logarithmic(axis: Any) -> None:

@@ -40,7 +40,7 @@ class InteractiveGame:
         self._env, self._opponent = env, opponent
         self._your_sign = -1 if opponent_starts else 1
         self._make_moves = jax.jit(lambda games, actions: play.make_moves(env, games, actions))
-        self._games = play.start_games(env, batched.initial_states(env, start_key, 1))
+        self._games = play.new_games(env, batched.initial_states(env, start_key, 1))
         self._let_opponent_move()
 
     @property

@@ -119,11 +119,13 @@ class SearchResult(PyTree):
         action: [B] the move to play.
         policy: [B A] the target to train on: visit shares, or Gumbel's improved policy. Train
             on it by `training.policy_loss`, since several actions may name one move.
-        value: [B] the rewards still to come, for the player to move.
+        value: [B] the rewards still to come, for the player to move. Here and in `q_values`, a
+            game that fails counts as −10¹⁵ or less.
         visits: [B A] the visits of the root's actions.
         q_values: [B A] the root's first estimate for unvisited actions, and 0 for illegal ones.
         simulations: [B] how many this search ran.
-        solution: the best whole game seen from each root; None for two players or chance.
+        solution: the best whole game seen from each root that is no failure; None for two players
+            or chance.
         tree: the B trees.
     """
 
@@ -175,6 +177,11 @@ class SearchResult(PyTree):
         visits, q, policy = take((self.visits, self.q_values, self.policy), index)
         describe = int if env is None else optional(env).describe_action
         return table_of_root(visits, priors[index * self.trees_a_root], q, policy, describe)
+
+    @property
+    def best_q(self) -> Float[Array, " B"]:
+        """[B] the highest Q of the visited moves, or −∞ if there is none."""
+        return jnp.where(self.visits > 0, self.q_values, -jnp.inf).max(-1)
 
     @property
     def trees_a_root(self) -> int:

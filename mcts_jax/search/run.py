@@ -10,7 +10,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from mcts_jax import environment
 from mcts_jax._base.meshes import on_any_mesh
 from mcts_jax._base.pytree import ceil_div, most_of_any_lane, repeat, require_range, vary_together
-from mcts_jax.environment import Environment, States, batched
+from mcts_jax.environment import Environment, States, batched, goals
 from mcts_jax.environment.conformance import prepare
 from mcts_jax.environment.instance import batch_size, instance_of
 from mcts_jax.environment.traced import TracedGame
@@ -20,8 +20,7 @@ from mcts_jax.search.engine import loop
 from mcts_jax.search.engine.chance_simulator import ChanceSimulator
 from mcts_jax.search.engine.game_simulator import GameSimulator
 from mcts_jax.search.kept import only_of, resized
-from mcts_jax.search.moves.replay import verified
-from mcts_jax.search.moves.solution import Solution
+from mcts_jax.search.moves.solution import Solution, only_successes, verified
 from mcts_jax.search.per_root import for_each_tree
 from mcts_jax.search.result import SearchResult, conclude
 from mcts_jax.search.trees.edges import Context
@@ -102,10 +101,10 @@ def empty_tree(
     Returns:
         B trees with the shapes of those that `run_search` and `subtree` then return.
     """
-    prepare(env, states)
+    env = prepare(env, states).env
     algorithm = checked(env, algorithm, is_kept=True, roots=batch_size(states))
     capacity = game_capacity(env, algorithm.replace(keep_tree=True), num_simulations, max_nodes)
-    return vary_together(new_tree(env, states, algorithm, capacity), states)
+    return vary_together(new_tree(env, goals.attempts(env, states), algorithm, capacity), states)
 
 
 def _check_sizes(
@@ -131,15 +130,19 @@ def _run_search(
     steps_left: Int[Array, "*B"],
 ) -> SearchResult:
     env = game.env
-    states, key = vary_together((states, key), (game, algorithm, kept, known, steps_left))
     steps_left = jnp.broadcast_to(jnp.minimum(steps_left, env.max_steps), batch_size(states))
+    states = goals.attempts(env, states, steps=env.max_steps - steps_left)
+    states, key = vary_together((states, key), (game, algorithm, kept, known, steps_left))
     if kept is not None:
         if kept.capacity != capacity:
             kept = resized(kept, like=tree_shapes(env, states, algorithm, capacity))
         kept = only_of(env, kept, states, repeat(steps_left, algorithm.parallelism.trees))
     known = known and verified(env, states, known, steps_left)
     search = begin(env, states, key, algorithm, num_simulations, capacity, kept, known, steps_left)
-    return search.finish(env, algorithm)
+    result = search.finish(env, algorithm)
+    if environment.has_goals(env) and result.solution is not None:
+        return result.replace(solution=only_successes(env, states, result.solution))
+    return result
 
 
 class GameSearch(NamedTuple):

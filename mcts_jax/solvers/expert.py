@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mcts_jax import play
 from mcts_jax._base.pytree import update_if
-from mcts_jax.environment import Environment
+from mcts_jax.environment import Environment, batched
 from mcts_jax.search.moves.look_ahead import (
     LookAhead,
     best_q,
@@ -144,5 +144,8 @@ class Imitation(Expert):
         was_done = carry.is_done
         carry = update_if(~was_done, go_on, carry)
         action = after_moves(carry.best, games.played.length).actions[:, 0]
+        # Where every game that it found had a reward of −∞, any move is as good.
+        any_move = batched.legal_masks(env, games.states).argmax(1).astype(jnp.int32)
+        action = jnp.where(carry.best.found, action, any_move)
         decision = Decision.certain(env, action, carry.best.score - games.played.score)
         return Act(carry, games, decision, carry.is_done, work=jnp.where(was_done, 1, work))

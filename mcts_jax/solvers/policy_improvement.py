@@ -11,7 +11,7 @@ from mcts_jax import environment, play
 from mcts_jax._base import noise
 from mcts_jax._base.argmax import argmax
 from mcts_jax._base.pytree import grouped, select
-from mcts_jax.environment import Environment, States, batched
+from mcts_jax.environment import Environment, States, batched, goals
 from mcts_jax.environment.instance import repeat_states
 from mcts_jax.search.moves.guides import apply_where
 from mcts_jax.search.moves.network import Network, legal_priors
@@ -92,7 +92,7 @@ class PolicyImprovement(Expert):
             # The real dice will bring another position, and the highest Q is also the luckiest.
             reached, q = reached._replace(is_known=jnp.zeros_like(is_new)), carry.value
         present = select(is_new, jax.tree.map(lambda x: x[:, 0], tried.after), carry)
-        policy = _improved(log_priors, tried)
+        policy = _improved(log_priors, tried, tried.is_move & (tried.q > goals.failure_bound(env)))
         decision = Decision(action, action, policy, policy, q)
         carry = select(is_ready[None], reached, present)
         return Act(carry, games, decision, is_decided=is_ready, work=jnp.float32(1))
@@ -108,21 +108,24 @@ class PolicyImprovement(Expert):
         return -self.leftover_cost * batched.leftovers(env, states)
 
 
-def _improved(log_priors: Float[Array, "B A"], tried: _Tried) -> Float[Array, "B A"]:
+def _improved(
+    log_priors: Float[Array, "B A"], tried: _Tried, is_sound: Bool[Array, "B K"]
+) -> Float[Array, "B A"]:
     """The tried moves share their prior anew, by advantages relative to those of the whole batch.
 
     The others keep theirs. So how far a move sinks depends on its worth, and not on how seldom it
-    is tried.
+    is tried. A move that fails, and so is not sound, sinks as far as any can.
     """
     tried_priors = jnp.take_along_axis(log_priors, tried.action, axis=1)
-    weights = jax.nn.softmax(jnp.where(tried.is_move, tried_priors, -1 / _TINY))
-    q = jnp.where(tried.is_move, tried.q, 0)
-    advantage = jnp.where(tried.is_move, q - (weights * q).sum(1, keepdims=True), 0)
+    weights = jax.nn.softmax(jnp.where(is_sound, tried_priors, -1 / _TINY))
+    q = jnp.where(is_sound, tried.q, 0)
+    advantage = jnp.where(is_sound, q - (weights * q).sum(1, keepdims=True), 0)
 
     # A median is not upset by the few moves that throw a game away.
-    size = jnp.abs(advantage).sum(1) / jnp.maximum(tried.is_move.sum(1), 1)
+    size = jnp.abs(advantage).sum(1) / jnp.maximum(is_sound.sum(1), 1)
     typical = jnp.nan_to_num(jnp.nanmedian(jnp.where(size > 0, size, jnp.nan)), nan=1.0)
     tilt = jnp.clip(_SHARPNESS * advantage / typical, -_MOST_LOGITS, _MOST_LOGITS)
+    tilt = jnp.where(is_sound, tilt, -_MOST_LOGITS)
     shares = jax.nn.softmax(
         jnp.where(tried.is_move, _PRIOR_POWER * tried_priors + tilt, -1 / _TINY)
     )

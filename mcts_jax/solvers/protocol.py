@@ -14,11 +14,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from mcts_jax import play
 from mcts_jax._base.meshes import on_any_mesh
 from mcts_jax._base.pytree import PyTree, ceil_div, select, while_loop
-from mcts_jax.environment import Environment, States, require_solutions
+from mcts_jax.environment import Environment, States, goals, require_solutions
 from mcts_jax.environment.traced import TracedGame
 from mcts_jax.search.moves.network import as_pytree
-from mcts_jax.search.moves.replay import verified
-from mcts_jax.search.moves.solution import Solution
+from mcts_jax.search.moves.solution import Solution, verified
 from mcts_jax.solvers.record import SearchRecord
 
 UNLIMITED = 1e30  # work
@@ -367,9 +366,10 @@ def run_to_the_end(
 ) -> play.Games:
     """Runs a sized solver whose search has an end of its own, as one XLA program."""
     env = game.env
-    games = play.start_games(env, states)
+    states = goals.attempts(env, states)
+    games = play.new_games(env, states)
     task = task_of(env, games, known and verified(env, states, known, env.max_steps))
     effort = Effort(jnp.float32(UNLIMITED), jnp.float32(UNLIMITED), overhead=jnp.float32(0))
     state, tally = run_steps(solver, env, task, solver.init(env, task, key), effort)
     played = play.follow(env, games, best_within_horizon(solver, task, state))
-    return played.replace(simulations=tally.simulations)
+    return play.as_reported(env, played.replace(simulations=tally.simulations))

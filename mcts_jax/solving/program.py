@@ -146,7 +146,7 @@ def _jitted(structure: Hashable, mesh: Mesh) -> tuple[Any, Any]:
         key = jax.random.fold_in(key, jax.lax.axis_index(_TEAMS))
 
         imagined = batched.reseed_all(env, batch.states, jax.random.fold_in(key, 1))
-        games = play.start_games(env, select(batch.is_imagined, imagined, batch.states))
+        games = play.new_games(env, select(batch.is_imagined, imagined, batch.states))
         games = play.follow(env, games, batch.known._replace(length=batch.opening))
         games = games.replace(finished=games.finished | ~batch.is_wanted)
         rest = after_moves(batch.known, batch.opening)

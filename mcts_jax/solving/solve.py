@@ -1,6 +1,5 @@
 """One call that solves a batch of problems."""
 
-import dataclasses
 import functools
 import math
 import numbers
@@ -17,7 +16,7 @@ from mcts_jax._base import devices
 from mcts_jax._base.arrays import as_default_key
 from mcts_jax._base.messages import show_progress, warn_unused
 from mcts_jax._base.pytree import ceil_div, take
-from mcts_jax.environment import Environment, States
+from mcts_jax.environment import Environment, States, goals
 from mcts_jax.environment.conformance import prepare
 from mcts_jax.environment.instance import batch_size
 from mcts_jax.search.algorithm import Algorithm
@@ -26,11 +25,11 @@ from mcts_jax.search.moves.solution import Solution
 from mcts_jax.solvers.protocol import Solver, Workload
 from mcts_jax.solvers.schedules import Schedule, ThenImproved, as_schedule
 from mcts_jax.solvers.tree.solver import TreeSearch
-from mcts_jax.solving import goals, memory, methods
+from mcts_jax.solving import memory, methods
 from mcts_jax.solving.clock import Clock
 from mcts_jax.solving.driver import Driver
 from mcts_jax.solving.ledger import Ledger
-from mcts_jax.solving.replays import as_reported, starting_games, with_true_scores
+from mcts_jax.solving.replays import Referee, starting_games
 from mcts_jax.solving.result import SolveResult
 
 DEFAULT_SECONDS = 1.0  # of search, for each state
@@ -93,12 +92,11 @@ def solve(
     Raises:
         MemoryError: at once, if the tree or beam of one state cannot fit on a device.
     """
-    prepare(env, states)
+    game = prepare(env, states)
     _check(env, states, seconds, simulations, leaves)
     schedule, name = _schedule(env, method, model, heuristic, simulations is None, leaves)
-    total, states = batch_size(states), jax.device_get(states)
-    searched = goals.as_searched(env, states)
-    known = starting_games(searched.env, searched.states, start)
+    total, states = batch_size(states), jax.device_get(goals.attempts(game.env, states))
+    known = starting_games(game, states, start)
     targets = _targets(env, target, total)
     budget = f"at {simulations:,} simulations a move" if simulations is not None else ""
     if simulations is None:
@@ -108,8 +106,8 @@ def solve(
     # Each host takes an equal number of the states. The last may repeat the first few.
     count = ceil_div(total, jax.process_count())
     own = (jax.process_index() * count + np.arange(count)) % total
-    own_states = take(searched.states, own)
-    ledger = Ledger(take(known, own), targets[own], record, searched.failure)
+    own_states = take(states, own)
+    ledger = Ledger(take(known, own), targets[own], record, goals.failure_bound(game.env))
     key = jax.random.fold_in(jax.random.key(0) if key is None else as_default_key(key), 1)
     mesh = devices.local_mesh()
     workload = Workload(
@@ -121,16 +119,18 @@ def solve(
         keeps_record=record,
     )
 
-    def result_of(solution: Solution, simulations: np.ndarray, numbers: Any) -> SolveResult:
+    def result_of(best: Solution, simulations: np.ndarray) -> SolveResult:
+        elapsed = clock.elapsed
+        solution, solved = referee.judge(best)
         return SolveResult(
             solution=solution,
             simulations=simulations,
-            seconds=clock.elapsed,
+            seconds=elapsed,
             method=name,
             interrupted=clock.is_interrupted,
             record=ledger.record,
             history=tuple(ledger.history),
-            solved=searched.solved(solution, numbers),
+            solved=solved,
         )
 
     @functools.cache
@@ -140,27 +140,27 @@ def solve(
     def on_step(share_done: float) -> None:
         announce()
         bar.advance(share_done)
-        if callback is not None:
-            best, spent = jax.tree.map(np.copy, (ledger.best, ledger.simulations))
-            so_far = result_of(best, spent, own)
-            if (best.found & ~so_far.solved).any():
-                best = with_true_scores(env, take(states, own), best)
-            if callback(dataclasses.replace(so_far, solution=best)):
-                clock.is_stopped = True
+        if callback and callback(
+            result_of(jax.tree.map(np.copy, ledger.best), ledger.simulations.copy())
+        ):
+            clock.is_stopped = True
 
     with show_progress(progress and devices.is_first_host()) as bar:
         bar.stage(f"compiling {name} for {devices.describe(mesh)}")
-        clock = Clock(seconds)
+        referee, clock = Referee(env, own_states), Clock(seconds)
         with clock.hearing_ctrl_c():
-            driver = Driver(searched.env, own_states, key, workload, clock, ledger, on_step)
+            driver = Driver(game.env, own_states, key, workload, clock, ledger, on_step)
             driver.solve(schedule)
     if record and ledger.record is None:
         warn_unused("record", f"{name} kept no positions", stacklevel=3)
-    found = (ledger.best, ledger.simulations)
+    best, simulations_run = ledger.best, ledger.simulations
     if jax.process_count() > 1:
-        found = take(multihost_utils.process_allgather(found, tiled=True), np.arange(total))
-    result = result_of(*found, np.arange(total))
-    return dataclasses.replace(result, solution=as_reported(env, states, result.solution))
+        of_hosts = multihost_utils.process_allgather((best, simulations_run), tiled=True)
+        best, simulations_run = take(of_hosts, np.arange(total))
+        referee = Referee(env, states)
+    result = result_of(best, simulations_run)
+    referee.warn(result.solution)
+    return result
 
 
 def _schedule(
@@ -209,6 +209,7 @@ def _check(
         raise ValueError("solve runs on the host: inside jit, use play_games or beam_search")
     if not batch_size(states):
         raise ValueError("there are no states to solve")
+    memory.require_room_for_games(env, batch_size(states))
     for name, count, low in (("simulations", simulations, 0), ("leaves", leaves, 1)):
         if count is not None and not (isinstance(count, numbers.Integral) and count >= low):
             raise ValueError(f"{name} must be a whole number of at least {low}, not {count!r}")

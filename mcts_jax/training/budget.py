@@ -2,7 +2,7 @@
 
 import contextlib
 import signal
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from time import perf_counter
 
 import jax
@@ -14,24 +14,65 @@ from mcts_jax._base.signals import hearing
 from mcts_jax.config.options import TrainingConfig
 
 _RECENT_GENERATIONS = 9
+_EVALUATION_SHARE = 0.1  # of a run's minutes; its baselines may take as much
+_ENDED = "ended_after_minutes"  # a metric of the generation in which the time ran out
+
+
+class _OutOfTimeError(Exception):
+    """Ends the baselines."""
 
 
 class Budget:
     """Every host must make the same calls, since all go by the clock of the first."""
 
     def __init__(self, config: TrainingConfig, history: list[dict[str, float]]) -> None:
-        self._config = config
-        self._began = perf_counter() - sum(line["seconds"] for line in history)
-        self._is_out_of_time = bool(history) and self.is_out_of_time()
+        self._config, self._lap_began = config, perf_counter()
+        self._began = self._lap_began - sum(line["seconds"] for line in history)
+        self._evaluating = self._reserve = 0.0  # seconds: of all evaluations, and for the last
+        has_ended = bool(history) and history[-1].get(_ENDED, 0) >= config.minutes
+        self._is_out_of_time = has_ended or (bool(history) and self.is_out_of_time())
 
     def share_done(self, generations: float) -> float:
         """Of the whole run, once so many generations are done. It is 1 or more at the end."""
         if not self._config.minutes:
             return generations / self._config.generations
-        share = (perf_counter() - self._began) / (60 * self._config.minutes)
+        share = (perf_counter() - self._began) / (60 * self._config.minutes - self._reserve)
         if jax.process_count() > 1:
             return float(multihost_utils.broadcast_one_to_all(np.float32(share)))
         return share
+
+    def end_generation(self) -> dict[str, float]:
+        """Its metrics. Its seconds include those in which the last one was saved."""
+        began, self._lap_began = self._lap_began, perf_counter()
+        ending = {_ENDED: self._config.minutes} if self._is_out_of_time else {}
+        return {"seconds": self._lap_began - began} | ending
+
+    def affords_evaluation(self) -> bool:
+        is_over = self._evaluating > _EVALUATION_SHARE * (perf_counter() - self._began)
+        return not (self._config.minutes and devices.on_any_host(is_over))
+
+    @contextlib.contextmanager
+    def evaluating(self) -> Iterator[None]:
+        """The last evaluation will take about as long, and training then ends so much earlier."""
+        began = perf_counter()
+        yield
+        seconds = perf_counter() - began
+        self._evaluating += seconds
+        self._reserve = min(seconds, _EVALUATION_SHARE * 60 * self._config.minutes)
+
+    @contextlib.contextmanager
+    def baseline(self, report: Callable[..., None]) -> Iterator[Callable[..., None]]:
+        """Gives a `report` that ends the block once it has had its share of the minutes."""
+        deadline = perf_counter() + _EVALUATION_SHARE * 60 * self._config.minutes
+
+        def report_in_time(stage: str, done: int, total: int) -> None:
+            is_late = done < total and perf_counter() > deadline
+            if self._config.minutes and devices.on_any_host(is_late):
+                raise _OutOfTimeError
+            report(stage, done, total)
+
+        with contextlib.suppress(_OutOfTimeError):
+            yield report_in_time
 
     def seconds_left(self, history: list[dict[str, float]]) -> float | None:
         """At the recent pace. The first generation tells none, since it compiles."""

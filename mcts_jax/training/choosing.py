@@ -52,6 +52,10 @@ class OwnParts(NamedTuple):
     objective: Any = None
     optimizer: Any = None
 
+    def has_expert(self, config: TrainingConfig) -> bool:
+        """Whether something else than the method's own search plays the training games."""
+        return self.expert is not None or bool(config.expert)
+
 
 NO_PARTS = OwnParts()
 
@@ -165,7 +169,7 @@ def _rules(
 ) -> Iterator[tuple[object, tuple[str, ...], str]]:
     """Whether each rule holds, the options that are then unused, and why."""
     method, game = methods.METHODS[config.method], type(env).__name__
-    has_expert, has_tree = own.expert is not None or bool(config.expert), method.expert is None
+    has_expert, has_tree = own.has_expert(config), method.expert is None
     read = method.options + ("value_target", "sampled_moves") * has_expert
     unread = tuple(x for other in methods.METHODS.values() for x in other.options if x not in read)
     yield True, unread, f"the method {config.method} has no such option"
@@ -179,7 +183,9 @@ def _rules(
     draws_moves = config.candidates and not has_tree
     yield not (rolls_out or draws_moves), ("rollout",), "no rollout is played, and no move drawn"
 
-    yield has_expert, (*_OF_NOISE, "commit", "trace_decay"), "the expert plays the training games"
+    yield has_expert, (*_OF_NOISE, "commit"), "the expert plays the training games"
+    is_mixed = config.value_target == "lambda-return" or not (has_tree or has_expert)
+    yield not is_mixed, ("trace_decay",), "the value target is no lambda-return"
     taught = ("sampled_moves", "value_target", "policy_target")
     yield config.expert in SOLVERS, taught, "this expert teaches its best game"
     yield config.expert in ("", *WITHOUT_NETWORK), ("expert_model",), "no expert plays a model"

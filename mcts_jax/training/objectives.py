@@ -42,7 +42,7 @@ class Objective:
     """Turns played games into targets, and targets into a loss. Subclass it to make your own.
 
     The replay holds each target by its name. If one is called "value", the network's values are
-    scaled to its size.
+    scaled to its size. In the rewards, and in a note of that name, a failure has a finite cost.
     """
 
     def note(self, env: Environment, states: States, decision: Decision) -> dict[str, Array]:

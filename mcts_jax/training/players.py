@@ -11,6 +11,7 @@ from mcts_jax import algorithms, environment
 from mcts_jax._base import devices
 from mcts_jax.config.options import TrainingConfig
 from mcts_jax.environment import Environment, has_solutions, require_solutions
+from mcts_jax.environment.goals import with_goals
 from mcts_jax.match import OPENING_MOVES, Player, play_match
 from mcts_jax.models.agent import Weights
 from mcts_jax.models.files import load_model
@@ -24,6 +25,7 @@ from mcts_jax.solvers.tree.solver import TreeSearch
 from mcts_jax.solving import memory
 from mcts_jax.solving.methods import SOLVERS, WITHOUT_NETWORK, resolve
 from mcts_jax.training import methods
+from mcts_jax.training.choosing import OwnParts
 from mcts_jax.training.objectives import Objective
 from mcts_jax.training.self_play import Request, SelfPlayLoop
 
@@ -35,7 +37,7 @@ Report = Callable[[str, int, int], None]
 
 
 class Players:
-    """`model_of` makes the model of a request's weights. `expert` is the caller's own, or None."""
+    """`model_of` makes the model of a request's weights."""
 
     def __init__(
         self,
@@ -43,13 +45,13 @@ class Players:
         config: TrainingConfig,
         objective: Objective,
         model_of: Callable[[Request], Model],
-        expert: Any,
+        own: OwnParts,
     ) -> None:
         self._env, self._config, self._model_of = env, config, model_of
-        self._method, self._expert = methods.METHODS[config.method], expert
-        if expert is not None and config.expert:
+        self._method, self._expert = methods.METHODS[config.method], own.expert
+        if own.expert is not None and config.expert:
             raise ValueError("there are two experts, one of your own and one by name")
-        has_expert = expert is not None or bool(config.expert)
+        has_expert = own.has_expert(config)
         reads_model = config.expert_model and config.expert not in ("", *WITHOUT_NETWORK)
         self._expert_model = load_model(config.expert_model) if reads_model else None
         if config.method == "beam":
@@ -129,7 +131,8 @@ class Players:
         return self._method.expert(self._config, network, self._sampled_moves(request))
 
     def _given_expert(self, request: Request) -> Expert:
-        expert, name, model = self._expert, self._config.expert, self._model_of(request)
+        expert: Any = self._expert
+        name, model = self._config.expert, self._model_of(request)
         if name == "rollout-beam" and self._expert_model is None:  # it would be slow if guided
             expert = SOLVERS[name](self._env)
         elif name:
@@ -145,16 +148,21 @@ class Players:
         solver = TreeSearch(algorithm=search) if isinstance(search, Algorithm) else search
         if not isinstance(solver, Solver):
             raise ValueError(f"the expert must be an Algorithm or a Solver, not {solver!r}")
-        simulations = simulations or self._config.simulations
-        if expert := solver.as_expert(self._env, simulations, sampled_moves):
+        searched, simulations = with_goals(self._env), simulations or self._config.simulations
+        if expert := solver.as_expert(searched, simulations, sampled_moves):
             return expert
         workload = Workload(self._lanes, 1, memory.lanes(), self._memory, simulations)
-        size = solver.size_for(self._env, workload)
+        size = solver.size_for(searched, workload)
         return Imitation(size._replace(work=size.work / size.batch * self._lanes))
 
 
+def share_solved(env: Environment, name: str, share: float) -> Metrics:
+    """A metric of the games that can fail."""
+    return {name: share} if environment.has_goals(env) or share < 1 else {}
+
+
 class Evaluations:
-    """A score is the mean of the games, or with two players the win rate against UCT."""
+    """A score is the mean of the solved games, or with two players the win rate against UCT."""
 
     def __init__(self, env: Environment, config: TrainingConfig, players: Players) -> None:
         self._env, self._config, self._players = env, config, players
@@ -164,13 +172,11 @@ class Evaluations:
             return self._match(weights, report, name)
         return self._mean_score(self._players.evaluation, weights, report, name)
 
-    def baselines(self, first_weights: Weights, report: Report) -> Metrics:
-        """The agent before it has learnt, and plain search with as many simulations."""
-        untrained = self.of_agent(first_weights, report, "untrained")
+    def of_plain_search(self, weights: Weights, report: Report) -> Metrics:
+        """With as many simulations as the agent has."""
         if environment.has_two_players(self._env):  # whose opponent is the plain search
-            return untrained | {"plain_search_score": 0.5, "plain_search_margin": 0.0}
-        plain = self._mean_score(self._players.baseline, first_weights, report, "plain_search")
-        return untrained | plain
+            return {"plain_search_score": 0.5, "plain_search_margin": 0.0}
+        return self._mean_score(self._players.baseline, weights, report, "plain_search")
 
     def _request(self, weights: Weights) -> Request:
         board_key, search_key = jax.random.split(jax.random.key(_SEED))
@@ -182,8 +188,9 @@ class Evaluations:
         games, stage = self._config.evaluation_games, name.replace("_", " ")
         report(stage, 0, games)
         played = loop(self._request(weights), lambda ended, _: report(stage, ended, games))
-        margin = _STANDARD_ERRORS * float(played.deviation) / math.sqrt(games)
-        return {f"{name}_score": float(played.mean_score), f"{name}_margin": margin}
+        margin = _STANDARD_ERRORS * float(played.deviation) / math.sqrt(max(int(played.solved), 1))
+        metrics = {f"{name}_score": float(played.mean_score), f"{name}_margin": margin}
+        return metrics | share_solved(self._env, f"{name}_solved", int(played.solved) / games)
 
     def _match(self, weights: Weights, report: Report, name: str) -> Metrics:
         config, games = self._config, self._config.evaluation_games

@@ -48,13 +48,14 @@ def _duration(seconds: float) -> str:
 
 
 def _shown(metrics: dict[str, float], name: str, form: str) -> str:
-    """A score comes with its 95% interval, and a win rate also with its rating."""
+    """A score comes with its 95% interval, and with its rating or the share that was solved."""
     text, kind = f"{name} {metrics[name]:{form}}", name.removesuffix("_score")
     if margin := metrics.get(f"{kind}_margin"):
         text += f" ± {margin:.3g}"
-    return text + (
-        f" ({metrics[rating]:+.0f} Elo)" if (rating := f"{kind}_rating") in metrics else ""
-    )
+    if (rating := metrics.get(f"{kind}_rating")) is not None:
+        text += f" ({rating:+.0f} Elo)"
+    solved = metrics.get("solved" if name == "mean_score" else f"{kind}_solved")
+    return text if solved is None else f"{text} ({solved:.0%} solved)"
 
 
 def check_tensorboard(config: TrainingConfig) -> None:

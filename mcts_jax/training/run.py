@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import jax
+import numpy as np
 from jax.experimental import multihost_utils
 
 from mcts_jax._base import devices
@@ -19,7 +20,7 @@ from mcts_jax.environment.conformance import prepare
 from mcts_jax.environment.description import WithObservation, describe_game, has_chosen_observation
 from mcts_jax.models.agent import MakeNetwork
 from mcts_jax.models.files import MODEL_FILE, read_model
-from mcts_jax.models.model import Model
+from mcts_jax.models.model import Model, ModelError
 from mcts_jax.search.algorithm import Algorithm
 from mcts_jax.solvers.protocol import Solver
 from mcts_jax.training import methods, reporting, run_folder
@@ -97,7 +98,7 @@ def train(
         _warn_of_unused(env, config, own)
         config = config.replace(policy_target=methods.policy_target(config))
         env, generator = observed_game(env, config), default_generator()
-    own_names = [name for name in run_folder.OWN_PARTS if getattr(own, name) is not None]
+    own_names = [name for name, part in own._asdict().items() if part is not None]
     settings = Settings(describe_game(env), config, own_names, generator)
     run_folder.check_usable(folder, settings, resume)
     reporting.check_tensorboard(config)
@@ -182,6 +183,7 @@ def _run(
             raise RunError(
                 f"the run already has {len(history)} generations, more than {config.generations}"
             )
+        _require_checkpoints(folder, len(history))
         if not history and not is_warm:
             state = trainer.first_state(warm=True)
         if is_writer and resume:
@@ -207,7 +209,24 @@ def _run(
     return trainer.model(state, len(history))
 
 
+def _require_checkpoints(folder: Path, restored: int) -> None:
+    """A run may go back by one generation, if the last checkpoint is damaged, but no further."""
+    if (path := folder / MODEL_FILE).exists():
+        reached = restored + 1
+        with contextlib.suppress(ModelError):
+            reached = read_model(path)[0].generation
+        if not restored or reached > restored + 1:
+            raise RunError(
+                f"{folder} has lost its last checkpoints, so going on would replace its model by a "
+                "less trained one. Bring them back, or start a new run from it by --start-from"
+            )
+
+
 def _is_best_so_far(history: list[dict[str, float]]) -> bool:
     """Of equally good models the later is kept, since a win rate may have stopped at 1."""
-    scores = [line["evaluation_score"] for line in history if "evaluation_score" in line]
-    return "evaluation_score" in history[-1] and scores[-1] >= max(scores)
+    ranks = [
+        (line.get("evaluation_solved", 1), np.nan_to_num(line["evaluation_score"]))
+        for line in history
+        if "evaluation_score" in line
+    ]
+    return "evaluation_score" in history[-1] and ranks[-1] >= max(ranks)

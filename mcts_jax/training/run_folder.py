@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 import filelock
 
 from mcts_jax import formats
-from mcts_jax._base.files import is_in_bucket, write_whole
+from mcts_jax._base.files import as_json, is_in_bucket, write_whole
 from mcts_jax.config.options import OPTIONS, TrainingConfig
+from mcts_jax.environment.description import is_digest
 
-OWN_PARTS = ("expert", "objective", "optimizer")
+_OWN_PARTS = ("expert", "objective", "optimizer")  # the shapes of its weights tell a network
 _SETTINGS_FILE = "config.json"
 _LOCK_FILE = ".lock"
 FREE_ON_RESUME = ("generations", "minutes", "tensorboard")
@@ -47,7 +48,7 @@ def read_settings(folder: Path) -> Settings:
         stored = json.loads(path.read_text(encoding="utf-8"))
         if stored["format"] <= formats.FORMAT:
             stored = formats.upgrade_run(stored)
-            config = TrainingConfig(**stored["training"])
+            config = TrainingConfig(**stored["training"] | stored.get("replaced_options", {}))
             return Settings(dict(stored["game"]), config, stored["own"], stored["generator"])
     except (ValueError, TypeError, KeyError) as error:
         raise RunError(f"{path} is damaged: {error!r}") from error
@@ -64,9 +65,11 @@ def check_usable(folder: Path, settings: Settings, resume: bool) -> None:
         return
     stored, given = map(_fixed_settings, (read_settings(folder), settings))
     conflicts = [
-        f"{name} is {stored.get(name)!r}, not {value!r}"
+        f"{name} holds other data"
+        if is_digest(value)
+        else f"{name} is {stored.get(name)!r}, not {value!r}"
         for name, value in given.items()
-        if stored.get(name) != value
+        if stored.get(name, value if is_digest(value) else None) != value
     ]
     if conflicts:
         raise RunError(
@@ -76,7 +79,7 @@ def check_usable(folder: Path, settings: Settings, resume: bool) -> None:
 
 def _fixed_settings(settings: Settings) -> dict[str, Any]:
     options = {x: getattr(settings.config, x) for x in OPTIONS if x not in FREE_ON_RESUME}
-    own = {x: "your own" if x in settings.own else "built in" for x in OWN_PARTS}
+    own = {x: "your own" if x in settings.own else "built in" for x in _OWN_PARTS}
     return {f"game's {name}": x for name, x in settings.game.items()} | options | own
 
 
@@ -84,11 +87,14 @@ def write_settings(folder: Path, settings: Settings) -> None:
     game, config, own, generator = settings
     stored = {"format": formats.FORMAT, "game": game, "training": vars(config), "own": own}
     stored["generator"] = generator
-    write_whole(folder / _SETTINGS_FILE, json.dumps(stored, indent=2) + "\n")
+    if "network" in own:  # the option then still decides the observation and a second network
+        stored["training"] = vars(config) | {"network": "own"}
+        stored["replaced_options"] = {"network": config.network}
+    write_whole(folder / _SETTINGS_FILE, as_json(stored, indent=2))
 
 
 def write_metrics(folder: Path, history: list[dict[str, float]]) -> None:
-    write_whole(folder / "metrics.jsonl", "".join(json.dumps(line) + "\n" for line in history))
+    write_whole(folder / "metrics.jsonl", "".join(as_json(line) for line in history))
 
 
 @contextlib.contextmanager

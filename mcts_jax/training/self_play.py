@@ -15,7 +15,7 @@ from mcts_jax._base.arrays import bytes_of
 from mcts_jax._base.devices import AXIS, REPLICATED, SHARDED
 from mcts_jax._base.pytree import select, take, ungrouped, while_loop
 from mcts_jax.config.options import TrainingConfig
-from mcts_jax.environment import Environment, States
+from mcts_jax.environment import Environment, States, goals
 from mcts_jax.environment.instance import instance_of, with_instance, without_instance
 from mcts_jax.models.agent import Weights
 from mcts_jax.search.trees.tree import NO_ACTION
@@ -42,8 +42,9 @@ class Request(NamedTuple):
 
 class Played(NamedTuple):
     new: NewSamples
-    mean_score: Float[Array, ""]
-    deviation: Float[Array, ""]  # the standard deviation of the scores
+    solved: Int[Array, ""]  # how many games did not fail
+    mean_score: Float[Array, ""]  # of those
+    deviation: Float[Array, ""]  # the standard deviation of their scores
     busy: Float[Array, ""]  # the share of lanes that held a live game
     moves: Any  # how many samples are valid
 
@@ -53,6 +54,7 @@ class _Moves(NamedTuple):
     notes: dict[str, Array]
     reward: Float[Array, "*moves"]
     sign: Float[Array, "*moves"]
+    score: Float[Array, "*moves"]  # before the move, of the player who made it
 
 
 class _UnderWay(NamedTuple):
@@ -86,7 +88,8 @@ class SelfPlayLoop:
         games: int,
         lanes: int,
     ) -> None:
-        self._env, self._objective, self._make_expert = env, objective, make_expert
+        self._own_env, self._objective, self._make_expert = env, objective, make_expert
+        self._env = goals.with_goals(env)
         self._curriculum = Curriculum(env, config)
         self._random_moves = config.random_moves
         self._games, self._lanes = games, min(lanes, games)
@@ -97,7 +100,7 @@ class SelfPlayLoop:
             (SHARDED, REPLICATED),
             donate_argnums=0,
         )
-        layout = Played._make((SHARDED, *[REPLICATED] * 4))
+        layout = Played._make((SHARDED, *[REPLICATED] * 5))
         self.collect = devices.sharded_jit(self._collect, (SHARDED, REPLICATED), layout)
 
     def __call__(self, request: Request, report: Callable[[int, int], None]) -> Played:
@@ -142,16 +145,15 @@ class SelfPlayLoop:
         boards = jax.vmap(self._curriculum.deal, (0, None, 0))(keys, request.stage, numbers)
         if self._random_moves:
             key = devices.device_key(jax.random.split(request.board_key)[1])
-            opened = after_random_moves(env, boards, key, self._random_moves)
-            boards = select(jnp.asarray(request.noise > 0)[None], opened, boards)
-        games = play.start_games(env, take(boards, lane)).replace(finished=lane >= 0)
+            opened = after_random_moves(env, goals.attempts(env, boards), key, self._random_moves)
+            boards = select(jnp.asarray(request.noise > 0)[None], goals.own_states(opened), boards)
+        games = self._new_games(boards, lane).replace(finished=lane >= 0)
 
         zeros = jnp.zeros(self._lanes, jnp.float32)
         decision = Decision.certain(env, lane, zeros)
-        notes = jax.eval_shape(lambda: self._objective.note(env, games.states, decision))
         moves = jax.tree.map(
             lambda x: jnp.zeros_like(x, shape=(self._games, env.max_steps, *x.shape[1:])),
-            _Moves(without_instance(env, games.states), notes, zeros, zeros),
+            jax.eval_shape(self._record, games, decision, zeros, zeros),
         )
         state = _UnderWay(
             boards=boards,
@@ -167,6 +169,15 @@ class SelfPlayLoop:
             is_stuck=jnp.bool(False),
         )
         return take(state, None)
+
+    def _new_games(self, boards: States, numbers: Int[Array, " P"]) -> play.Games:
+        return play.new_games(self._env, goals.attempts(self._env, take(boards, numbers)))
+
+    def _record(self, games: play.Games, decision: Decision, reward: Array, sign: Array) -> _Moves:
+        env, states = self._own_env, goals.own_states(games.states)
+        notes = self._objective.note(env, states, decision)
+        score = games.sign * games.played.score
+        return _Moves(without_instance(env, states), notes, reward, sign, score)
 
     def _advance(
         self, states: _UnderWay, request: Request, work: Float[Array, ""]
@@ -200,7 +211,7 @@ class SelfPlayLoop:
             is_free &= is_free.all()
         number = state.started + jnp.cumsum(is_free, dtype=jnp.int32) - 1
         is_new = is_free & (number < wanted) & ~state.is_thinking
-        new_games = play.start_games(self._env, take(state.boards, number.clip(0, self._games - 1)))
+        new_games = self._new_games(state.boards, number.clip(0, self._games - 1))
         return state._replace(
             games=select(is_new, new_games, state.games),
             number=jnp.where(is_new, number, state.number),
@@ -210,17 +221,11 @@ class SelfPlayLoop:
 
     def _after(self, act: Act, state: _UnderWay) -> _UnderWay:
         """Makes and records the moves, if the expert has decided on them."""
-        env, games = self._env, act.games
+        env, games = self._own_env, act.games
         is_moving = act.is_decided & ~games.finished
         action = jnp.where(is_moving, act.decision.action, NO_ACTION)
-        after = play.make_moves(env, games, action)
-        reward, sign = play.outcome_of_moves(games, after)
-        move = _Moves(
-            positions=without_instance(env, games.states),
-            notes=self._objective.note(env, games.states, act.decision),
-            reward=reward,
-            sign=sign,
-        )
+        after, reward, sign = play.moves_and_outcomes(self._env, games, action)
+        move = self._record(games, act.decision, reward, sign)
         number = jnp.where(is_moving, state.number, self._games)  # past the end, so it is dropped
         ended = jnp.where(after.finished, number, self._games)
 
@@ -228,7 +233,9 @@ class SelfPlayLoop:
             return jax.tree.map(lambda x, new: x.at[index].set(new, mode="drop"), arrays, values)
 
         ends = stored(
-            ended, without_instance(env, state.boards), without_instance(env, after.states)
+            ended,
+            without_instance(env, state.boards),
+            without_instance(env, goals.own_states(after.states)),
         )
         return state._replace(
             boards=with_instance(ends, state.boards),
@@ -243,9 +250,13 @@ class SelfPlayLoop:
         )
 
     def _collect(self, states: _UnderWay, request: Request) -> Played:
-        env, state = self._env, take(states, 0)
-        positions, notes, reward, sign = state.moves
+        env, state = self._own_env, take(states, 0)
+        positions, notes, reward, sign, score_before = state.moves
         valid = jnp.arange(env.max_steps)[None] < state.lengths[:, None]
+        reward, value = goals.learnable(
+            self._env, reward, notes.get("value", reward), score_before, valid
+        )
+        notes = notes | ({"value": value} if "value" in notes else {})
         targets = self._objective.targets(
             env, PlayedGames(notes, reward, sign, valid, state.boards, positions)
         )
@@ -253,10 +264,24 @@ class SelfPlayLoop:
         if instances is not None:
             game = jax.lax.broadcasted_iota(jnp.int32, valid.shape, 0)
         samples, valid = ungrouped((Samples(positions, targets, game), valid))
-        score, moves, turns = jax.lax.psum((state.scores.sum(), valid.sum(), state.turns), AXIS)
+        moves, turns = jax.lax.psum((valid.sum(), state.turns), AXIS)
         busy = moves / jnp.maximum(turns * self._lanes, 1)
-        mean = score / request.games
-        is_played = jnp.arange(self._games) < self._wanted(request)
-        squares = jax.lax.psum(jnp.where(is_played, jnp.square(state.scores - mean), 0).sum(), AXIS)
-        deviation = jnp.sqrt(squares / jnp.maximum(request.games - 1, 1))
-        return Played(NewSamples(samples, valid, instances), mean, deviation, busy, moves)
+        new = NewSamples(samples, valid, instances)
+        return Played(new, *self._scores(state, request), busy, moves)
+
+    def _scores(self, state: _UnderWay, request: Request) -> tuple[Array, Array, Array]:
+        """How many games succeeded, and the mean and the standard deviation of their scores."""
+        ends = goals.attempts(self._env, state.boards)
+        counts = goals.are_successes(self._env, ends, state.lengths, state.scores)
+        counts &= jnp.isfinite(state.scores) & (jnp.arange(self._games) < self._wanted(request))
+
+        def total(values: Any) -> Array:
+            return jax.lax.psum(jnp.where(counts, values, 0).sum(), AXIS)
+
+        solved = total(1)
+        mean = total(state.scores) / solved
+        return (
+            solved,
+            mean,
+            jnp.sqrt(total(jnp.square(state.scores - mean)) / jnp.maximum(solved - 1, 1)),
+        )

@@ -38,7 +38,7 @@ from mcts_jax.training.checkpoints import RunState
 from mcts_jax.training.choosing import NO_PARTS, OwnParts
 from mcts_jax.training.learner import Learner
 from mcts_jax.training.objectives import Objective, objective_of
-from mcts_jax.training.players import Evaluations, Metrics, Players, Report
+from mcts_jax.training.players import Evaluations, Metrics, Players, Report, share_solved
 from mcts_jax.training.replay import NewSamples, Replay
 from mcts_jax.training.run_folder import RunError
 from mcts_jax.training.self_play import Played, Request
@@ -75,12 +75,11 @@ class Trainer:
         make_agent = agents.agent_maker(
             config, interface, own.network, own.small_network, one_observation(env)
         )
-        has_expert = own.expert is not None or bool(config.expert)
-        objective = own.objective or objective_of(config, has_expert=has_expert)
+        objective = own.objective or objective_of(config, has_expert=own.has_expert(config))
         if not isinstance(objective, Objective):
             raise TypeError(f"objective must be an Objective, not {objective!r}")
         self.learner = Learner(env, config, objective, make_agent, own.optimizer)
-        self.players = Players(env, config, objective, lambda x: self._model(x.weights), own.expert)
+        self.players = Players(env, config, objective, lambda x: self._model(x.weights), own)
         self._evaluations = Evaluations(env, config, self.players)
         self._curriculum = Curriculum(env, config)
         add = functools.partial(Replay.add, validation_share=config.validation_share)
@@ -140,13 +139,11 @@ class Trainer:
         self, state: RunState, generation: int, report: Report, budget: Budget | None = None
     ) -> tuple[RunState, Metrics]:
         """A run that is out of time ends its generation early, and evaluates."""
-        config, began = self._config, time.perf_counter()
+        config, first_weights = self._config, state.train_state.weights
         budget, updates = budget or Budget(config, []), config.updates
         metrics: Metrics = {"generation": generation}
         if generation == 1 and self.players.first is not self.players.training:
             metrics["jump_start"] = True
-        if generation == 1 and config.evaluates:
-            metrics |= self._evaluations.baselines(state.train_state.weights, report)
 
         key = jax.random.fold_in(jax.random.wrap_key_data(jax.device_get(state.key)), generation)
         done: list[Metrics] = []
@@ -159,12 +156,26 @@ class Trainer:
             if is_last := budget.is_out_of_time():
                 break
         metrics |= _summary(done, updates[: len(done)])
+        metrics |= share_solved(self.env, "solved", metrics.pop("solved"))
         metrics["replay_size"] = state.replay.training.total
 
-        if config.evaluate_every and (is_last or generation % config.evaluate_every == 0):
-            metrics |= self._evaluations.of_agent(state.train_state.weights, report)
-        metrics["seconds"] = time.perf_counter() - began
-        return state, metrics
+        is_due = config.evaluate_every and generation % config.evaluate_every == 0
+        is_due = is_due and budget.affords_evaluation()
+        if generation == 1 and config.evaluates and not is_last:
+            metrics |= self._baselines(first_weights, report, budget)
+        if is_due or (config.evaluate_every and is_last):
+            with budget.evaluating():
+                metrics |= self._evaluations.of_agent(state.train_state.weights, report)
+        return state, metrics | budget.end_generation()
+
+    def _baselines(self, first_weights: Weights, report: Report, budget: Budget) -> Metrics:
+        """Those that the budget has time for."""
+        metrics: Metrics = {}
+        with budget.baseline(report) as report_in_time:
+            with budget.evaluating():
+                metrics |= self._evaluations.of_agent(first_weights, report_in_time, "untrained")
+            metrics |= self._evaluations.of_plain_search(first_weights, report_in_time)
+        return metrics
 
     def _update(
         self, state: RunState, update: _Update, key: PRNGKeyArray, report: Report
@@ -201,6 +212,7 @@ class Trainer:
         )
         metrics = {
             "mean_score": float(played.mean_score),
+            "solved": int(played.solved) / update.games,
             "busy": float(played.busy),
             "self_play_seconds": self_play_seconds,
         }
@@ -298,6 +310,13 @@ def _summary(updates: list[Metrics], games: list[int]) -> Metrics:
     if len(updates) == 1:
         return updates[0]
     means = {x: float(np.average([y[x] for y in updates], weights=games)) for x in updates[0]}
+    if solved := [
+        (x["mean_score"], x["solved"] * y)
+        for x, y in zip(updates, games, strict=True)
+        if x["solved"]
+    ]:
+        scores, counts = np.transpose(solved)
+        means["mean_score"] = float(np.average(scores, weights=counts))
     return means | {"self_play_seconds": sum(x["self_play_seconds"] for x in updates)}
 
 

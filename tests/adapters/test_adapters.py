@@ -6,8 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import mcts_jax as mj
+from mcts_jax import catalog
 from mcts_jax.adapters.jumanji import JumanjiGame
 from mcts_jax.adapters.pgx import PgxGame
+from mcts_jax.environment.description import describe_game
 
 pgx = pytest.importorskip("pgx")
 jumanji = pytest.importorskip("jumanji")
@@ -183,3 +186,42 @@ def test_wrappers_that_reset_or_batch_are_taken_off_and_others_stay():
         return jax.jit(lambda: jax.lax.scan(env.step, env.init(KEY), jnp.arange(20))[1].sum())()
 
     assert length(wrapped) == pytest.approx(2 * float(length(JumanjiGame(tour))))
+
+
+def test_a_description_gives_jumanjis_generator_back_but_never_passes_over_a_users():
+    class Own(jumanji.environments.packing.knapsack.generator.RandomGenerator):
+        pass
+
+    assert catalog.build(describe_game(knapsack(5))) == knapsack(5) != knapsack(6)
+    with pytest.raises(ValueError, match="--game MODULE:FUNCTION"):
+        catalog.build(describe_game(JumanjiGame("Knapsack-v1", generator=Own(5, 2.0))))
+
+
+@pytest.mark.slow
+def test_three_crates_from_a_file_fill_their_box(tmp_path):
+    crates = tmp_path / "crates.csv"
+    crates.write_text("Item_Name,Length,Width,Height,Quantity\nslab,10,10,5,1\nbar,10,5,5,2\n")
+    generator = jumanji.environments.packing.bin_pack.generator.CSVGenerator(crates, 6, (10,) * 3)
+    env = JumanjiGame("BinPack-v2", generator=generator, obs_num_ems=6)
+    states = mj.initial_states(env, KEY, 1)
+    result = mj.solve(env, states, method="greedy", simulations=1, progress=False)
+    assert result.solution.score == pytest.approx([1])
+
+
+@pytest.mark.parametrize("name", ["Sudoku-v0", "Maze-v0", "RubiksCube-v0", "SlidingTilePuzzle-v0"])
+@pytest.mark.usual_cases("Sudoku-v0")
+def test_a_puzzle_knows_its_goal(name):
+    env = JumanjiGame(name)
+    state = jax.jit(env.init)(KEY)
+    solved = {
+        "Sudoku-v0": lambda: {
+            "board": (np.arange(9) + np.arange(27, step=3)[:, None] + np.arange(9)[:, None] // 3)
+            % 9
+        },
+        "Maze-v0": lambda: {"agent_position": state.game.target_position},
+        "RubiksCube-v0": lambda: {"cube": np.arange(6).repeat(9).reshape(6, 3, 3)},
+        "SlidingTilePuzzle-v0": lambda: {"puzzle": np.roll(np.arange(25), -1).reshape(5, 5)},
+    }
+    assert not env.is_goal(state)
+    assert env.is_goal(state._replace(game=state.game.replace(**solved[name]())))
+    assert not hasattr(knapsack(), "is_goal")

@@ -58,15 +58,24 @@ def test_a_guided_rollout_does_not_know_the_next_toss(candidates):
     np.testing.assert_allclose(result.q_values.mean(0), [5.5, 4], atol=0.3)
 
 
-def test_a_game_that_draws_without_reseed_gets_a_warning_unless_its_dice_are_known():
-    with pytest.warns(UserWarning, match="no `reseed`"):
-        mj.check_environment(Coins())
+class StuckCoins(Coins):
+    def reseed(self, state, key):
+        return state
+
+
+class RandomMask(Coins):
+    def legal_actions(self, state):
+        return jax.random.permutation(state[0], jnp.array([True, False]))
+
+    def step(self, state, action):
+        return (jax.random.split(state[0])[0], state[1]), 1.0 * action
+
+
+def test_a_game_whose_dice_search_would_see_is_refused_unless_they_are_known():
     states = mj.initial_states(Coins(), KEY, 2)
-    with pytest.warns(UserWarning, match="no `reseed`") as caught:
-        jax.eval_shape(
-            lambda: mj.run_search(Coins(), states, KEY, algorithms.uct(), num_simulations=2)
-        )
-    assert caught[0].filename == __file__
+    for env in (Coins(), StuckCoins(), RandomMask()):
+        with pytest.raises(mj.EnvironmentProblem, match="no `reseed` renews"):
+            mj.run_search(env, states, KEY, algorithms.uct(), num_simulations=2)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         result = mj.solve(KnownCoins(), states, method="beam", simulations=4, progress=False)

@@ -11,6 +11,7 @@ import pytest
 import mcts_jax as mj
 from mcts_jax._base.arrays import bytes_of
 from mcts_jax.environment.instance import without_instance
+from mcts_jax.environment.traced import TracedGame
 from mcts_jax.training import preset, train
 from mcts_jax.training.trainer import Trainer
 from tests import commands
@@ -258,3 +259,40 @@ def test_a_game_with_arrays_is_checked_and_trained_on(tmp_path):
     mj.check_environment(env)
     train(env, CONFIG.replace(generations=1), tmp_path, progress=False)
     assert commands.results(tmp_path)[0]["mean_score"] == 5
+
+
+class Price:
+    __slots__ = ("amount",)
+
+    def __init__(self, amount):
+        self.amount = amount
+
+
+def test_a_game_is_compiled_again_whatever_part_of_it_has_changed():
+    bonus = [0.0]
+
+    class Shop(Rules):
+        tax = 0.0
+
+        def __init__(self):
+            self.prices, self.worth = (Price(1.0),), lambda x: x + bonus[0]
+
+        def step(self, state, action):
+            return state, jnp.float32(self.worth(self.prices[0].amount) - self.tax)
+
+    def reward():
+        return step(TracedGame.of(shop))
+
+    shop, rewards, step = Shop(), [], jax.jit(lambda game: game.env.step(0, 0)[1])
+    for change in (
+        lambda: None,
+        lambda: setattr(shop.prices[0], "amount", 5.0),
+        lambda: bonus.insert(0, 2.0),
+        lambda: setattr(Shop, "tax", 1.0),
+        lambda: setattr(shop, "worth", lambda x: -x),
+        lambda: setattr(shop, "worth", jnp.square),
+        lambda: setattr(shop, "worth", jnp.abs),
+    ):
+        change()
+        rewards.append(float(reward()))
+    assert rewards == [1, 5, 7, 6, -6, 24, 4]

@@ -246,3 +246,17 @@ def test_a_damaged_file_gives_settled_boards_or_a_one_line_error(data, at, lengt
         for board in boards:
             assert (board[-1] >= 0).all()
             assert (np.diff((board >= 0).astype(int), axis=0) >= 0).all()
+
+
+def test_zeros_that_lie_as_empty_cells_would_are_ambiguous():
+    text = "000000\n200000\n130200\n112230\n322130\n"
+    with pytest.raises(BoardFileError, match=r"zeros are ambiguous.*--zero-is-empty"):
+        parse_boards(text)
+    blocks = [(parse_boards(text, zero_is_empty=x)[0] >= 0).sum() for x in (True, False)]
+    assert blocks == [14, 30]
+
+
+def test_random_boards_that_use_zero_as_a_colour_are_read():
+    generator = np.random.default_rng(0)
+    for side in (2, 3, 4, 5):
+        assert len(parse_boards(npy(generator.integers(3, size=(300, side, side))))) == 300

@@ -143,3 +143,36 @@ class TargetsOfNoShape(Gomoku):
 def test_a_faulty_aid_is_named(game, problem):
     with pytest.raises(mj.EnvironmentProblem, match=problem):
         mj.check_environment(game(3, 3))
+
+
+def plain_survivors(grid, spared_at_first):
+    """The cells, as (x, y), that outlast the gathering of colour 0, and the whole cascade."""
+    columns = [[(color, (x, y)) for y, color in enumerate(row)] for x, row in enumerate(grid)]
+    survivors = []
+    for spared in [{0, spared_at_first}] * 3 + [{0}] * 2 + [set()] * 3:
+        colors = {(x, y): c for x, row in enumerate(columns) for y, (c, _) in enumerate(row)}
+
+        def stays(x, y, colors=colors, spared=spared):
+            near = (colors.get(at) for at in ((x - 1, y), (x + 1, y), (x, y - 1), (x, y + 1)))
+            return colors[x, y] in spared or colors[x, y] not in near
+
+        columns = [[b for y, b in enumerate(row) if stays(x, y)] for x, row in enumerate(columns)]
+        if [] in columns:  # a round closes one gap
+            columns.remove([])
+        survivors.append({cell for row in columns for _, cell in row})
+    return survivors[4], survivors[-1]
+
+
+def test_the_planes_of_fates_mark_the_blocks_that_outlast_a_cascade():
+    env, generator = SameGame(7, 5, 4, observation="fates"), np.random.default_rng(0)
+    blocks = np.repeat(np.arange(4), [12, 10, 7, 6])
+    grids = [generator.permutation(blocks).reshape(7, 5) for _ in range(30)]
+    seen = jax.jit(jax.vmap(env.observe))(env.from_grids([x.T[::-1] for x in grids]))
+    for grid, planes in zip(grids, np.asarray(seen), strict=True):
+        for spared in (0, 1):
+            gathered, others, _, left = np.moveaxis(planes[..., 40 + 4 * spared :][..., :4], 2, 0)
+            marked = tuple(
+                set(map(tuple, np.argwhere(x).tolist())) for x in (gathered + others, left)
+            )
+            assert marked == plain_survivors(grid.tolist(), spared)
+            assert set(grid[gathered > 0]) == {0}

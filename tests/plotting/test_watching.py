@@ -108,3 +108,8 @@ def test_the_labels_of_the_time_axis_stay_apart(first, last):
     boxes = [label.get_window_extent() for label in shown]
     assert len(boxes) > 1
     assert [box.count_overlaps(boxes) for box in boxes] == [1] * len(boxes)
+
+
+def test_a_curve_may_have_any_name():
+    figure = mj.plotting.plot_score_against_time({"_base": [(1, 2)], "new": [(1, 3)]})
+    assert [x.get_text() for x in figure.axes[0].get_legend().texts] == ["_base", "new"]

@@ -229,3 +229,43 @@ def test_a_portfolio_with_simulations_and_a_key_is_reproducible():
         return mj.solve(env, states, key=jax.random.key(seed), **options).solution.actions.tolist()
 
     assert actions(0) == actions(0) != actions(1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Miss:
+    """Both moves fail. The nearer one earns less."""
+
+    leftovers: jax.Array
+    num_actions: int = 2
+    max_steps: int = 1
+
+    def init(self, key):
+        return jnp.int32(0)
+
+    def legal_actions(self, state):
+        return jnp.ones(2, bool)
+
+    def step(self, state, action):
+        return action, 1e6 - 2e6 * action
+
+    def is_goal(self, state):
+        return state > 1
+
+    def leftover(self, state):
+        return self.leftovers[state]
+
+
+@pytest.mark.parametrize("leftovers", [(0.04, 0.01), (2e-8, 1e-8), (1e6 + 1, 1e6), (8, 7)])
+def test_the_nearest_failure_is_that_of_the_lowest_leftover(leftovers):
+    env, states = Miss(jnp.array(leftovers)), np.zeros(1, np.int32)
+    result = mj.solve(env, states, method="greedy", simulations=1, progress=False)
+    assert (result.solution.actions[0, 0], result.solution.score[0]) == (1, -1e6)
+
+
+def test_a_goal_test_that_gives_numbers_is_refused():
+    class Counting(Change):
+        def is_infeasible(self, state):
+            return jnp.where(state.owed < 0, 1, 0)
+
+    with pytest.raises(mj.EnvironmentProblem, match="`is_infeasible` must be one array, bool"):
+        mj.solve(Counting(), PURSES, progress=False)

@@ -163,3 +163,12 @@ def test_stored_formats_still_open(command, tmp_path):
     assert command("train", "--out", stored, "--resume", "--generations", len(before) + 1)[0] == 0
     after = commands.results(stored)
     assert after[:-1] == before and after[-1]["replay_size"] > before[-1]["replay_size"]
+
+
+@pytest.mark.slow
+def test_a_run_that_has_lost_its_checkpoints_keeps_its_model(run, command):
+    shutil.rmtree(run / "checkpoints")
+    before = contents(run)
+    code, _, errors = command("train", "--out", run, "--resume", "--generations", 8)
+    assert code == 1 and "has lost its last checkpoints" in errors
+    assert contents(run) == before

@@ -287,6 +287,8 @@ def test_own_game_and_own_module_with_state(tmp_path):
     with pytest.raises(ModelError, match="custom network"):
         load_model(tmp_path)
     model = load_model(tmp_path, network=OwnNetwork)
+    with pytest.raises(TypeError, match="`network` must make the module"):
+        load_model(tmp_path, network=model.network)
     assert (model.network.norm.mean[...] > 0.1).all()
     states = initial_states(Maze(), KEY, 4)
     assert play_games(Maze(), states, KEY, model.algorithm(), num_simulations=4).finished.all()

@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from mcts_jax._base.pytree import grouped, select
+from mcts_jax.environment import Environment, States, goals
+from mcts_jax.environment.replay import replay
 from mcts_jax.search.trees.storage import read
 from mcts_jax.search.trees.tree import NO_ACTION
 
@@ -87,6 +89,21 @@ def better_on_host(first: Solution, second: Solution) -> Solution:
     """`Solution.or_better` in NumPy, which compiles nothing while a clock runs."""
     is_better = second.score > first.score
     return jax.tree.map(lambda x, y: np.where(is_better, y.T, x.T).T, first, second)
+
+
+def verified(
+    env: Environment, states: States, given: Solution, steps_left: Int[Array, "*B"] | int
+) -> Solution:
+    """With their true scores. Moves that are no whole game of their state become no solution."""
+    games = replay(env, states, given.actions, jnp.where(given.found, given.length, 0), steps_left)
+    played = Solution(games.actions, games.length, games.score)
+    return select(given.found & games.is_over, played, Solution.none(*given.actions.shape))
+
+
+def only_successes(env: Environment, states: States, games: Solution) -> Solution:
+    """A failure becomes no solution."""
+    is_success = goals.are_successes(env, states, games.length, games.score)
+    return select(is_success, games, Solution.none(*games.actions.shape))
 
 
 def after_moves(games: Solution, count: Int[Array, " B"]) -> Solution:

@@ -17,12 +17,13 @@ from mcts_jax._base.argmax import argmax, only_among
 from mcts_jax._base.arrays import bytes_of
 from mcts_jax._base.pytree import PyTree
 from mcts_jax.environment import States
+from mcts_jax.environment.goals import own_states
 from mcts_jax.environment.instance import with_instance
+from mcts_jax.environment.protocol import NO_ACTION as NO_ACTION
 from mcts_jax.search.trees.storage import as_rows, raise_cell, read, write
 
 ROOT = 0
 NO_NODE = -1
-NO_ACTION = -1
 CLOSED = -1.0  # in `Tree.untried`: the action is illegal, or has a child
 IS_CHANCE = "is_chance"  # in `Tree.statistics`
 
@@ -112,7 +113,7 @@ class Tree(PyTree):
         def for_each_node(shared: Array) -> Array:
             return jnp.repeat(shared[:, None], self.capacity, axis=1)
 
-        return with_instance(self.positions, jax.tree.map(for_each_node, self.instance))
+        return own_states(with_instance(self.positions, jax.tree.map(for_each_node, self.instance)))
 
     @property
     def batch_size(self) -> int:

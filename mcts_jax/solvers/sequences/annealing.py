@@ -24,8 +24,7 @@ from mcts_jax._base.pytree import (
 )
 from mcts_jax.environment import Environment, batched, member, optional
 from mcts_jax.environment.instance import repeat_states
-from mcts_jax.search.moves.replay import verified
-from mcts_jax.search.moves.solution import Solution, best_of_each
+from mcts_jax.search.moves.solution import Solution, best_of_each, verified
 from mcts_jax.search.trees.tree import NO_ACTION
 from mcts_jax.solvers.protocol import Task
 from mcts_jax.solvers.sequences.edits import KINDS, edited

@@ -64,7 +64,7 @@ class TreeSearch(Solver):
         return Size(sized, size.boards, size.plays, stages=size.stages, finishes_slowly=is_large)
 
     def init(self, env: Environment, task: Task, key: PRNGKeyArray) -> _TreeState:
-        games, skipped = play.start_games(env, task.states), env.max_steps - task.steps_left
+        games, skipped = play.new_games(env, task.states), env.max_steps - task.steps_left
         played, finished = games.played._replace(length=skipped), task.steps_left == 0
         best = select(finished, played, played.then(task.known))
         games = games.replace(finished=finished, played=played, best=best)

@@ -125,7 +125,7 @@ class TreeExpert(Expert):
             best_action=best_action,
             policy=result.policy,
             visits=result.visits / jnp.maximum(result.visits.sum(-1, keepdims=True), 1),
-            value=jnp.where(result.visits > 0, result.q_values, -jnp.inf).max(-1),
+            value=result.best_q,
         )
         is_decided = rounds == rounds_left
         thinking = thinking._replace(is_under_way=~is_decided, last_action=action)

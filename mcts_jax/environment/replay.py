@@ -4,13 +4,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int, Shaped
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from mcts_jax._base.pytree import count_loop, most_of_any_lane, select
-from mcts_jax.environment import Environment, States, batched
+from mcts_jax.environment import batched
 from mcts_jax.environment.instance import with_instance, without_instance
-from mcts_jax.search.moves.solution import Solution
-from mcts_jax.search.trees.tree import NO_ACTION
+from mcts_jax.environment.protocol import NO_ACTION, Environment, States
 
 
 class Replayed(NamedTuple):
@@ -23,8 +22,8 @@ class Replayed(NamedTuple):
     last_states: States = None
 
     @property
-    def solution(self) -> Solution:
-        return Solution(self.actions, self.length, batched.as_searched(self.rewards).sum(1))
+    def score(self) -> Float[Array, " B"]:
+        return batched.as_searched(self.rewards).sum(1)
 
 
 def replay(
@@ -33,17 +32,21 @@ def replay(
     actions: Int[Array, "B T"],
     lengths: Int[Array, " B"],
     steps_left: Int[Array, "*B"] | int,
+    *,
+    is_legal: bool = False,
 ) -> Replayed:
+    """Where each move `is_legal` for sure, far less needs compiling."""
     lane = jnp.arange(len(lengths))
 
     def move(step: Array, carry: tuple[States, Replayed]) -> tuple[States, Replayed]:
         positions, games = carry
         before, action = with_instance(positions, states), actions[:, step].astype(jnp.int32)
         is_live = (games.length == step) & (step < lengths) & (step < steps_left) & (action >= 0)
-        if (canonical := batched.canonical_actions(env, before)) is not None:
-            action = canonical.at[lane, action].get(mode="fill", fill_value=env.num_actions)
-        legal = batched.legal_masks(env, before)
-        is_live &= legal.at[lane, action].get(mode="fill", fill_value=False)
+        if not is_legal:
+            if (canonical := batched.canonical_actions(env, before)) is not None:
+                action = canonical.at[lane, action].get(mode="fill", fill_value=env.num_actions)
+            legal = batched.legal_masks(env, before)
+            is_live &= legal.at[lane, action].get(mode="fill", fill_value=False)
         after, reward = batched.step_exactly(
             env, *batched.with_stand_ins(is_live, (before, action))
         )
@@ -58,20 +61,11 @@ def replay(
         )
 
     reward = jax.eval_shape(lambda: batched.step_exactly(env, states, lengths)[1])
-    none = Solution.none(*actions.shape)
-    games = Replayed(none.actions, none.length, jnp.zeros(actions.shape, reward.dtype), none.found)
+    no_actions, zeros = jnp.full(actions.shape, NO_ACTION, jnp.int32), jnp.zeros(len(lane), "int32")
+    games = Replayed(no_actions, zeros, jnp.zeros(actions.shape, reward.dtype), zeros > 0)
     start = (without_instance(env, states), games)
     longest = most_of_any_lane(lengths)
     positions, games = count_loop(longest, move, start, like=(actions, steps_left))
     last_states = with_instance(positions, states)
     is_over = batched.are_over(env, last_states) | (games.length >= steps_left)
     return games._replace(is_over=is_over, last_states=last_states)
-
-
-def verified(
-    env: Environment, states: States, given: Solution, steps_left: Int[Array, "*B"] | int
-) -> Solution:
-    """With their true scores. Moves that are no whole game of their state become no solution."""
-    lengths = jnp.where(given.found, given.length, 0)
-    games = replay(env, states, given.actions, lengths, steps_left)
-    return select(given.found & games.is_over, games.solution, Solution.none(*given.actions.shape))
