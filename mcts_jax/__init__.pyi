@@ -19,6 +19,8 @@ from .environment.conformance import check_environment as check_environment
 from .environment.protocol import Environment as Environment
 from .environment.protocol import EnvironmentProblem as EnvironmentProblem
 from .environment.protocol import OptionalMembers as OptionalMembers
+from .environment.state_files import load_states as load_states
+from .environment.state_files import save_states as save_states
 from .match import Match as Match
 from .match import Player as Player
 from .match import play_match as play_match
@@ -50,6 +52,7 @@ from .search.choices.normalization import Normalization as Normalization
 from .search.choices.normalization import ParentAndSiblings as ParentAndSiblings
 from .search.choices.normalization import ReturnsSeen as ReturnsSeen
 from .search.choices.normalization import SpaceLocal as SpaceLocal
+from .search.choices.parallel import DividedRoot as DividedRoot
 from .search.choices.parallel import HalvingRounds as HalvingRounds
 from .search.choices.parallel import LeafParallel as LeafParallel
 from .search.choices.parallel import Parallelism as Parallelism

@@ -35,11 +35,19 @@ def resized(game: dict[str, Any], size: str | None) -> dict[str, Any]:
     width, height = int(sides[1]), int(sides[2] or sides[1])
     if game["name"] == "SameGame" or {"width", "height"} <= game.keys():
         return game | {"width": width, "height": height}
-    if width == height and game["name"] == "PgxGame":
-        return game | {"options": [["size", width]], "max_steps": None}
+    if width == height and game["name"] in ADAPTERS.values():
+        return with_options(game, {"size": width})
     if width == height and ("size" in game or _is_built_in(game)):
         return game | {"size": width}
-    raise ValueError(f"{game.get('game', game['name'])} has no size {size}")
+    name = game.get("game", game["name"])
+    raise ValueError(f"{name} has no size {size}: set its own option by --game-option NAME=X")
+
+
+def with_options(game: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
+    if not (options and game["name"] in ADAPTERS.values() and can_build(game)):
+        return game | options
+    kept = dict(game.get("options", ())) | options
+    return game | {"max_steps": kept.pop("max_steps", None), "options": list(kept.items())}
 
 
 def can_build(game: dict[str, Any]) -> bool:

@@ -15,9 +15,11 @@ class Comparison:
     Attributes:
         leads: [B] its score minus the other's, state by state. It is +∞ where only the other
             failed, −∞ where only it failed, and NaN where both did.
+        agents: the method, the model and the budget of each side, if both are results of `solve`.
     """
 
     leads: Float[np.ndarray, " B"]
+    agents: tuple[str, str] | None = None
 
     @property
     def lead(self) -> float:
@@ -52,6 +54,12 @@ class Comparison:
         return self.lead - margin, self.lead + margin
 
     def __str__(self) -> str:
+        if self.agents is None:
+            return self._outcome
+        return f"against {self.agents[1]}, {self.agents[0]} {self._outcome}"
+
+    @property
+    def _outcome(self) -> str:
         low, high = self.interval()
         lead = f"leads by {self.lead:z.5g} (95%: {low:z.5g} to {high:z.5g})"
         counts = f"better on {self.wins} of {len(self.leads)}, and worse on {self.losses}"
@@ -89,8 +97,9 @@ def compare(ours: Any, theirs: Any) -> Comparison:
             "a comparison needs one score for each of the same states, "
             f"not scores of shapes {first.shape} and {second.shape}"
         )
+    are_named = hasattr(ours, "agent") and hasattr(theirs, "agent")
     with np.errstate(invalid="ignore"):
-        return Comparison(first - second)
+        return Comparison(first - second, (ours.agent, theirs.agent) if are_named else None)
 
 
 def _scores(result: Any) -> Float[np.ndarray, " B"]:

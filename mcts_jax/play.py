@@ -138,9 +138,9 @@ def _play_games(
         return _better_games(games, play_once(jax.random.fold_in(key, env.max_steps + number)))
 
     if not algorithm.restarts:
-        return as_reported(env, play_once(key))
+        return as_finished(env, play_once(key))
     games = count_loop(algorithm.restarts + 1, restart, new_games(env, states), like=key)
-    return as_reported(env, games)
+    return as_finished(env, games)
 
 
 def _better_games(first: Games, second: Games) -> Games:
@@ -173,6 +173,17 @@ def as_reported(env: Environment, games: Games) -> Games:
         played=games.played._replace(score=games.states.score),
         best=only_successes(env, games.states, games.best),
     )
+
+
+def as_finished(env: Environment, games: Games) -> Games:
+    """`as_reported`, with the `end_score` of the games that were over at their start."""
+    reported, end_score = as_reported(env, games), environment.optional(env).end_score
+    if end_score is None:
+        return reported
+    is_unplayed = games.finished & (games.played.length == 0)
+    bonus = jnp.where(is_unplayed, batched.each(end_score, games.states), 0).astype(jnp.float32)
+    played, best = (x._replace(score=x.score + bonus) for x in (reported.played, reported.best))
+    return reported.replace(played=played, best=best)
 
 
 def new_games(env: Environment, states: States) -> Games:

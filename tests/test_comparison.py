@@ -31,6 +31,13 @@ def test_evaluate_compares_two_agents_on_the_same_boards(command, tmp_path):
     )
     written = json.loads((tmp_path / "out.json").read_text())
     leads = np.subtract([x["score"] for x in written["boards"]], written["opponent_scores"])
-    assert code == 0 and "mcts leads by" in output
+    assert (
+        code == 0
+        and "against mcts (0 simulations a move), mcts (32 simulations a move) leads by" in output
+    )
+    assert (written["budget"], written["opponent_budget"]) == (
+        {"simulations": 32},
+        {"simulations": 0},
+    )
     assert written["interval"][0] < written["lead"] == pytest.approx(leads.mean())
     assert leads.mean() > 0

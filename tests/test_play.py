@@ -60,3 +60,9 @@ def test_match_statistics():
     wilson = stats.binomtest(81, 263).proportion_ci(0.99, "wilson")
     assert mj.Match(81, 0, 182).interval(0.99) == pytest.approx(wilson)
     assert mj.Match(5, 0, 0).elo == float("inf")
+
+
+def test_a_board_that_is_dealt_without_a_move_has_its_penalty():
+    env = mj.envs.SameGame(4, 2, 2)
+    states = env.from_grids(mj.envs.parse_boards("RGRG\nGRGR"))
+    assert mj.beam_search(env, states, width=1).best.score == -2 * (4 - 2) ** 2

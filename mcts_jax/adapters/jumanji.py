@@ -1,6 +1,7 @@
 """One-player games from Jumanji: packing, routing and puzzles."""
 
 import copy
+import inspect
 import math
 import pkgutil
 import re
@@ -36,6 +37,10 @@ _GOALS: dict[str, Callable[[Any, Any], Any]] = {  # of the environment and its s
     "Sokoban": lambda env, state: env.level_complete(state),
     "Sudoku": lambda env, state: (state.board >= 0).all(),  # legal moves keep it valid
 }
+_SIZES = (  # the arguments that the option `size` sets
+    *("num_cities", "num_nodes", "num_items", "max_num_items"),
+    *("num_rows", "num_cols", "board_size", "grid_size", "cube_size"),
+)
 _OBSERVE_METHODS = ("_state_to_observation", "_observation_from_state")
 _OBSERVED_AS_STORED = ("Game2048", "GraphColoring", "Sudoku")
 _ROUTING = ("CVRP", "TSP")  # whose observations name nodes by number
@@ -68,7 +73,8 @@ class JumanjiGame:
         observation: by default, `observe` flattens the fields of Jumanji's observation into one
             vector, unscaled. With "structured" it gives them by name, and marks the nodes that a
             routing problem names by number.
-        **options: arguments for `jumanji.make`, such as a `generator`.
+        **options: arguments for `jumanji.make`, such as a `generator`, or for that generator, such
+            as `num_nodes`. `size` stands for whichever of them is the game's size.
     """
 
     game: Any
@@ -217,7 +223,19 @@ def _make(game: Any, options: dict[str, Any]) -> Any:
     known = sorted(jumanji.registered_environments())
     if game not in known:
         raise ValueError(f"Jumanji has no game {game!r}; it has {', '.join(known)}")
-    return jumanji.make(game, **options)
+    usual = jumanji.make(game, **{x: y for x, y in options.items() if x == "generator"})
+    own = inspect.signature(type(usual)).parameters
+    generator = getattr(usual, "generator", None) or getattr(usual, "_generator", None)
+    of_generator = inspect.signature(type(generator)).parameters if generator else {}
+    sizes = {x: options["size"] for x in _SIZES if "size" in options and x in (*own, *of_generator)}
+    options = {x: y for x, y in options.items() if x != "size" or not sizes} | sizes
+    if unknown := options.keys() - {*own, *of_generator}:
+        names = ", ".join([*own, *of_generator])
+        raise ValueError(f"{game} has no option {', '.join(sorted(unknown))}: it has {names}")
+    if changes := {x: options.pop(x) for x in list(options) if x not in own}:
+        kept = {x: getattr(generator, x) for x in of_generator if hasattr(generator, x)}
+        options["generator"] = type(generator)(**kept | changes)
+    return jumanji.make(game, **options) if options else usual
 
 
 def _unwrapped(env: Any) -> Any:

@@ -71,7 +71,7 @@ def _check_outputs(options: argparse.Namespace) -> None:
 
 def _inputs(options: argparse.Namespace) -> Iterator[tuple[str, Path]]:
     """Each file that the command may read, with its flag."""
-    for flag in ("boards", "moves", "start", "model", "opponent_model"):
+    for flag in ("boards", "instances", "moves", "start", "model", "opponent_model"):
         if source := getattr(options, flag):
             path = Path("/dev/stdin" if source == "-" else source)
             yield from ((flag, file) for file in (path, *files_of_run(path)))
@@ -124,6 +124,7 @@ def _solve(problem: Problem, options: argparse.Namespace, console: Console) -> i
     }
     opponent = _opponent(agent, options)
     result = mj.solve(env, states, record=options.pictures is not None, **conditions, **agent)
+    result = dataclasses.replace(result, method=name, model=found.model_name)
 
     boards: list[dict[str, Any]] = [
         {"score": report.whole(score), "moves": actions[:length].tolist()}
@@ -135,6 +136,8 @@ def _solve(problem: Problem, options: argparse.Namespace, console: Console) -> i
     simulations = int(result.simulations.sum())
     summary = {
         "method": name,
+        "model": result.model,
+        "budget": result.budget,
         "total": report.total_of(boards),
         "unsolved": int((~result.solved).sum()),
         "simulations": simulations,
@@ -150,9 +153,7 @@ def _solve(problem: Problem, options: argparse.Namespace, console: Console) -> i
     actions, describe = boards[0]["moves"], environment.optional(env).describe_action
     boards = [board | {"moves": list(map(describe, board["moves"]))} for board in boards]
     _write(seen, options, summary | {"boards": boards})
-    report.show(
-        problem, options, console, boards, actions, dataclasses.replace(result, method=name)
-    )
+    report.show(problem, options, console, boards, actions, result)
     if opponent is None or result.interrupted:
         return INTERRUPTED if result.interrupted else 0
 
@@ -163,7 +164,7 @@ def _solve(problem: Problem, options: argparse.Namespace, console: Console) -> i
     comparison = mj.compare(result, theirs)
     spent = f"{theirs.simulations.sum():,} simulations in {theirs.seconds:.1f} s"
     console.print(f"the opponent, {theirs.method}: {spent}")
-    console.print(f"{name} {comparison}")
+    console.print(str(comparison))
     _write(seen, options, summary | report.of_comparison(comparison, theirs) | {"boards": boards})
     return 0
 
@@ -199,12 +200,14 @@ def _match(problem: Problem, options: argparse.Namespace, console: Console) -> i
     env = problem.env
     if options.seconds:
         raise ValueError("a match is played with --simulations, not --seconds")
-    if options.pictures:
-        raise ValueError("--pictures is only for games of one player")
+    for flag in ("pictures", "instances"):
+        if getattr(options, flag):
+            raise ValueError(f"--{flag} is only for games of one player")
     opponent_model = load_model(options.opponent_model, options)
     found = resolve(_method(env, problem.model, options), env, problem.model)
     require_tree_search(found)
-    name, opponent = found.name, resolve(options.opponent, env, opponent_model).name
+    other = resolve(options.opponent, env, opponent_model)
+    name, opponent = found.name, other.name
     ours = _given(options.simulations, MATCH_SIMULATIONS)
     theirs = _given(options.opponent_simulations, ours)
     sides = (
@@ -227,7 +230,10 @@ def _match(problem: Problem, options: argparse.Namespace, console: Console) -> i
     console.print(f"{name} against {opponent}")
     report.show_match(console, match)
     summary = {"win_rate": match.win_rate, "interval": match.interval()}
-    _write(env, options, {"method": name, "opponent": opponent} | match._asdict() | summary)
+    own_side = {"method": name, "model": found.model_name, "budget": {"simulations": ours}}
+    other_side: dict[str, Any] = {"opponent": opponent, "opponent_model": other.model_name}
+    other_side |= {"opponent_budget": {"simulations": theirs}}
+    _write(env, options, own_side | other_side | match._asdict() | summary)
     return 0
 
 

@@ -30,13 +30,15 @@ OPPONENT_FLAGS = ("opponent", "opponent_model", "opponent_simulations")
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.usage = (
-        "mcts-jax evaluate (--boards FILE | --random N [--size WxH] [--colors C]) [--method NAME]\n"
-        "                [--simulations N | --seconds S] [--model PATH] [--json OUT] [...]"
+        "mcts-jax evaluate (--boards FILE | --instances FILE | --random N) [--game NAME]\n"
+        "                [--method NAME] [--simulations N | --seconds S] [--model PATH] [...]"
     )
     add = parser.add_mutually_exclusive_group(required=True).add_argument
     meaning = "SameGame boards as text, JSON, .npy or a program's arrays; - for standard input"
-    add("--boards", metavar="FILE", help=f"{meaning} (this or --random is required)")
-    meaning = "number of random boards, or of games in a match (this or --boards is required)"
+    add("--boards", metavar="FILE", help=f"{meaning} (one of these three is required)")
+    meaning = "an .npz file of any game's states (one of these three is required)"
+    add("--instances", metavar="FILE", help=meaning)
+    meaning = "number of random boards, or of games in a match (one of these three is required)"
     add("--random", type=at_least(1), metavar="N", help=meaning)
 
     add = parser.add_mutually_exclusive_group().add_argument
@@ -104,7 +106,7 @@ def warn_for_problem(options: argparse.Namespace, problem: Problem) -> None:
 
 
 def warn_for_solver(options: argparse.Namespace, solver: Any) -> None:
-    if options.boards and not getattr(solver, "is_random", True):
+    if not options.random and not getattr(solver, "is_random", True):
         _warn_if_given(options, ["seed"], f"this {solver.name} search draws no random numbers")
 
 

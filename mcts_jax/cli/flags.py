@@ -1,6 +1,7 @@
 """The forms that flags take, and the flags that name a game."""
 
 import argparse
+import ast
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -50,6 +51,16 @@ def local_path(text: str) -> Path:
     return local
 
 
+def _named_value(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not (equals and name.isidentifier()):
+        raise argparse.ArgumentTypeError(f"must look like customers=50, not {text}")
+    try:
+        return name, ast.literal_eval(value)
+    except (ValueError, SyntaxError):
+        return name, value
+
+
 def flag(meaning: str, default: object, **form: Any) -> dict[str, Any]:
     """Keywords for `add_argument`. The default is only stated: a flag that is not given is None."""
     return form | {"help": f"{meaning} (default: {default})"}
@@ -72,6 +83,11 @@ def add_game_flags(parser: argparse.ArgumentParser, default: str) -> None:
     add("--game", **flag(catalog.GAME_FORMS, default, metavar="NAME"))
     meaning = "size of the board; one number for a square or a walk"
     add("--size", **flag(meaning, default, metavar="WxH"))
+    meaning = "an argument of the game's class or of Jumanji's generator; give it once for each"
+    add(
+        "--game-option",
+        **flag(meaning, "none", type=_named_value, action="append", metavar="NAME=X"),
+    )
     meaning = f"SameGame's number of colours, up to {limits.MAX_COLORS}"
     add("--colors", **flag(meaning, limits.COLORS, type=at_least(1), metavar="C"))
     meaning = "what SameGame's leftover blocks cost"
@@ -80,13 +96,14 @@ def add_game_flags(parser: argparse.ArgumentParser, default: str) -> None:
 
 def game_of(options: argparse.Namespace, game: dict[str, Any], *, is_stored: bool = True) -> Any:
     """The description `game`, a preset's or a file's, changed by the flags that were given."""
+    given = dict(options.game_option or ())
     if own_code.names_own_code(options.game):
-        env = own_code.load_game(options.game, game if is_stored else None)
+        env = own_code.load_game(options.game, game if is_stored else None, given)
         return own_code.with_fields(env, _changed(describe_game(env), options))
     if options.game is not None:
         named = catalog.describe(options.game)
         game = game if named.items() <= game.items() and catalog.can_build(game) else named
-    return catalog.build(_changed(game, options))
+    return catalog.build(catalog.with_options(_changed(game, options), given))
 
 
 def _changed(game: dict[str, Any], options: argparse.Namespace) -> dict[str, Any]:

@@ -61,23 +61,28 @@ def load_solver(name: str) -> Any:
     return solver
 
 
-def load_game(name: str, stored: dict[str, Any] | None) -> Any:
-    """A class, a function or an instance. It gets the fields that a model or run of it `stored`."""
-    env = load(name)
-    fields = {
-        x: _hashable(value)
-        for x, value in (stored or {}).items()
-        if x != "name" and not is_digest(value)
+def load_game(name: str, stored: dict[str, Any] | None, options: dict[str, Any]) -> Any:
+    """A class, a function or an instance, with `options` and else with the `stored` fields."""
+    make, stored = load(name), stored or {"name": None}
+    is_made = not callable(make) or (hasattr(make, "step") and not isinstance(make, type))
+    is_stored = stored["name"] == getattr(make, "__name__", "")
+    required = {
+        x: stored[x]
+        for x in _required(make) & stored.keys()
+        if is_stored and not is_digest(stored[x])
     }
-    if callable(env) and (isinstance(env, type) or not hasattr(env, "step")):
-        is_stored = stored is not None and stored["name"] == getattr(env, "__name__", None)
-        given = {x: fields[x] for x in _required(env) & fields.keys()} if is_stored else {}
-        try:
-            env = env(**given)
-        except TypeError as error:
-            raise ValueError(f"{name} cannot be made without arguments: {error}") from error
-    if stored is not None and stored["name"] == type(env).__name__:
-        env = with_fields(env, stored)
+    arguments = {x: _hashable(value) for x, value in (required | options).items()}
+    try:
+        if is_made:
+            env = dataclasses.replace(make, **arguments) if arguments else make
+        else:
+            env = make(**arguments)
+    except TypeError as error:
+        advice = "give its arguments by --game-option NAME=X"
+        raise ValueError(f"{name} cannot be made ({error}): {advice}") from error
+    # A function may derive any field from its options, such as the length of a game from its size.
+    if stored["name"] == type(env).__name__ and (is_stored or not options):
+        env = with_fields(env, {x: value for x, value in stored.items() if x not in options})
     prepare(env)
     return env
 

@@ -30,6 +30,8 @@ def set_up(options: argparse.Namespace) -> Problem:
     env = game_of(options, game, is_stored=model is not None)
     if options.boards:
         return _from_file(env, model, options)
+    if options.instances:
+        return Problem(env, mj.load_states(options.instances, env), model)
     require_room_for_games(env, options.random)
     deal = jax.jit(lambda key: mj.initial_states(env, key, options.random))
     return Problem(env, deal(jax.random.key(options.seed or 0)), model)

@@ -98,6 +98,8 @@ def show_match(console: Console, match: Match) -> None:
 def of_comparison(comparison: Comparison, opponent: mj.SolveResult) -> dict[str, Any]:
     return {
         "opponent": opponent.method,
+        "opponent_model": opponent.model,
+        "opponent_budget": opponent.budget,
         "opponent_scores": list(map(whole, opponent.solution.score.tolist())),
         "opponent_unsolved": int((~opponent.solved).sum()),
         "lead": whole(comparison.lead),

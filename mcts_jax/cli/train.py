@@ -15,6 +15,7 @@ from mcts_jax.cli.flags import add_game_flags, flag, game_of, path, switch
 from mcts_jax.config.options import OPTIONS, TrainingConfig
 from mcts_jax.config.presets import PRESETS, find_preset
 from mcts_jax.environment import Environment
+from mcts_jax.environment.state_files import load_states
 from mcts_jax.models.files import MODEL_FILE, read_model
 from mcts_jax.training import run_folder
 
@@ -43,6 +44,10 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--start-or-resume", **switch(meaning))
     meaning = "at the end, copy the model to this new file"
     add("--export", **flag(meaning, "no copy", type=path, metavar="FILE"))
+    meaning = "an .npz file of states to train on"
+    add("--instances", **flag(meaning, "the game deals them", type=path, metavar="FILE"))
+    meaning = "an .npz file of states that each evaluation plays"
+    add("--validation", **flag(meaning, "the first instances", type=path, metavar="FILE"))
     add_game_flags(parser, "the preset's, or else samegame on 7x7")
     for name, field in OPTIONS.items():
         if name in _SECTIONS:
@@ -76,6 +81,9 @@ def run(options: argparse.Namespace) -> int:
         _check_export(options.export)
 
     env, config = _game_and_options(options, typed)
+    own |= {
+        x: load_states(getattr(options, x), env) for x in run_folder.SETS if getattr(options, x)
+    }
     resume: Any = "auto" if options.start_or_resume else options.resume
     model = training.train(env, config, options.out, resume=resume, **own)
     if devices.is_first_host():

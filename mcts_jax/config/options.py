@@ -188,7 +188,7 @@ class TrainingConfig:
 
     @property
     def evaluates(self) -> bool:
-        """Whether the run is long enough to reach an evaluation."""
+        """Whether the run is long enough to be evaluated before its end, and so has baselines."""
         is_long_enough = self.minutes > 0 or self.generations >= self.evaluate_every
         return self.evaluate_every > 0 and is_long_enough
 

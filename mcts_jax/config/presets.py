@@ -12,52 +12,19 @@ class Preset(NamedTuple):
     size: str | None = "7x7"
 
 
-_SMALL_NETWORK = TrainingConfig(
-    generations=20,
-    games=1024,
-    channels=24,
+_SMOKE = TrainingConfig(
+    generations=2,
+    games=32,
+    parallel_games=16,
+    simulations=4,
+    channels=8,
     blocks=1,
-    replay_size=40_000,
-    batch_size=128,
+    replay_size=1000,
+    batch_size=32,
     learning_rate=3e-3,
     half_life=10.0,
-)
-_POLICY = _SMALL_NETWORK.replace(
-    method="policy-mcts",
-    generations=1,
-    games=20_480,
-    simulations=16,
-    jump_start_simulations=300,
-    exploration=8.0,
-    rollout="network",
-    policy_target="best",
-    replay_size=300_000,
-    batch_size=256,
-    epochs=4,
-    patience=2,
-    fresh_weights=True,
-    half_life=0.0,
-    evaluate_every=0,
-)
-_PV = _SMALL_NETWORK.replace(
-    method="pv-mcts",
-    generations=16,
-    games=1536,
-    exploration=0.6,
-    prior_temperature=5.0,
-    dirichlet_fraction=0.1,
-    policy_target="best",
-    value_weight=1e-4,
-    value_scale=500.0,
-    w_under=4.0,
-    replay_size=60_000,
-    half_life=4.0,
-    l2=1e-5,
-    network="moves",
-    observation="moves",
-    channels=96,
-    blocks=2,
-    evaluate_every=4,
+    evaluation_games=16,
+    evaluate_every=2,
 )
 _LOOK_AHEAD = TrainingConfig(
     method="look-ahead",
@@ -169,6 +136,20 @@ _SMALL_PLANES = _SAMEGAME_PLANES.replace(
     evaluate_every=10,
 )
 
+_FATES: dict[str, Any] = {"observation": "fates", "channels": 16, "blocks": 2}
+
+# What each tree method changes in the presets of policy iteration, in a game for one player.
+_OF_VALUE_TREES = {"simulations": 8, "backup": "max", "value_target": "lambda-return"}
+TREE_RECIPES: dict[str, dict[str, Any]] = {
+    "gumbel": _OF_VALUE_TREES | {"max_considered": 4},
+    "pv-mcts": _OF_VALUE_TREES | {"policy_target": "visits", "dirichlet_fraction": 0.1},
+    "alphazero": _OF_VALUE_TREES,
+    "mpv-mcts": _OF_VALUE_TREES,
+    "policy-mcts": {"simulations": 8, "rollout": "network"},
+}
+# A guided rollout calls the network at every move, which only a short game can afford.
+WITH_RANDOM_ROLLOUTS: dict[str, Any] = {"simulations": 24, "rollout": "uniform"}
+
 # The thesis's early stopping has no limit on epochs. It does not give the share of root noise, nor
 # (outside Table 5.1) how many games run at once.
 _TABLE_5_1 = TrainingConfig(
@@ -215,29 +196,18 @@ _TABLE_6_1 = _LARGE_RUN.replace(
 )
 
 PRESETS = {
-    "smoke": Preset(
-        _SMALL_NETWORK.replace(
-            generations=2,
-            games=32,
-            parallel_games=16,
-            simulations=4,
-            channels=8,
-            replay_size=1000,
-            batch_size=32,
-            evaluation_games=16,
-            evaluate_every=2,
-        ),
-        size="5x5",
-    ),
+    "smoke": Preset(_SMOKE, size="5x5"),
     "one-player": Preset(_ONE_PLAYER),
     "two-players": Preset(_TWO_PLAYERS, game="gomoku", size="7"),
     "planes-7x7": Preset(_SMALL_PLANES),
     "planes-15x15": Preset(_SAMEGAME_PLANES, size="15x15"),
+    "fates-7x7": Preset(_SMALL_PLANES.replace(**_FATES)),
+    "fates-15x15": Preset(
+        _SAMEGAME_PLANES.replace(**_FATES, games=256, evaluate_every=20), size="15x15"
+    ),
     "look-ahead": Preset(_LOOK_AHEAD),
     "look-ahead-10x10": Preset(_LOOK_AHEAD_10, size="10x10"),
     "look-ahead-15x15": Preset(_LOOK_AHEAD_15, size="15x15"),
-    "policy-cpu": Preset(_POLICY),
-    "pv-cpu": Preset(_PV),
     "tic-tac-toe": Preset(
         _ALPHAZERO.replace(
             network="dense",
@@ -312,7 +282,7 @@ def samegame_preset(cells: int, method: str | None) -> TrainingConfig:
     if method in (None, "look-ahead", "beam"):
         by_side = {7: "look-ahead", 10: "look-ahead-10x10", 15: "look-ahead-15x15"}
     else:
-        by_side = {7: "planes-7x7", 15: "planes-15x15"}
+        by_side = {7: "fates-7x7", 15: "fates-15x15"}
     return preset(by_side[min(by_side, key=lambda side: abs(math.log(side**2 / cells)))])
 
 

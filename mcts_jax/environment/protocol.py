@@ -121,7 +121,7 @@ class OptionalMembers:
             of the position after `action`. Without it, all positions of a game have the same.
         exploration: PUCT's C for this game's plain search, which `solve` and `named_algorithm` use.
         shipped_model: the name or path of the model that a method plays when it is given none.
-        end_score: what `solve` reports for a game that is over before its first move; otherwise 0.
+        end_score: the score of a game that is over before its first move; otherwise 0.
         describe_action: a move as result files and pictures give it: any JSON value.
         draw: `(axes, state, *, action=None, values=None)` draws a position on Matplotlib axes,
             marking one `action` or showing `values` [A]. It may return the values' colour scale.

@@ -44,7 +44,9 @@ class TracedGame(PyTree):
             compiled_in = (_as_it_is_now(type(env), game, contents), contents)
             return cls(kind=type(env), compiled_in=compiled_in, fields=None)
         fields = Partitioned.of(attributes(env))
-        if all(array is None for array in fields.arrays):
+        if not _has_hash(fields.others) or not (
+            dataclasses.is_dataclass(env) or any(x is not None for x in fields.arrays)
+        ):
             raise TypeError(f"{type(env).__name__} must be hashable: make it a frozen dataclass")
         return cls(kind=type(env), compiled_in=None, fields=fields)
 

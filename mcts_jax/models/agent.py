@@ -16,7 +16,7 @@ from mcts_jax._base.frameworks import is_module
 from mcts_jax.config.options import TrainingConfig
 from mcts_jax.models.interface import Interface, batch_of_one, flat_shape
 from mcts_jax.models.linen import LinenNetwork
-from mcts_jax.networks.automatic import InputScale
+from mcts_jax.networks.automatic import InputScale, for_rows
 
 MakeNetwork: TypeAlias = Callable[..., Any]
 """Takes an `nnx.Rngs`, and `observation_shape` and `num_actions` if it asks for them by name.
@@ -221,6 +221,12 @@ def with_keys_like(agent: Agent, weights: dict[str, Any]) -> dict[str, Any]:
     wanted = jax.eval_shape(lambda x: weights_of(x, nnx.RngKey), agent)
     shared = wanted.keys() & weights.keys()
     return weights | {name: np.resize(weights[name], wanted[name].shape) for name in shared}
+
+
+def resized_like(weights: Weights, fresh: Weights) -> Weights:
+    """A network of rows has an array with a row for each, and another game may have more."""
+    places = {name for name in weights.keys() & fresh.keys() if name.endswith("/place")}
+    return weights | {name: for_rows(weights[name], len(fresh[name])) for name in places}
 
 
 def same_shapes(first: Weights, second: Weights) -> bool:

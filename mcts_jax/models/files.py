@@ -77,6 +77,7 @@ def read_model(source: str | Path) -> tuple[About, dict[str, Any]]:
             interface=Interface.of_file(about),
             has_own_network=about["custom_network"],
             generation=about["generation"],
+            source=str(source),
         ), weights
     except ModelError:
         raise
@@ -86,7 +87,7 @@ def read_model(source: str | Path) -> tuple[About, dict[str, Any]]:
 
 def files_of_run(folder: Path) -> list[Path]:
     """Those that could not be made again, if `folder` holds a run."""
-    names = ("*.safetensors", "config.json", "metrics.jsonl", f"{_CHECKPOINTS}/**/*")
+    names = ("*.safetensors", "*.npz", "config.json", "metrics.jsonl", f"{_CHECKPOINTS}/**/*")
     return [file for name in names for file in folder.glob(name)]
 
 

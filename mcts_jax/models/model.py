@@ -39,6 +39,7 @@ class About:
     interface: Interface
     has_own_network: bool
     generation: int = dataclasses.field(compare=False)
+    source: str = dataclasses.field(default="", compare=False)  # what it was loaded from
 
     @property
     def described_game(self) -> dict[str, Any]:
@@ -75,6 +76,11 @@ class Model:
     def generation(self) -> int:
         """How many generations it was trained for."""
         return self._about.generation
+
+    @property
+    def name(self) -> str:
+        """The name or the path that it was loaded by, or else its generation."""
+        return self._about.source or f"the model of generation {self.generation}"
 
     @property
     def method(self) -> str:

@@ -44,6 +44,8 @@ _MOVES_KEPT, _VALUE_EXPLORATION = 8, 2.0
 # A policy head learns to offer several good moves. A rollout that draws one needs it sharper.
 _POLICY_ROLLOUT_TEMPERATURE = 0.33
 _RESTART_NOISE = 0.25
+# A trained policy seldom ranks the best move low, and a trained value deserves the last word.
+_TRUSTING_GUMBEL = Gumbel(max_considered=4, noise_scale=0.0, value_scale=1.0, forced_playouts=2.0)
 
 
 class Play(NamedTuple):
@@ -120,6 +122,8 @@ def policy_and_value_searches(
     guide = tempered(network, _POLICY_ROLLOUT_TEMPERATURE)
     return {
         "pv-mcts": algorithms.pv_mcts(network, c=c, **by_values),
-        "gumbel": algorithms.gumbel(network, noise_scale=0.0, keep_tree=True, **by_values),
+        "gumbel": algorithms.gumbel(
+            network, selection=_TRUSTING_GUMBEL, keep_tree=True, **by_values
+        ),
         "policy-mcts": algorithms.policy_mcts(network, guide=guide, c=c, leaves=leaves),
     }

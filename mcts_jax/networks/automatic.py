@@ -218,6 +218,8 @@ class AutomaticNetwork(nnx.Module):
             across, along = (jnp.linspace(-1, 1, side)[:, None] for side in local.shape[1:3])
             place = (across * place[:1])[:, None] + (along * place[1:])[None]
             kinds = jnp.abs(local[..., :KINDS]).astype(hidden.dtype)
+        elif self.layout.axes == 1:
+            place = for_rows(place, local.shape[1])
         hidden += jnp.broadcast_to(place, hidden.shape).astype(hidden.dtype)
         if self.overall is not None and self.overall_scale is not None:
             shared = self.overall(_scaled(overall, self.overall_scale))
@@ -235,6 +237,15 @@ class AutomaticNetwork(nnx.Module):
         self.local_scale[...] = _fitted_scale(local, axis, keeps_zero=self.layout.axes == 2)
         if self.overall_scale is not None:
             self.overall_scale[...] = _fitted_scale(overall, axis, keeps_zero=False)
+
+
+def for_rows(place: Float[Array, "P C"], rows: int) -> Float[Array, "rows C"]:
+    """A first or a last row may be special, as a depot is. Further rows go between, as the mean."""
+    if rows == len(place):
+        return place
+    kept = min(rows, len(place))
+    between = jnp.repeat(place.mean(0, keepdims=True), rows - kept, axis=0)
+    return jnp.concatenate([place[: kept - kept // 2], between, place[len(place) - kept // 2 :]])
 
 
 def _as_batch(observation: Any) -> Any:

@@ -4,7 +4,7 @@ import itertools
 import json
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -20,76 +20,95 @@ _PANELS = {
 }
 _BASELINES = {"untrained": ":", "plain_search": "-."}
 
-History = Sequence[Mapping[str, float]]
+_Line = Mapping[str, float]
+Run = str | Path | Sequence[_Line]
 
 
-def plot_learning_curve(run: str | Path | History | Mapping[str, str | Path | History]) -> Figure:
-    """Draws a run's scores and losses by generation, or those of several runs by the minute.
+def plot_learning_curve(
+    run: Run | Mapping[str, Run | Sequence[Run]],
+    *,
+    axis: Literal["generations", "games", "minutes"] | None = None,
+) -> Figure:
+    """Draws the scores and losses of a run, or of several.
 
-    Evaluations have their 95% intervals, and the run's baselines are drawn as level lines.
+    Evaluations have their 95% intervals, and the first run's baselines are drawn as level lines.
     The evaluations start from that of the untrained agent.
 
     Args:
-        run: its folder, or the lines of its `metrics.jsonl`. Or for each name, such a run.
+        run: its folder, or the lines of its `metrics.jsonl`. Or for each name, such a run, or a
+            list of runs that differ in their seeds. Those are drawn as their mean, in a band from
+            the lowest to the highest.
+        axis: what runs along. By default it is generations for one run, and games for several.
 
     Returns:
         The figure.
     """
-    runs = {
-        name: _history(x) for name, x in (run if isinstance(run, Mapping) else {"": run}).items()
+    groups = {
+        name: _seeds(x) for name, x in (run if isinstance(run, Mapping) else {"": run}).items()
     }
-    figure, by_time = Picture(9, 3.5), len(runs) > 1
-    can_fail = any("solved" in line for history in runs.values() for line in history)
+    runs = [history for seeds in groups.values() for history in seeds]
+    axis = axis or ("games" if len(runs) > 1 else "generations")
+    can_fail = any("solved" in line for history in runs for line in history)
     quantities = [x for x in _PANELS if can_fail or x != "share solved"]
+    figure = Picture(9, 3.5)
     panels = dict(zip(quantities, figure.subplots(1, len(quantities)), strict=True))
-    for number, (name, history) in enumerate(runs.items()):
-        places = [line["generation"] for line in history]
-        if by_time:
-            places = list(itertools.accumulate(line["seconds"] / 60 for line in history))
-        lines = [(0, _before_training(history)), *zip(places, history, strict=True)]
+    for number, (name, seeds) in enumerate(groups.items()):
+        lines = [_placed(history, axis) for history in seeds]
         for quantity, axes in panels.items():
             for kind, (metric, label) in enumerate(_PANELS[quantity].items()):
-                style = {"color": f"C{number if by_time else kind}", "fmt": (".-", "s--")[kind]}
+                style = {"color": f"C{number if name else kind}", "fmt": (".-", "s--")[kind]}
                 label = f"{literal(name)}: {label}" if name else label
                 _draw_metric(axes, lines, metric, label=label, **style)
-        if history and history[0].get("jump_start"):
-            point = (places[0], history[0]["mean_score"])
-            panels["score"].plot(*point, "k*", markersize=10, label="jump start, by plain search")
-    _draw_baselines(panels["score"], next((x[0] for x in runs.values() if x), {}))
+        for place, line in lines[0][1:2]:
+            if line.get("jump_start"):
+                label = "jump start, by plain search"
+                panels["score"].plot(place, line["mean_score"], "k*", markersize=10, label=label)
+    _draw_baselines(panels["score"], next((history[0] for history in runs if history), {}))
     for quantity, axes in panels.items():
-        axes.set(xlabel="minutes" if by_time else "generation", ylabel=quantity)
-        axes.xaxis.set_major_locator(MaxNLocator(integer=not by_time))
+        axes.set(xlabel=axis, ylabel=quantity)
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=axis != "minutes"))
         _add_legend(axes, fontsize="small")
     return figure
 
 
-def _history(run: str | Path | History) -> History:
-    if not isinstance(run, str | Path):
-        return run
-    lines = (Path(run) / "metrics.jsonl").read_text(encoding="utf-8").splitlines()
-    return [json.loads(line) for line in lines]
+def _seeds(runs: Any) -> list[Sequence[_Line]]:
+    """The lines of one run, or of each of several."""
+    if not isinstance(runs, str | Path):
+        is_one = all(isinstance(line, Mapping) for line in runs)
+        return [runs] if is_one else [history for run in runs for history in _seeds(run)]
+    games = json.loads((Path(runs) / "config.json").read_bytes())["training"]["games"]
+    lines = map(json.loads, (Path(runs) / "metrics.jsonl").read_bytes().splitlines())
+    return [[{"games": games * line["generation"]} | line for line in lines]]
 
 
-def _before_training(history: History) -> Mapping[str, float]:
-    """The untrained agent's evaluation, if the run has one, as a line of metrics."""
-    if not history or "untrained_score" not in history[0]:
-        return {}
-    return {f"evaluation_{part}": history[0][f"untrained_{part}"] for part in ("score", "margin")}
+def _placed(history: Sequence[_Line], axis: str) -> list[tuple[float, _Line]]:
+    """Each line with its place along the axis, after one for the untrained agent."""
+    if axis == "minutes":
+        places = list(itertools.accumulate(line["seconds"] / 60 for line in history))
+    else:
+        places = [line[{"generations": "generation"}.get(axis, axis)] for line in history]
+    first = history[0].items() if history else ()
+    untrained = {x.replace("untrained", "evaluation"): y for x, y in first if "untrained" in x}
+    return [(0, untrained), *zip(places, history, strict=True)]
 
 
 def _draw_metric(
-    axes: Any,
-    lines: Sequence[tuple[float, Mapping[str, float]]],
-    metric: str,
-    fmt: str,
-    **style: Any,
+    axes: Any, seeds: list[list[tuple[float, _Line]]], metric: str, fmt: str, **style: Any
 ) -> None:
-    """Each line of metrics comes with its place on the horizontal axis."""
     margin = metric.removesuffix("_score") + "_margin"
-    if points := [(x, line[metric], line.get(margin, 0)) for x, line in lines if metric in line]:
-        across, values, margins = np.array(points, float).T
-        axes.plot(across, values, fmt, markersize=4, **style)
+    points = (
+        [(x, y[metric], y.get(margin, 0)) for x, y in lines if metric in y] for lines in seeds
+    )
+    if not (curves := [np.array(each, float).T for each in points if each]):
+        return
+    across, values, margins = min(curves, key=lambda curve: curve[0, -1])  # as far as all reach
+    if len(curves) == 1:
         axes.vlines(across, values - margins, values + margins, color=style["color"])
+    else:
+        by_seed = np.array([np.interp(across, *curve[:2]) for curve in curves])
+        axes.fill_between(across, by_seed.min(0), by_seed.max(0), color=style["color"], alpha=0.2)
+        values = by_seed.mean(0)
+    axes.plot(across, values, fmt, markersize=4, **style)
 
 
 def _draw_baselines(axes: Any, first: Mapping[str, float]) -> None:

@@ -205,7 +205,7 @@ def conclude(
         solution = known.or_better(solution)
     policy, preference = algorithm.selection.conclude(edges, algorithm.normalization(edges))
 
-    if algorithm.commit == "value":
+    if algorithm.commit == "value" or algorithm.parallelism.divides_root:
         by_value = jnp.where(edges.visited, edges.q, -jnp.inf)
         preference = jnp.where(edges.visited.any(0, keepdims=True), by_value, preference)
     seed = algorithm._tie_seed(search.context.seed, Stream.EDGE_TIES)
@@ -237,6 +237,7 @@ def _pool(edges: Edges, num_trees: int) -> Edges:
     mean_q = by_root(edges.q * edges.visits).sum(-1) / jnp.maximum(visits, 1)
     first = jax.tree.map(lambda field: by_root(field)[..., 0] if field.ndim else field, edges)
     return first.replace(
+        available=by_root(edges.available).any(-1),
         visits=visits,
         new_visits=by_root(edges.new_visits).sum(-1),
         q=jnp.where(visits > 0, mean_q, by_root(edges.estimate).mean(-1)),

@@ -214,6 +214,9 @@ def begin(
     root = simulator.evaluate(states, steps_left, root_key)
     tree, priors = simulator.refine_root(tree, root)
     priors, root_rank = algorithm.selection.prepare_root(priors, root.legal, noise_key)
+    if algorithm.parallelism.divides_root:
+        priors = algorithm.parallelism.root_shares(root.legal)
+        root = root._replace(legal=priors > 0)
     search = loop.start(
         simulator,
         algorithm,

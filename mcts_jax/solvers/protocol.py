@@ -372,4 +372,4 @@ def run_to_the_end(
     effort = Effort(jnp.float32(UNLIMITED), jnp.float32(UNLIMITED), overhead=jnp.float32(0))
     state, tally = run_steps(solver, env, task, solver.init(env, task, key), effort)
     played = play.follow(env, games, best_within_horizon(solver, task, state))
-    return play.as_reported(env, played.replace(simulations=tally.simulations))
+    return play.as_finished(env, played.replace(simulations=tally.simulations))

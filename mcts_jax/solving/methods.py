@@ -20,6 +20,7 @@ from mcts_jax.solvers.protocol import Solver
 from mcts_jax.solvers.schedules import Schedule
 from mcts_jax.solvers.sequences.annealing import Annealing
 from mcts_jax.solvers.sequences.nrpa import NRPA
+from mcts_jax.solvers.tree.solver import PolicyPlay
 
 AnySearch: TypeAlias = Algorithm | Solver | Schedule
 ModelSource: TypeAlias = Model | Network | str | Path | None
@@ -66,7 +67,7 @@ _NETWORK_SEARCHES: dict[str, Callable[[Environment, Any], Algorithm]] = {
     "pv-mcts": lambda env, model: algorithms.pv_mcts(model),
     "mpv-mcts": _mpv_mcts,
 }
-NAMES = (*SOLVERS, *_PLAIN_SEARCHES, *_NETWORK_SEARCHES)
+NAMES = (*SOLVERS, "policy", *_PLAIN_SEARCHES, *_NETWORK_SEARCHES)
 WITHOUT_NETWORK = ("annealing", *_PLAIN_SEARCHES)
 
 
@@ -74,6 +75,12 @@ class Resolved(NamedTuple):
     name: str
     search: AnySearch
     model: Any  # the one that the search plays, or None
+
+    @property
+    def model_name(self) -> str | None:
+        if isinstance(self.model, Model):
+            return self.model.name
+        return None if self.model is None else "your own"
 
 
 def resolve(
@@ -99,6 +106,8 @@ def resolve(
         raise ValueError(f"{method} cannot use this model{purpose}")
     if method in SOLVERS:
         return _with_models(SOLVERS[method](env), env, model)
+    if method == "policy":
+        return _policy_alone(env, _shipped_model("policy-mcts", env) if model is None else model)
     if method in _PLAIN_SEARCHES:
         return Resolved(method, _PLAIN_SEARCHES[method](env), None)
     model = _shipped_model(method, env) if model is None else model
@@ -139,6 +148,15 @@ def _default_name(env: Environment, model: Any, is_timed: bool) -> str:
     if model is not None or (shipped_model and shipped_model("beam")):
         return "beam"
     return "portfolio" if is_timed else "mcts"
+
+
+def _policy_alone(env: Environment, model: Any) -> Resolved:
+    """A model that has only a value gives priors by looking ahead."""
+    if model is None:
+        raise ValueError("policy needs --model, or `model` in Python: train.py makes one")
+    has_policy = not isinstance(model, Model) or model.config.learns_policy
+    search = algorithms.gumbel(model if has_policy else LookAhead(network=model), noise_scale=0.0)
+    return Resolved("policy", PolicyPlay(algorithm=search), model)
 
 
 def _network_search(name: str, env: Environment, model: Any) -> Algorithm:

@@ -30,7 +30,7 @@ from mcts_jax.solving.clock import Clock
 from mcts_jax.solving.driver import Driver
 from mcts_jax.solving.ledger import Ledger
 from mcts_jax.solving.replays import Referee, starting_games
-from mcts_jax.solving.result import SolveResult
+from mcts_jax.solving.result import SolveResult, describe_budget
 
 DEFAULT_SECONDS = 1.0  # of search, for each state
 
@@ -66,8 +66,9 @@ def solve(
         simulations: the simulations of each move, in place of `seconds`; for a beam, its width. The
             result then depends only on the arguments and the number of devices.
         method: a `Solver` such as `BeamSearch()`, a schedule such as `Restarts`, an `Algorithm`, or
-            a name: "portfolio", "greedy", "beam", "rollout-beam", "nrpa", "annealing", or one that
-            `named_algorithm` knows. By default it is that of `model`, or "beam" if the game ships
+            a name: "portfolio", "greedy", "beam", "rollout-beam", "nrpa", "annealing", "policy" for
+            a model's policy alone, or one that `named_algorithm` knows.
+            By default it is that of `model`, or "beam" if the game ships
             a model or there is a `heuristic`. Otherwise it is "portfolio", or "mcts" with
             `simulations`. A default that plays no model is never worse than greedy play.
         model: a `Model`, a name or path for `load_model`, or any network. By default, the game's
@@ -94,14 +95,17 @@ def solve(
     """
     game = prepare(env, states)
     _check(env, states, seconds, simulations, leaves)
-    schedule, name = _schedule(env, method, model, heuristic, simulations is None, leaves)
+    schedule, resolved = _schedule(env, method, model, heuristic, simulations is None, leaves)
+    name = resolved.name
     total, states = batch_size(states), jax.device_get(goals.attempts(game.env, states))
     known = starting_games(game, states, start)
     targets = _targets(env, target, total)
-    budget = f"at {simulations:,} simulations a move" if simulations is not None else ""
-    if simulations is None:
-        seconds = total * (DEFAULT_SECONDS if seconds is None else seconds)
-        budget = f"for {seconds:,g} s"
+    budget = (
+        {"seconds": seconds or DEFAULT_SECONDS}
+        if simulations is None
+        else {"simulations": simulations}
+    )
+    seconds = total * budget["seconds"] if simulations is None else None
 
     # Each host takes an equal number of the states. The last may repeat the first few.
     count = ceil_div(total, jax.process_count())
@@ -127,6 +131,8 @@ def solve(
             simulations=simulations,
             seconds=elapsed,
             method=name,
+            model=resolved.model_name,
+            budget=budget,
             interrupted=clock.is_interrupted,
             record=ledger.record,
             history=tuple(ledger.history),
@@ -135,7 +141,9 @@ def solve(
 
     @functools.cache
     def announce() -> None:
-        bar.stage(f"searching {total:,} position{'s' * (total != 1)} by {name}, {budget}")
+        bar.stage(
+            f"searching {total:,} position{'s' * (total != 1)} by {name}, {describe_budget(budget)}"
+        )
 
     def on_step(share_done: float) -> None:
         announce()
@@ -165,12 +173,13 @@ def solve(
 
 def _schedule(
     env: Environment, method: Any, model: Any, heuristic: Any, is_timed: bool, leaves: int | None
-) -> tuple[Schedule, str]:
-    """What the driver runs, and its name."""
+) -> tuple[Schedule, methods.Resolved]:
+    """What the driver runs, and what that was made of."""
     if heuristic is not None and model is not None:
         raise ValueError("give a model or a heuristic, not both")
     given = model if heuristic is None else as_network(heuristic)
-    name, search, played = methods.resolve(method, env, given, is_timed=is_timed and not leaves)
+    resolved = methods.resolve(method, env, given, is_timed=is_timed and not leaves)
+    name, search, played = resolved
     if given is not None and played is None:
         argument = "model" if heuristic is None else "heuristic"
         warn_unused(argument, "the method takes no network, or already has its own", stacklevel=4)
@@ -184,7 +193,7 @@ def _schedule(
     plays_no_model = played is None or heuristic is not None
     if method is None and plays_no_model and environment.has_solutions(env):
         schedule = schedule.after_greedy_play()
-    return schedule, name
+    return schedule, resolved
 
 
 def _targets(env: Environment, target: Any, count: int) -> Float[np.ndarray, " B"]:

@@ -7,8 +7,15 @@ from typing import Any, NamedTuple
 from mcts_jax import catalog
 from mcts_jax._base import devices
 from mcts_jax.config.options import OPTIONS, TrainingConfig
-from mcts_jax.config.presets import PRESETS, find_preset, preset, samegame_preset
-from mcts_jax.environment import Environment, description, has_two_players, optional
+from mcts_jax.config.presets import (
+    PRESETS,
+    TREE_RECIPES,
+    WITH_RANDOM_ROLLOUTS,
+    find_preset,
+    preset,
+    samegame_preset,
+)
+from mcts_jax.environment import Environment, States, description, has_two_players, optional
 from mcts_jax.environment.description import has_choice_of_observations
 from mcts_jax.environment.instance import bytes_of_state
 from mcts_jax.envs.samegame.game import SameGame
@@ -44,13 +51,15 @@ _MEMBERS = {
 
 
 class OwnParts(NamedTuple):
-    """What a caller brings in place of options. No file can hold it."""
+    """What a caller brings in place of options."""
 
     network: MakeNetwork | None = None
     small_network: MakeNetwork | None = None
     expert: Solver | Algorithm | Callable[..., Solver | Algorithm] | None = None
     objective: Any = None
     optimizer: Any = None
+    instances: States | None = None
+    validation: States | None = None
 
     def has_expert(self, config: TrainingConfig) -> bool:
         """Whether something else than the method's own search plays the training games."""
@@ -85,10 +94,10 @@ def preset_for(env: Environment, method: str | None = None, **changes: Any) -> T
             if `method` is not the model's.
 
     Returns:
-        The options, for `train`. For SameGame they are the look-ahead or the planes preset of the
+        The options, for `train`. For SameGame they are the look-ahead or the fates preset of the
         nearest size. For any other game they are "one-player" or "two-players", with batches that
-        suit the length of the game. On an accelerator, a preset that learns many times in each
-        generation has batches of up to 32 times the size.
+        suit the length of the game. A tree method changes a few of them. On an accelerator, a
+        preset that learns many times in each generation has batches of up to 32 times the size.
     """
     first = read_model(changes["start_from"])[0].config if changes.get("start_from") else None
     if first and method in (None, first.method):
@@ -97,10 +106,14 @@ def preset_for(env: Environment, method: str | None = None, **changes: Any) -> T
         config = samegame_preset(env.width * env.height, method)
     else:
         config = preset("two-players") if has_two_players(env) else _for_one_player(env)
-    growth = _growth_on_this_device(env, config)
-    config = config.replace(**{name: growth * getattr(config, name) for name in _BATCH_SIZES})
     if method == "beam":
         config = config.replace(network="value")
+    if method in TREE_RECIPES and not has_two_players(env):
+        config = config.replace(method=method, **TREE_RECIPES[method])
+    if config.has_guide and env.max_steps > _USUAL_STEPS:
+        config = config.replace(**WITH_RANDOM_ROLLOUTS)
+    growth = _growth_on_this_device(env, config)
+    config = config.replace(**{name: growth * getattr(config, name) for name in _BATCH_SIZES})
     inherited = {name: getattr(first, name) for name in _OF_A_NETWORK} if first else {}
     return config.replace(method=method or config.method, **inherited | changes)
 
@@ -204,7 +217,12 @@ def _rules(
     yield own.optimizer, of_optimizer, "the optimiser is your own"
     yield config.epochs == 1, ("patience",), "there is only one epoch"
     yield "," not in config.curriculum, ("stage_generations",), "there are no stages"
-    yield not config.evaluates, ("evaluation_games",), "the run ends before any evaluation"
+    yield not config.evaluate_every, ("evaluation_games", "validation"), "there is no evaluation"
+    yield (
+        own.validation is not None,
+        ("evaluation_games",),
+        "an evaluation plays the validation set",
+    )
     yield config.minutes, ("generations",), "the run ends after its minutes"
 
     yield not has_choice_of_observations(env), ("observation",), f"{game} has only one"

@@ -127,12 +127,23 @@ METHODS = {
 def play_of(env: Environment, config: TrainingConfig, network: Any, small: Any) -> Play:
     """How the networks that these options train are played."""
     method, player = METHODS[config.method], _greedy_player(config, network)
-    searches = {x: fitted_to(env, y) for x, y in method.searches(config, network, small).items()}
+    searches = method.searches(config, network, small)
+    if config.backup == "max" and config.learns_policy and config.method in ("gumbel", "pv-mcts"):
+        searches |= _policy_iteration(config, network, small)  # they suit a larger budget
+    searches = {name: fitted_to(env, search) for name, search in searches.items()}
     return Play(
         method=method.plays_as if has_solutions(env) else next(iter(searches)),
         searches=searches,
         look_ahead=player.replace(temperature=ROLLOUT_TEMPERATURE) if player.candidates else None,
     )
+
+
+def training_search(
+    env: Environment, config: TrainingConfig, network: Any, small: Any
+) -> Algorithm:
+    """The tree search that the networks are trained for, without noise."""
+    search, *_ = METHODS[config.method].searches(config, network, small).values()
+    return fitted_to(env, search)
 
 
 def policy_target(config: TrainingConfig) -> Any:

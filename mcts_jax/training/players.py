@@ -10,7 +10,7 @@ import jax
 from mcts_jax import algorithms, environment
 from mcts_jax._base import devices
 from mcts_jax.config.options import TrainingConfig
-from mcts_jax.environment import Environment, has_solutions, require_solutions
+from mcts_jax.environment import Environment, States, has_solutions, require_solutions
 from mcts_jax.environment.goals import with_goals
 from mcts_jax.match import OPENING_MOVES, Player, play_match
 from mcts_jax.models.agent import Weights
@@ -99,7 +99,8 @@ class Players:
 
     def search(self, request: Request) -> Algorithm:
         """The tree search that the networks are trained for, with the request's root noise."""
-        search = next(iter(self._model_of(request).searches.values()))
+        networks = self._model_of(request).observing_networks
+        search = methods.training_search(self._env, self._config, *networks)
         if self._method.expert is not None:
             return search
         return methods.exploring(self._config, search, request.noise)
@@ -164,8 +165,26 @@ def share_solved(env: Environment, name: str, share: float) -> Metrics:
 class Evaluations:
     """A score is the mean of the solved games, or with two players the win rate against UCT."""
 
-    def __init__(self, env: Environment, config: TrainingConfig, players: Players) -> None:
-        self._env, self._config, self._players = env, config, players
+    def __init__(
+        self, env: Environment, config: TrainingConfig, players: Players, states: States | None
+    ) -> None:
+        """Without `states`, the game deals the same ones each time."""
+        self._env, self._config, self._players, self._states = env, config, players, states
+
+    @property
+    def description(self) -> str:
+        config = self._config
+        name = (
+            "pv-mcts"
+            if config.method == "policy-iteration"
+            else methods.METHODS[config.method].plays_as
+        )
+        search = (
+            "greedy play"
+            if name == "beam"
+            else f"{name}, at {config.simulations} simulations a move"
+        )
+        return f"an evaluation plays {config.evaluation_games:,} games by {search}"
 
     def of_agent(self, weights: Weights, report: Report, name: str = "evaluation") -> Metrics:
         if environment.has_two_players(self._env):
@@ -180,7 +199,14 @@ class Evaluations:
 
     def _request(self, weights: Weights) -> Request:
         board_key, search_key = jax.random.split(jax.random.key(_SEED))
-        return Request(weights, board_key, search_key, self._config.evaluation_games, 0.0)
+        return Request(
+            weights,
+            board_key,
+            search_key,
+            self._config.evaluation_games,
+            0.0,
+            instances=self._states,
+        )
 
     def _mean_score(
         self, loop: SelfPlayLoop, weights: Weights, report: Report, name: str

@@ -24,9 +24,12 @@ class Display:
 
     def start(self, config: TrainingConfig) -> None:
         source = f" from the preset {config.preset}" if config.preset else ""
-        if self._visible:
-            say(f"training{source} on {devices.describe(devices.global_mesh())}", sys.stderr)
+        self.note(f"training{source} on {devices.describe(devices.global_mesh())}")
         self._bar.stage(f"compiling {config.method}")
+
+    def note(self, line: str) -> None:
+        if self._visible:
+            say(line, sys.stderr)
 
     def advance(self, share_done: float, detail: str) -> None:
         self._bar.advance(min(share_done, 1), detail)

@@ -15,7 +15,7 @@ from mcts_jax._base.arrays import default_generator
 from mcts_jax._base.files import as_path
 from mcts_jax._base.messages import show_progress, warn_unused
 from mcts_jax.config.options import OPTIONS, TrainingConfig
-from mcts_jax.environment import Environment
+from mcts_jax.environment import Environment, States
 from mcts_jax.environment.conformance import prepare
 from mcts_jax.environment.description import WithObservation, describe_game, has_chosen_observation
 from mcts_jax.models.agent import MakeNetwork
@@ -28,7 +28,7 @@ from mcts_jax.training.budget import Budget, Termination
 from mcts_jax.training.checkpoints import Checkpoints, RunState
 from mcts_jax.training.choosing import OwnParts, chosen_options, observed_game, unused_options
 from mcts_jax.training.objectives import Objective
-from mcts_jax.training.run_folder import FREE_ON_RESUME, RunError, Settings
+from mcts_jax.training.run_folder import FREE_ON_RESUME, SETS, RunError, Settings
 from mcts_jax.training.trainer import Trainer
 
 _LOCK_WAIT_SECONDS = 120  # a shared disk frees a dead node's lock only after a while
@@ -42,6 +42,8 @@ def train(
     config: TrainingConfig,
     out: str | Path,
     *,
+    instances: States | None = None,
+    validation: States | None = None,
     network: MakeNetwork | None = None,
     small_network: MakeNetwork | None = None,
     expert: Solver | Algorithm | Callable[..., Solver | Algorithm] | None = None,
@@ -58,6 +60,10 @@ def train(
         config: `preset_for(env)`, a `preset`, or any other `TrainingConfig`.
         out: the folder that keeps the run, on a disk or under gs://. It must be empty, unless the
             run is resumed.
+        instances: [N ...] states to train on, in place of those that the game deals. The run keeps
+            a copy, so it resumes without them.
+        validation: [V ...] states that each evaluation plays, and so the best model is chosen on.
+            By default they are dealt, or are the first of `instances`.
         network: makes your own Flax module from an `nnx.Rngs`, in place of the configuration's. It
             also gets `observation_shape` and `num_actions` if it has arguments of those names. Or
             it is a Linen module. It maps observations [M ...] to logits [M A] and values [M].
@@ -71,8 +77,8 @@ def train(
             `minutes`. "auto" starts the run if there is none, so that a job can be requeued. The
             run keeps its own options, and refuses any that you have set to another value.
         progress: whether to show progress, and a line for each generation.
-        callback: is given each generation's metrics and model, once they are saved. If it returns
-            True, the run ends there.
+        callback: is given each generation's metrics and model, once they are saved. Numbers that
+            it adds to the metrics are kept with them. If it returns True, the run ends there.
 
     Returns:
         The model of the last generation, which is also in `out`.
@@ -85,13 +91,18 @@ def train(
         raise ValueError(f'resume must be True, False or "auto", not {resume!r}')
     if not isinstance(config, TrainingConfig):
         raise TypeError(f"expected options such as preset_for(env), not {config!r}")
-    prepare(env)
+    for states in (instances, validation):
+        prepare(env, states)
     devices.connect_hosts()
     folder, is_auto = as_path(out), resume == "auto"
     resume = run_folder.holds_a_run(folder) if is_auto else bool(resume)
-    own = OwnParts(network, small_network, expert, objective, optimizer)
+    own = OwnParts(network, small_network, expert, objective, optimizer, instances, validation)
     if resume:
         stored = run_folder.read_settings(folder)
+        sets = {
+            x: run_folder.kept_set(folder, x, env, getattr(own, x)) for x in SETS if x in stored.own
+        }
+        own = own._replace(**sets)
         env, config = _resumed(env, config, stored)
         generator = stored.generator
     else:
@@ -135,7 +146,9 @@ def _warn_of_unused(env: Environment, config: TrainingConfig, own: OwnParts) -> 
     if config.start_from:  # what came with that model is not the caller's choice
         first = read_model(config.start_from)[0].config
         chosen = [name for name in chosen if getattr(config, name) != getattr(first, name)]
-    for name in chosen + ["small_network"] * (own.small_network is not None):
+    for name in chosen + [
+        x for x in ("small_network", "validation") if getattr(own, x) is not None
+    ]:
         if name in unused:
             warn_unused(name, unused[name], stacklevel=4)
 
@@ -186,8 +199,12 @@ def _run(
         _require_checkpoints(folder, len(history))
         if not history and not is_warm:
             state = trainer.first_state(warm=True)
-        if is_writer and resume:
+        if is_writer:
             run_folder.write_settings(folder, settings)
+            run_folder.keep_sets(folder, {name: getattr(trainer.own, name) for name in SETS})
+        if config.evaluate_every:
+            display.note(trainer.evaluations.description)
+        history[-1:] = [run_folder.last_metrics(folder, line) | line for line in history[-1:]]
         publish(state, history)
 
         budget = Budget(config, history)
@@ -202,10 +219,18 @@ def _run(
             checkpoints.save(state, history)
             publish(state, history)
             display.generation(metrics, budget.seconds_left(history))
-            if callback is not None:
-                wants_end = callback(dict(metrics), trainer.model(state, generation))
-                if devices.on_any_host(bool(wants_end)):
-                    break
+            if callback is None:
+                continue
+            wants_end = callback(shown := dict(metrics), trainer.model(state, generation))
+            added = {name: float(shown[name]) for name in shown if name not in metrics}
+            is_ending = devices.on_any_host(bool(wants_end))
+            if is_ending and config.evaluate_every and "evaluation_score" not in metrics:
+                added |= trainer.evaluations.of_agent(state.train_state.weights, reporter)
+            if added:
+                metrics |= added
+                publish(state, history)
+            if is_ending:
+                break
     return trainer.model(state, len(history))
 
 

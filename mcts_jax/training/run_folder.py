@@ -10,13 +10,20 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import filelock
+import jax
+import jax.numpy as jnp
+import numpy as np
 
 from mcts_jax import formats
 from mcts_jax._base.files import as_json, is_in_bucket, write_whole
 from mcts_jax.config.options import OPTIONS, TrainingConfig
+from mcts_jax.environment import Environment, States
 from mcts_jax.environment.description import is_digest
+from mcts_jax.environment.state_files import load_states, save_states
+from mcts_jax.environment.traced import digest
 
-_OWN_PARTS = ("expert", "objective", "optimizer")  # the shapes of its weights tell a network
+SETS = ("instances", "validation")
+_OWN_PARTS = ("expert", "objective", "optimizer", *SETS)  # a network is told by its weights
 _SETTINGS_FILE = "config.json"
 _LOCK_FILE = ".lock"
 FREE_ON_RESUME = ("generations", "minutes", "tensorboard")
@@ -91,6 +98,35 @@ def write_settings(folder: Path, settings: Settings) -> None:
         stored["training"] = vars(config) | {"network": "own"}
         stored["replaced_options"] = {"network": config.network}
     write_whole(folder / _SETTINGS_FILE, as_json(stored, indent=2))
+
+
+def keep_sets(folder: Path, sets: dict[str, States | None]) -> None:
+    for name, states in sets.items():
+        if states is not None and not (path := folder / f"{name}.npz").exists():
+            save_states(path, states)
+
+
+def kept_set(folder: Path, name: str, env: Environment, given: States | None) -> States:
+    """One of the `SETS` that a run began with. The caller may have `given` it again."""
+    if not (path := folder / f"{name}.npz").exists():
+        return given
+    kept = load_states(path, env)
+    if (
+        given is not None
+        and len({digest(list(map(jnp.asarray, jax.tree.leaves(x)))) for x in (kept, given)}) > 1
+    ):
+        raise RunError(f"the run in {folder} began with other {name}, which are in {path.name}")
+    return kept
+
+
+def last_metrics(folder: Path, line: dict[str, float]) -> dict[str, float]:
+    """With what was added to a generation's metrics after its checkpoint was written."""
+    with contextlib.suppress(OSError, ValueError, IndexError):
+        written = json.loads(
+            (folder / "metrics.jsonl").read_text().splitlines()[int(line["generation"]) - 1]
+        )
+        return {name: np.nan if x is None else x for name, x in written.items()}
+    return {}
 
 
 def write_metrics(folder: Path, history: list[dict[str, float]]) -> None:

@@ -23,7 +23,7 @@ from mcts_jax.solvers.expert import Act, Decision, Expert
 from mcts_jax.training.objectives import Objective, PlayedGames
 from mcts_jax.training.replay import NewSamples, Samples
 from mcts_jax.training.run_folder import RunError
-from mcts_jax.training.starts import OWN_GAME, Curriculum, after_random_moves
+from mcts_jax.training.starts import OWN_GAME, Curriculum, after_random_moves, drawn_from
 
 _SECONDS_PER_CALL = 0.3  # between calls the host shows progress and hears signals
 _GROWTH = 4  # of a call's work
@@ -38,6 +38,7 @@ class Request(NamedTuple):
     games: int
     noise: float  # 1 to explore, 0 to play for the score
     stage: int = OWN_GAME  # of the curriculum
+    instances: States | None = None  # to play in place of dealt ones: in order, unless it explores
 
 
 class Played(NamedTuple):
@@ -142,7 +143,10 @@ class SelfPlayLoop:
         )
         numbers = game * jax.device_count() + jax.lax.axis_index(AXIS)
         keys = jax.vmap(jax.random.fold_in, (None, 0))(request.board_key, numbers)
-        boards = jax.vmap(self._curriculum.deal, (0, None, 0))(keys, request.stage, numbers)
+        if request.instances is None:
+            boards = jax.vmap(self._curriculum.deal, (0, None, 0))(keys, request.stage, numbers)
+        else:
+            boards = drawn_from(self._own_env, request.instances, keys, numbers, request.noise > 0)
         if self._random_moves:
             key = devices.device_key(jax.random.split(request.board_key)[1])
             opened = after_random_moves(env, goals.attempts(env, boards), key, self._random_moves)

@@ -1,4 +1,4 @@
-"""Where training games start: on the boards of a curriculum, or after random moves."""
+"""Where training games start: on the boards of a curriculum or of a set, and after random moves."""
 
 import dataclasses
 import re
@@ -14,6 +14,7 @@ from mcts_jax._base import noise
 from mcts_jax._base.pytree import select, take
 from mcts_jax.config.options import TrainingConfig
 from mcts_jax.environment import Environment, State, States, batched
+from mcts_jax.environment.instance import batch_size
 from mcts_jax.search.moves.rollout import Moment, draw_legal, step_through
 
 OWN_GAME = -1  # the stage that evaluations play
@@ -59,6 +60,20 @@ def _variant(env: Any, board: str) -> Environment:
     if changes.get("colors") != named.get("colors"):
         raise ValueError(f"{board} of the curriculum has more colours than the game")
     return dataclasses.replace(env, **changes)
+
+
+def drawn_from(
+    env: Environment,
+    instances: States,
+    keys: PRNGKeyArray,
+    numbers: Int[Array, " G"],
+    at_random: Any,
+) -> States:
+    """A game of chance gets new dice, or training would learn those of its instances by heart."""
+    count = batch_size(instances)
+    drawn = jax.vmap(lambda key: jax.random.randint(key, (), 0, count, "int32"))(keys)
+    states = take(instances, jnp.where(at_random, drawn, numbers % count))
+    return batched.reseed_all(env, states, keys[0])
 
 
 def after_random_moves(env: Environment, states: States, key: PRNGKeyArray, most: int) -> States:

@@ -18,7 +18,7 @@ from mcts_jax._base.arrays import bytes_of
 from mcts_jax._base.devices import AXIS, REPLICATED, SHARDED
 from mcts_jax._base.pytree import take
 from mcts_jax.config.options import TrainingConfig
-from mcts_jax.environment import Environment
+from mcts_jax.environment import Environment, States
 from mcts_jax.environment.description import describe_game
 from mcts_jax.environment.instance import batch_size
 from mcts_jax.models import agent
@@ -61,7 +61,7 @@ class Trainer:
     """The compiled parts of a run. It touches no file but the models that its options name."""
 
     def __init__(self, env: Environment, config: TrainingConfig, own: OwnParts = NO_PARTS) -> None:
-        self.env, self._config, self._own = env, config, own
+        self.env, self._config, self.own = env, config, own
         self._learns_scale = agents.learns_scale(config)
         interface = Interface.of_game(env, has_auxiliary=config.auxiliary_weight > 0)
         self._about = About(
@@ -79,8 +79,10 @@ class Trainer:
         if not isinstance(objective, Objective):
             raise TypeError(f"objective must be an Objective, not {objective!r}")
         self.learner = Learner(env, config, objective, make_agent, own.optimizer)
+        self._instances = devices.place(own.instances)
+        config, judged = _with_validation(env, config, own)
         self.players = Players(env, config, objective, lambda x: self._model(x.weights), own)
-        self._evaluations = Evaluations(env, config, self.players)
+        self.evaluations = Evaluations(env, config, self.players, devices.place(judged))
         self._curriculum = Curriculum(env, config)
         add = functools.partial(Replay.add, validation_share=config.validation_share)
         self.add = devices.sharded_jit(
@@ -100,7 +102,9 @@ class Trainer:
             weights = devices.place(self._starting_weights(train_state.weights))
             train_state = train_state._replace(weights=weights)
         # Tracing now shows a game or network that does not fit before anything is written.
-        request = Request(train_state.weights, key, key, config.updates[0], 1.0)
+        request = Request(
+            train_state.weights, key, key, config.updates[0], 1.0, instances=self._instances
+        )
         self._require_memory(request, replay=None)  # a tree of billions cannot even be traced
         self.players.first.shapes(request)
         if config.evaluate_every:
@@ -142,6 +146,7 @@ class Trainer:
         config, first_weights = self._config, state.train_state.weights
         budget, updates = budget or Budget(config, []), config.updates
         metrics: Metrics = {"generation": generation}
+        earlier_games = (generation - 1) * config.games
         if generation == 1 and self.players.first is not self.players.training:
             metrics["jump_start"] = True
 
@@ -157,15 +162,16 @@ class Trainer:
                 break
         metrics |= _summary(done, updates[: len(done)])
         metrics |= share_solved(self.env, "solved", metrics.pop("solved"))
+        metrics["games"] = earlier_games + sum(updates[: len(done)])
         metrics["replay_size"] = state.replay.training.total
 
         is_due = config.evaluate_every and generation % config.evaluate_every == 0
         is_due = is_due and budget.affords_evaluation()
         if generation == 1 and config.evaluates and not is_last:
             metrics |= self._baselines(first_weights, report, budget)
-        if is_due or (config.evaluate_every and is_last):
+        if is_due or (config.evaluate_every and budget.is_spent(generation)):
             with budget.evaluating():
-                metrics |= self._evaluations.of_agent(state.train_state.weights, report)
+                metrics |= self.evaluations.of_agent(state.train_state.weights, report)
         return state, metrics | budget.end_generation()
 
     def _baselines(self, first_weights: Weights, report: Report, budget: Budget) -> Metrics:
@@ -173,8 +179,8 @@ class Trainer:
         metrics: Metrics = {}
         with budget.baseline(report) as report_in_time:
             with budget.evaluating():
-                metrics |= self._evaluations.of_agent(first_weights, report_in_time, "untrained")
-            metrics |= self._evaluations.of_plain_search(first_weights, report_in_time)
+                metrics |= self.evaluations.of_agent(first_weights, report_in_time, "untrained")
+            metrics |= self.evaluations.of_plain_search(first_weights, report_in_time)
         return metrics
 
     def _update(
@@ -184,7 +190,9 @@ class Trainer:
         board_key, search_key, replay_key, fit_key = jax.random.split(key, 4)
         train_state, began = state.train_state, time.perf_counter()
         stage = self._curriculum.stage(update.generation)
-        request = Request(train_state.weights, board_key, search_key, update.games, 1.0, stage)
+        request = Request(
+            train_state.weights, board_key, search_key, update.games, 1.0, stage, self._instances
+        )
         in_use = 0 if state.replay.instances is None else self._count_instances(state.replay)
         played = self._play(request, update, report)
         self_play_seconds = time.perf_counter() - began
@@ -273,7 +281,7 @@ class Trainer:
         largest = jax.lax.pmax(replay.largest_targets(), AXIS).get("value")
         if largest is None:  # an objective with no such target knows its own scale
             return jnp.float32(1)
-        if self._own.network is None:
+        if self.own.network is None:
             return agent.next_scale(weights[SCALE], largest)
         output = self._largest_output(weights, replay)
         return agent.next_own_scale(weights[SCALE], largest, output)
@@ -285,7 +293,7 @@ class Trainer:
         return jax.lax.pmax(jnp.where(in_use, abs(values), 0).max(), AXIS)
 
     def _starting_weights(self, fresh: Weights) -> Weights:
-        source, (network, small, *_) = self._config.start_from, self._own
+        source, (network, small, *_) = self._config.start_from, self.own
         model = load_model(source, network=network, small_network=small)
         model.check_plays(self.env)
         old, scale = model.config, self._config.value_scale
@@ -293,6 +301,7 @@ class Trainer:
         if self._learns_scale:
             fixed = old.value_scale if network is None else 0
             weights[SCALE] = jnp.float32(fixed or learnt_scale)
+        weights = agents.resized_like(weights, fresh)
         are_scales_fixed = scale != 0 and old.value_scale != 0
         if not agents.same_shapes(weights, fresh) or (
             are_scales_fixed and scale != old.value_scale
@@ -303,6 +312,25 @@ class Trainer:
                 f"blocks {old.blocks} and value_scale {old.value_scale}"
             )
         return weights
+
+
+def _with_validation(
+    env: Environment, config: TrainingConfig, own: OwnParts
+) -> tuple[TrainingConfig, States | None]:
+    """The states that an evaluation plays, unless they are dealt, and options with their number."""
+    sets = [states for states in (own.validation, own.instances) if states is not None]
+    if not sets:
+        return config, None
+    if not all(map(batch_size, sets)):
+        raise ValueError("a set of instances must have at least one state")
+    if own.instances is not None and config.curriculum:
+        raise ValueError("give instances or a curriculum, not both")
+    if own.validation is not None and environment.has_two_players(env):
+        raise ValueError(
+            "a game for two players is evaluated by a match, and has no validation set"
+        )
+    judged = take(sets[0], slice(config.evaluation_games if own.validation is None else None))
+    return config.replace(evaluation_games=batch_size(judged)), judged
 
 
 def _summary(updates: list[Metrics], games: list[int]) -> Metrics:

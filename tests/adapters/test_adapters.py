@@ -225,3 +225,13 @@ def test_a_puzzle_knows_its_goal(name):
     assert not env.is_goal(state)
     assert env.is_goal(state._replace(game=state.game.replace(**solved[name]())))
     assert not hasattr(knapsack(), "is_goal")
+
+
+def test_the_options_of_a_generator_can_be_named():
+    game = catalog.with_options(catalog.describe("jumanji:CVRP-v1", "50"), {"max_capacity": 40})
+    env = catalog.build(game)
+    state = jax.jit(env.init)(KEY).game
+    assert (env.num_actions, env.max_steps, state.capacity) == (51, 100, 40)
+    assert catalog.build(catalog.resized(describe_game(env), "7")).max_steps == 14
+    with pytest.raises(ValueError, match=r"no option nodes: it has .*num_nodes"):
+        JumanjiGame("CVRP-v1", nodes=5)

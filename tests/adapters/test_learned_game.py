@@ -33,3 +33,20 @@ def test_a_learned_game_is_searched_as_mctx_searches_its_model():
     np.testing.assert_allclose(ours.value, summary.value, atol=1e-5)
     assert ours.tree.nbytes < params["logits"].nbytes
     assert mj.plotting.plot_tree(theirs, 1).axes[0].collections[1].get_offsets().shape == (25, 2)
+
+
+def test_each_root_and_each_move_of_a_random_model_has_its_own_key():
+    def step(params, key, action, embedding):
+        zeros = jnp.zeros(len(action))
+        reward = jax.random.uniform(key, action.shape)
+        return mctx.RecurrentFnOutput(
+            reward=reward, discount=zeros, prior_logits=jnp.zeros((len(action), 2)), value=zeros
+        ), embedding
+
+    root = mctx.RootFnOutput(
+        prior_logits=jnp.zeros((3, 2)), value=jnp.zeros(3), embedding=jnp.zeros(3)
+    )
+    game = mj.adapters.LearnedGame(None, root, step)
+    mj.check_environment(game)
+    rewards = [jax.vmap(game.step)(game.states, jnp.full(3, action))[1] for action in (0, 1)]
+    assert len(np.unique(rewards)) == 6

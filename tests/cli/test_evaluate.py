@@ -200,7 +200,7 @@ def test_moves_read_as_a_spreadsheet_saves_them():
         ("--random 1 --size big", "15x15"),
         ("--random 1 --colors 16", "from 1 to 15"),
         ("--random 1 --simulations 2000000000", "GiB free: lower --simulations"),
-        ("--random 2000000000", "GiB free: lower --random"),
+        ("--random 2000000000", "or solve fewer states"),
         ("--random 1 --json {tmp}/no/out.json", "cannot write"),
         ("--random 1 --json {tmp}", "is a folder"),
         ("--random 1 --method mcts --trace-decay 0.5", "--trace-decay has no meaning"),

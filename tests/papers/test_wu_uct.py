@@ -2,8 +2,12 @@
 
 import math
 
+import jax
+import jax.numpy as jnp
+import pytest
+
 import mcts_jax as mj
-from tests.papers.bandit import REWARDS, visits_of
+from tests.papers.bandit import REWARDS, Bandit, visits_of
 
 WORKERS = len(REWARDS)  # so that the first round tries each action once
 
@@ -37,3 +41,14 @@ def test_tree_parallel_search_takes_a_virtual_loss_from_the_value_alone():
     scheme = mj.VirtualLoss(leaves=WORKERS, loss=0.13)
     found = visits_of(8 * WORKERS, selection=mj.UCB1(c=0.5), parallelism=scheme)
     assert found == plain_visits(8, with_loss)
+
+
+@pytest.mark.parametrize("workers", [2, 8])
+def test_root_p_gives_each_child_an_equal_search_and_plays_the_best(workers):
+    search = mj.algorithms.uct(parallelism=mj.DividedRoot(leaves=workers), commit="visits")
+    root, key = jnp.zeros(3, jnp.int32), jax.random.key(0)
+    result = mj.run_search(Bandit(), root, key, search, num_simulations=80)
+    assert result.visits.tolist() == [[16] * 5] * 3
+    assert result.action.tolist() == [REWARDS.index(max(REWARDS))] * 3
+    # Two workers have two and a half children each. Of eight, half work on two children.
+    assert result.tree.size.sum() == 3 * (workers + {2: 6, 8: 12}[workers])

@@ -321,7 +321,7 @@ def test_the_portfolio_gives_its_time_to_what_wins(clock, winner, gain):
     builders = [Claiming(score=1000.0 + (number == winner)) for number in range(3)]
     portfolio = mj.Portfolio(builders, Claiming(gain=gain))
     result = solve(Maze(), places(CODES), seconds=10, method=portfolio)
-    assert (result.solution.score >= 1001 + gain).all()
+    assert result.history[-1][1] >= 1001 + gain  # `solution` has the true scores of their moves
     spent = [
         sum(seconds for solver, seconds in clock.calls if solver is member) / 30
         for member in (*builders, portfolio.improver)

@@ -11,7 +11,7 @@ import mcts_jax as mj
 from mcts_jax.envs import Gomoku, SameGame
 from mcts_jax.solving.methods import SOLVERS, resolve
 from tests import commands
-from tests.toy_games import Errands, Maze, places
+from tests.toy_games import Errands, Maze, child_code, places
 
 KEY = jax.random.key(0)
 STORED = commands.ROOT / "tests" / "stored"
@@ -118,3 +118,16 @@ def test_a_copy_of_a_built_in_evaluator_is_treated_as_the_original():
         return seen[-1]
 
     assert (search(Watching()), search(Plain())) == ((2, 6, (6,)), (6, 6))
+
+
+def test_the_policy_alone_plays_the_highest_prior_at_each_move():
+    def network(observations):
+        return jnp.tile(jnp.array([1.0, 3, 0, 2]), (len(observations), 1)), observations[:, 0]
+
+    env, codes = Maze(), [5, 11, 500]
+    result = mj.solve(env, places(codes), method="policy", model=network, progress=False)
+    for code, actions, length in zip(codes, *result.solution[:2], strict=True):
+        for depth, action in enumerate(actions[:length].tolist()):
+            assert action == min(env.moves(code, depth), key=[1, 3, 0, 2].index)
+            code = child_code(code, action)
+    assert result.solution.length.tolist() == [4] * 3 and not result.simulations.any()

@@ -105,16 +105,30 @@ def test_a_worse_evaluation_does_not_replace_the_best():
     assert [_is_best_so_far(history[: n + 1]) for n in range(4)] == [True, False, False, True]
 
 
-def test_several_runs_share_a_plot_by_the_minute():
+def test_several_runs_share_a_plot():
     def history(seconds):
         first = {"jump_start": True, "untrained_score": 1.0, "untrained_margin": 0.5}
-        lines = [{"generation": n, "mean_score": n, "loss": 1, "seconds": seconds} for n in (1, 2)]
+        lines = [
+            {
+                "generation": n,
+                "games": 8 * n,
+                "mean_score": n * seconds,
+                "loss": 1,
+                "seconds": seconds,
+            }
+            for n in (1, 2)
+        ]
         return [lines[0] | first, lines[1]]
 
-    axes = plot_learning_curve({"slow": history(120), "fast": history(30)}).axes[0]
+    axes = plot_learning_curve({"slow": history(120), "fast": history(30)}, axis="minutes").axes[0]
     drawn = {line.get_label(): list(line.get_xdata()) for line in axes.lines}
     assert drawn["slow: self-play"] == [2, 4] and drawn["fast: self-play"] == [0.5, 1]
     assert {"untrained", "jump start, by plain search"} <= drawn.keys()
+
+    axes = plot_learning_curve({"seeds": [history(10), history(20), history(60)]}).axes[0]
+    assert axes.lines[0].get_xydata().tolist() == [[8, 30], [16, 60]]
+    band = set(map(tuple, axes.collections[0].get_paths()[0].vertices.tolist()))
+    assert band == {(8, 10), (8, 60), (16, 20), (16, 120)}
 
 
 class RowsOfErrands(toy.Errands):

@@ -77,7 +77,7 @@ def test_a_run_goes_on_with_four_devices_and_then_with_two_hosts(run, unbroken):
         (SMOKE, "is not empty"),
         (("--resume", "--simulations", 9), "simulations is 4, not 9"),
         (("--resume", "--size", "6x5"), "width is 5, not 6"),
-        (("--resume", "--preset", "pv-cpu"), "preset is smoke"),
+        (("--resume", "--preset", "one-player"), "preset is smoke"),
         (("--resume", "--generations", 3), "has 6 generations"),
     ],
 )

@@ -3,7 +3,7 @@
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from mcts_jax._base.pytree import PyTree, require_range, static
 from mcts_jax.search.choices.gumbel import Gumbel, rest_of_round
@@ -20,6 +20,7 @@ class Parallelism(PyTree):
     leaves: int = static(default=1)
 
     _calls_in_parts: ClassVar = False  # whether a round's leaves may need several calls
+    divides_root: ClassVar = False
 
     def __post_init__(self) -> None:
         require_range("leaves", self.leaves, 1)
@@ -39,6 +40,10 @@ class Parallelism(PyTree):
 
     def _most_in_call(self, selection: Any, context: Context, started: Array) -> Int[Array, " B"]:
         """How many of each tree's next simulations may share a call, if it `_calls_in_parts`."""
+        raise NotImplementedError
+
+    def root_shares(self, legal: Bool[Array, "B A"]) -> Float[Array, "B A"]:
+        """How each tree divides its simulations among the root's moves, if it `divides_root`."""
         raise NotImplementedError
 
     def steer(self, edges: Edges, q: Float[Array, "S M"]) -> tuple[Edges, Float[Array, "S M"]]:
@@ -141,14 +146,29 @@ class LeafParallel(Parallelism):
 
 
 class RootParallel(Parallelism):
-    """`leaves` separate trees share the budget, and their root statistics are pooled.
-
-    This is not the RootP of Liu et al. (2020), which divides the root's children among its workers.
-    """
+    """`leaves` separate trees share the budget, and their root statistics are pooled."""
 
     @property
     def trees(self) -> int:
         return self.leaves
+
+
+class DividedRoot(RootParallel):
+    """RootP (Liu et al. 2020, Algorithm 6): the root's children are divided among `leaves` workers.
+
+    Each child gets an equal part of the budget, and each worker searches its own children in a
+    tree of its own. Visits then tell nothing, so the move of highest value is played.
+    """
+
+    divides_root: ClassVar = True
+
+    def root_shares(self, legal: Bool[Array, "B A"]) -> Float[Array, "B A"]:
+        """The children and the workers each cut one line evenly. A share is where two overlap."""
+        children = jnp.maximum(legal.sum(1, keepdims=True), 1)
+        child, worker = jnp.cumsum(legal, axis=1) - 1, jnp.arange(len(legal))[:, None] % self.leaves
+        start = jnp.maximum(child * self.leaves, worker * children)
+        end = jnp.minimum((child + 1) * self.leaves, (worker + 1) * children)
+        return (legal * jnp.maximum(end - start, 0) / children).astype(jnp.float32)
 
 
 SCHEMES = {
@@ -158,4 +178,5 @@ SCHEMES = {
     "tree-counts": VirtualLoss(pseudo_count=1.0),
     "leaf": LeafParallel(),
     "root": RootParallel(),
+    "root-p": DividedRoot(),
 }

@@ -169,7 +169,11 @@ def score(edges: Edges, algorithm: Algorithm) -> Float[Array, "S M"]:
     q = algorithm.normalization(edges)
     if algorithm.parallelism.descents > 1:
         edges, q = algorithm.parallelism.steer(edges, q)
-    return algorithm.backup.restrict(edges, algorithm.selection.score(edges, q))
+    scores = algorithm.selection.score(edges, q)
+    if algorithm.parallelism.divides_root:  # the move that is furthest behind its share comes next
+        owed = edges.prior * (1 + edges.total(edges.new_visits)) - edges.new_visits
+        scores = jnp.where(edges.is_root, owed, scores)
+    return algorithm.backup.restrict(edges, scores)
 
 
 def add_children(

@@ -176,5 +176,20 @@ class TreeSearch(Solver):
         return TreeExpert(algorithm, simulations, sampled_moves)
 
 
+class PolicyPlay(TreeSearch):
+    """Plays the move of highest prior, whatever the budget."""
+
+    @property
+    def name(self) -> str:
+        return "policy"
+
+    @property
+    def is_random(self) -> bool:
+        return False
+
+    def size_for(self, env: Environment, workload: Workload) -> Size:
+        return super().size_for(env, workload._replace(simulations=0))
+
+
 def _is_answered(env: Environment, games: play.Games) -> Bool[Array, ""]:
     return games.best.found.all() & environment.has_solutions(env)
