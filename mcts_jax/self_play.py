@@ -27,7 +27,7 @@ class Trajectory(NamedTuple):
         policy: [B T A] the search's policy, to train on by `training.policy_loss`.
         value: [B T] what the search expected of the rest of the game, for the player to move.
         reward: [B T] the move's reward, for the player who moved. A move that ends in a failure
-            forfeits its game's gains, and costs more than any of these games has lost.
+            brings the sum of its game's rewards below the score of any of these games.
         discount: [B T] 0 after a game's last move, −1 where the turn passed, and otherwise 1.
         is_last: [B T] whether the move ended its game.
         score: [B T] the game's rewards so far, this one included, for the player who began it.

@@ -69,7 +69,7 @@ def test_the_thesis_commands_start_different_runs_and_ignore_no_flag(
     for arguments in commands:
         code, _, errors = command(*arguments)
         assert code == 0 and "warning" not in errors, (arguments, errors)
-    assert len({config for _, config in trained}) == len(commands) == 10
+    assert len({config for _, config in trained}) == len(commands) == 11
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

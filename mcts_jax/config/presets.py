@@ -241,6 +241,24 @@ PRESETS = {
         ),
         size="15x15",
     ),
+    "thesis-cpu": Preset(
+        _TABLE_5_1.replace(
+            **_FATES,
+            network="automatic",
+            generations=10,
+            games=256,
+            parallel_games=128,
+            simulations=16,
+            replay_size=80_000,
+            batch_size=128,
+            epochs=3,
+            patience=1,
+            learning_rate=4e-3,
+            muon=True,
+            evaluation_games=128,
+        ),
+        size="15x15",
+    ),
     "thesis-study": Preset(_TABLE_5_1, size="15x15"),
     **{
         f"thesis-{size}{suffix}": Preset(

@@ -203,8 +203,8 @@ def learnable(
 ) -> tuple[Float[Array, "B T"], Float[Array, "B T"]]:
     """Moves' rewards and searches' values, with a cost of failure that a network can learn.
 
-    A failure forfeits its gains, and costs more than any of these games has lost. It costs up to
-    twice that if it was far from a success, and so ending a game early never saves anything.
+    A failed game ends with a score below that of any of these games, and of one that goes on losing
+    as they do until the horizon. It is lower still if the game was far from a success.
     """
     has_failed = is_move & (reward <= failure_bound(env))
     is_sound = is_move & ~has_failed
@@ -212,11 +212,11 @@ def learnable(
         is_sound.sum(), 1
     )
     largest_score = jnp.where(is_sound, jnp.abs(score_before + reward), 0).max()
-    cost = jnp.maximum(largest_score, 2 * env.max_steps * usual_loss)
+    cost = jnp.maximum(largest_score, env.max_steps * usual_loss)
     cost = jnp.where(cost > 0, cost, 1)
 
     is_ranked = has_failed & jnp.isfinite(reward)
     distance = jnp.where(is_ranked, reward / jnp.where(is_ranked, reward, -1).min(), 1)
-    gains = jnp.maximum(score_before, 0)
-    reward = jnp.where(has_failed, -gains - cost * (1 + distance), reward)
-    return reward, jnp.where(holds_failure(env, value), jnp.sign(value) * (gains + 2 * cost), value)
+    reward = jnp.where(has_failed, -cost * (1 + distance / 2) - score_before, reward)
+    worst = 1.5 * cost + score_before
+    return reward, jnp.where(holds_failure(env, value), jnp.sign(value) * worst, value)

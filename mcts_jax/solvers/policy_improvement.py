@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt
 
 from mcts_jax import environment, play
 from mcts_jax._base import noise
 from mcts_jax._base.argmax import argmax
+from mcts_jax._base.hashing import state_hash
 from mcts_jax._base.pytree import grouped, select
 from mcts_jax.environment import Environment, States, batched, goals
 from mcts_jax.environment.instance import repeat_states
@@ -21,6 +22,7 @@ from mcts_jax.solvers.expert import Act, Decision, Expert
 _PRIOR_POWER = 0.8  # below 1, so that a policy stays sharp only while its moves keep winning
 _SHARPNESS = 2.0  # logits for a typical advantage
 _MOST_LOGITS = 4.0
+_RECENT = 16  # positions
 _TINY = 1e-30
 
 
@@ -30,6 +32,11 @@ class _Judged(NamedTuple):
     logits: Float[Array, "*positions A"]
     value: Float[Array, "*positions"]
     is_known: Bool[Array, "*positions"]
+
+
+class _Memory(NamedTuple):
+    present: _Judged  # [B ...]
+    recent: UInt[Array, "B H"]  # hashes of the last positions, in a game with a goal
 
 
 class _Tried(NamedTuple):
@@ -45,23 +52,28 @@ class PolicyImprovement(Expert):
 
     What the network said of the position that is reached serves the next move, so a move costs one
     call for each candidate. Its policy target is the prior, tilted by the candidates' advantages.
+    On the way to a goal it does not go back to a recent position, or it would go round in circles.
     """
 
     network: Network
     candidates: int
     leftover_cost: float
 
-    def init(self, env: Environment, games: play.Games) -> _Judged:
+    def init(self, env: Environment, games: play.Games) -> _Memory:
         zeros = jnp.zeros((len(games.finished), env.num_actions), jnp.float32)
-        return _Judged(zeros, zeros[:, 0], jnp.zeros_like(games.finished))
+        avoids_circles = environment.optional(env).is_goal and environment.has_solutions(env)
+        recent = jnp.zeros((len(zeros), _RECENT if avoids_circles else 0), jnp.uint32)
+        return _Memory(_Judged(zeros, zeros[:, 0], jnp.zeros_like(games.finished)), recent)
 
-    def reset(self, carry: _Judged, where: Array) -> _Judged:
-        return carry._replace(is_known=carry.is_known & ~where)
+    def reset(self, carry: _Memory, where: Array) -> _Memory:
+        present = carry.present._replace(is_known=carry.present.is_known & ~where)
+        return _Memory(present, carry.recent * ~where[:, None])
 
     def act(
-        self, env: Environment, carry: _Judged, games: play.Games, key: PRNGKeyArray, work: Array
+        self, env: Environment, memory: _Memory, games: play.Games, key: PRNGKeyArray, work: Array
     ) -> Act:
         """If a game's position is new to the network, this call judges that, and moves nothing."""
+        carry, recent = memory
         legal = batched.legal_masks(env, games.states) & ~games.finished[:, None]
         priors = legal_priors(env, games.states, carry.logits, legal)
         log_priors = jnp.where(legal, jnp.log(jnp.maximum(priors, _TINY)), -jnp.inf)
@@ -86,16 +98,26 @@ class PolicyImprovement(Expert):
         q = reward + jnp.where(is_over, self.end_value(env, after), sign * judged.value)
         tried = grouped(_Tried(actions.ravel(), is_move, bounded(q), judged), len(actions))
 
-        best = argmax(jnp.where(tried.is_move, tried.q, -jnp.inf), axis=1)
+        is_sound = tried.is_move & (tried.q > goals.failure_bound(env))
+        is_open = tried.is_move
+        if recent.size:
+            here, there = (
+                state_hash(batched.identities(env, x)).address for x in (games.states, after)
+            )
+            recent = jnp.column_stack([here, recent[:, :-1]])
+            is_back = (grouped(there, len(here))[..., None] == recent[:, None]).any(2)
+            is_onward = is_sound & ~(is_back & grouped(reward <= 0, len(here)))
+            is_open = jnp.where(is_onward.any(1, keepdims=True), is_onward, is_open)
+        best = argmax(jnp.where(is_open, tried.q, -jnp.inf), axis=1)
         action, _, q, reached = jax.tree.map(lambda x: x[jnp.arange(len(x)), best], tried)
         if environment.is_stochastic(env):
             # The real dice will bring another position, and the highest Q is also the luckiest.
             reached, q = reached._replace(is_known=jnp.zeros_like(is_new)), carry.value
         present = select(is_new, jax.tree.map(lambda x: x[:, 0], tried.after), carry)
-        policy = _improved(log_priors, tried, tried.is_move & (tried.q > goals.failure_bound(env)))
+        policy = _improved(log_priors, tried, is_sound)
         decision = Decision(action, action, policy, policy, q)
-        carry = select(is_ready[None], reached, present)
-        return Act(carry, games, decision, is_decided=is_ready, work=jnp.float32(1))
+        memory = select(is_ready[None], _Memory(reached, recent), _Memory(present, memory.recent))
+        return Act(memory, games, decision, is_decided=is_ready, work=jnp.float32(1))
 
     def _judged(self, env: Environment, states: States, wanted: Bool[Array, " M"]) -> _Judged:
         logits, value = apply_where(self.network, env, states, wanted)

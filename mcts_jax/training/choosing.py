@@ -120,12 +120,12 @@ def preset_for(env: Environment, method: str | None = None, **changes: Any) -> T
 
 def chosen_options(env: Environment, config: TrainingConfig) -> list[str]:
     """The options that the caller has set, as far as their values tell."""
-    usual = [PRESETS[config.preset].config if config.preset in PRESETS else TrainingConfig()]
-    if (default := preset_for(env, config.method)).preset == config.preset:
-        usual.append(default.replace(method=usual[0].method, network=usual[0].network))
+    named = vars(PRESETS[config.preset].config if config.preset in PRESETS else TrainingConfig())
     # A stored run names its method's own target, where a preset leaves that open.
-    usual.append(usual[0].replace(policy_target=methods.METHODS[config.method].policy_target))
-    return [x for x in OPTIONS if all(getattr(config, x) != getattr(each, x) for each in usual)]
+    usual = [named, named | {"policy_target": methods.METHODS[config.method].policy_target}]
+    if (default := preset_for(env, config.method)).preset == config.preset:
+        usual.append(vars(default) | {name: named[name] for name in ("method", "network")})
+    return [x for x in OPTIONS if all(getattr(config, x) != each[x] for each in usual)]
 
 
 def observed_game(env: Environment, config: TrainingConfig) -> Environment:

@@ -11,7 +11,7 @@ import pytest
 
 import mcts_jax as mj
 from mcts_jax.config.options import OPTIONS
-from mcts_jax.config.presets import PRESETS
+from mcts_jax.config.presets import PRESETS, TREE_RECIPES
 from mcts_jax.envs import Gomoku, SameGame, ShortestWalk
 from mcts_jax.training import (
     RunError,
@@ -118,10 +118,10 @@ def test_options_without_effect_are_named(command, trained, tmp_path):
     warned = {line.split()[1] for line in errors.splitlines() if line.startswith("warning:")}
     assert code == 0 and warned == {"--exploration", "--large-share", "--rollout"}
 
-    config = preset_for(Maze(), "beam", sampled_moves=9, games=7, generations=2, evaluation_games=8)
+    config = preset_for(Maze(), "beam", sampled_moves=9, games=7, generations=2)
     with pytest.warns(UserWarning) as caught:
         train(Maze(), config, tmp_path, progress=False)
-    assert [str(x.message).split()[0] for x in caught] == ["evaluation_games", "sampled_moves"]
+    assert [str(x.message).split()[0] for x in caught] == ["sampled_moves"]
     assert caught[0].filename == __file__
 
 
@@ -168,3 +168,17 @@ def test_any_algorithm_teaches_and_any_optimiser_fits(tmp_path):
     second = train(Maze(max_steps=3), config, tmp_path, resume=True, optimizer=frozen, **own)
     jax.tree.map(np.testing.assert_array_equal, first.network, second.network)
     assert json.loads((tmp_path / "config.json").read_text())["training"]["channels"] == 8
+
+
+@pytest.mark.parametrize("method", TREE_RECIPES)
+@pytest.mark.parametrize("game", ["samegame", "shortest-walk", "tests.toy_games:Errands"])
+def test_a_tree_method_alone_gives_its_recipe_without_a_warning(
+    command, trained, tmp_path, game, method
+):
+    code, _, errors = command("train", "--game", game, "--method", method, "--out", tmp_path)
+    ((_, config),) = trained
+    assert code == 0 and "warning" not in errors and config.games_per_update
+    if method == "policy-mcts":
+        assert config.has_guide == (game != "shortest-walk")
+    else:
+        assert (config.backup, config.value_target) == ("max", "lambda-return")

@@ -9,6 +9,7 @@ import pytest
 
 import mcts_jax as mj
 from mcts_jax import play
+from mcts_jax.environment import goals
 from mcts_jax.envs import Gomoku
 from mcts_jax.plotting import plot_learning_curve
 from mcts_jax.search.algorithm import checked
@@ -326,3 +327,37 @@ def test_a_kept_tree_of_values_has_little_spare_room_and_other_trees_have_more(m
         for keeps in (True, False)
     )
     assert kept < dropped
+
+
+def test_policy_improvement_does_not_go_round_in_circles_on_the_way_to_a_goal():
+    @dataclasses.dataclass(frozen=True)
+    class Corridor:
+        num_actions: int = 2
+        max_steps: int = 9
+
+        def init(self, key):
+            return jnp.int32(0)
+
+        def legal_actions(self, place):
+            return jnp.array([place > 0, True])
+
+        def step(self, place, action):
+            return place + 2 * action - 1, jnp.float32(-1)
+
+        def is_goal(self, place):
+            return place == 4
+
+        def observe(self, place):
+            return jnp.float32(place)
+
+    env = goals.with_goals(Corridor())
+    expert = PolicyImprovement(lambda place: (None, 9 - place), 2, 0.0)  # which leads backwards
+
+    def turn(carry, key):
+        act = expert.act(env, *carry, key, 1.0)
+        action = jnp.where(act.is_decided, act.decision.action, mj.NO_ACTION)
+        return (act.carry, play.make_moves(env, act.games, action)), None
+
+    games = play.new_games(env, mj.initial_states(env, KEY, 1))
+    (_, games), _ = jax.lax.scan(turn, (expert.init(env, games), games), jax.random.split(KEY, 9))
+    assert games.played.score == -4
