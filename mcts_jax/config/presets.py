@@ -142,13 +142,11 @@ _FATES: dict[str, Any] = {"observation": "fates", "channels": 16, "blocks": 2}
 _OF_VALUE_TREES = {"simulations": 8, "backup": "max", "value_target": "lambda-return"}
 TREE_RECIPES: dict[str, dict[str, Any]] = {
     "gumbel": _OF_VALUE_TREES | {"max_considered": 4},
-    "pv-mcts": _OF_VALUE_TREES | {"policy_target": "visits", "dirichlet_fraction": 0.1},
+    "pv-mcts": _OF_VALUE_TREES,
     "alphazero": _OF_VALUE_TREES,
     "mpv-mcts": _OF_VALUE_TREES,
     "policy-mcts": {"simulations": 8, "rollout": "network"},
 }
-# A guided rollout calls the network at every move, which only a short game can afford.
-WITH_RANDOM_ROLLOUTS: dict[str, Any] = {"simulations": 24, "rollout": "uniform"}
 
 # The thesis's early stopping has no limit on epochs. It does not give the share of root noise, nor
 # (outside Table 5.1) how many games run at once.

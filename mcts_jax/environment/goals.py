@@ -219,4 +219,5 @@ def learnable(
     distance = jnp.where(is_ranked, reward / jnp.where(is_ranked, reward, -1).min(), 1)
     reward = jnp.where(has_failed, -cost * (1 + distance / 2) - score_before, reward)
     worst = 1.5 * cost + score_before
-    return reward, jnp.where(holds_failure(env, value), jnp.sign(value) * worst, value)
+    is_lost = holds_failure(env, value) & (jnp.abs(value) > 4 * cost)
+    return reward, jnp.where(is_lost, jnp.sign(value) * worst, value)

@@ -11,6 +11,7 @@ import functools
 import gc
 import inspect
 import types
+import weakref
 import zlib
 from collections.abc import Callable, Hashable, Iterator
 from pathlib import PurePath
@@ -27,13 +28,14 @@ from mcts_jax.environment.protocol import Environment
 T = TypeVar("T")
 
 _CONTAINERS = (tuple, list, types.CellType, types.MethodType, functools.partial)
+_checksums: dict[int, str] = {}  # by the id of each array that is alive
 
 
 class TracedGame(PyTree):
     """A game that has a hash is compiled in whole, since its code may need its arrays' values."""
 
     kind: type = static()
-    compiled_in: Any = static()  # the game and what it now holds, or None
+    compiled_in: Any = static()  # the game and what it now holds, or what `fields` hold untraced
     fields: Partitioned | None  # of any other game
 
     @classmethod
@@ -44,11 +46,9 @@ class TracedGame(PyTree):
             compiled_in = (_as_it_is_now(type(env), game, contents), contents)
             return cls(kind=type(env), compiled_in=compiled_in, fields=None)
         fields = Partitioned.of(attributes(env))
-        if not _has_hash(fields.others) or not (
-            dataclasses.is_dataclass(env) or any(x is not None for x in fields.arrays)
-        ):
+        if not (_has_hash(fields.others) and attributes(env)):
             raise TypeError(f"{type(env).__name__} must be hashable: make it a frozen dataclass")
-        return cls(kind=type(env), compiled_in=None, fields=fields)
+        return cls(kind=type(env), compiled_in=tuple(_contents(fields.others, {})), fields=fields)
 
     @property
     def env(self) -> Environment:
@@ -123,14 +123,25 @@ def _contents(value: Any, seen: dict[int, Any]) -> Iterator[Hashable]:
     elif isinstance(value, jax.core.Tracer):
         yield id(value)
     elif isinstance(value, jax.Array | np.ndarray | np.generic):
-        array = np.asarray(to_stored(value))
-        yield f"{array.dtype}{array.shape} {zlib.crc32(array.tobytes())}"
+        yield _checksum(value)
     elif id(value) not in seen and not (inspect.ismodule(value) or inspect.isclass(value)):
         seen[id(value)] = value  # which keeps its id from being used again
         if inspect.isfunction(value):
             yield from (value.__code__, value.__name__)
         for part in _parts(value):
             yield from _contents(part, seen)
+
+
+def _checksum(array: Any) -> str:
+    """A JAX array never changes, so it is read only once."""
+    if id(array) in _checksums:
+        return _checksums[id(array)]
+    stored = np.asarray(to_stored(array))
+    checksum = f"{stored.dtype}{stored.shape} {zlib.crc32(stored.tobytes())}"
+    if isinstance(array, jax.Array):
+        _checksums[id(array)] = checksum
+        weakref.finalize(array, _checksums.pop, id(array), None)
+    return checksum
 
 
 def _parts(value: Any) -> list[Any]:
@@ -142,7 +153,7 @@ def _parts(value: Any) -> list[Any]:
         return sorted(value, key=repr)
     if hasattr(value, "__wrapped__"):  # such as a jitted function
         return [value.__wrapped__]
-    if isinstance(value, _CONTAINERS) or hasattr(value, "__slots__"):
+    if isinstance(value, _CONTAINERS) or (hasattr(value, "__slots__") and not attributes(value)):
         return gc.get_referents(value)
     return list(attributes(value).values())
 

@@ -27,7 +27,7 @@ from mcts_jax.solving.program import Program
 
 _COMPILING_SECONDS = 20  # about what a large solver takes
 _OVERRUN = 0.08  # of the budget, which a game may take beyond it to end, if its state has an answer
-_ONLY_PLAY = 0.25
+_ONLY_PLAY = 0.25  # of the time; if the cheapest game takes more, the first pass is the only one
 _OUT_OF_POSITIONS = 0.02  # a search that ends after this share of its work had no more to do
 
 

@@ -123,9 +123,9 @@ def solve(
         keeps_record=record,
     )
 
-    def result_of(best: Solution, simulations: np.ndarray) -> SolveResult:
-        elapsed = clock.elapsed
-        solution, solved = referee.judge(best)
+    def result_of(best: Solution, simulations: np.ndarray, *, is_final: bool) -> SolveResult:
+        elapsed, is_judged = clock.elapsed, is_final or environment.has_goals(env)
+        solution, solved = referee.judge(best) if is_judged else (best, np.asarray(best.found))
         return SolveResult(
             solution=solution,
             simulations=simulations,
@@ -148,10 +148,9 @@ def solve(
     def on_step(share_done: float) -> None:
         announce()
         bar.advance(share_done)
-        if callback and callback(
-            result_of(jax.tree.map(np.copy, ledger.best), ledger.simulations.copy())
-        ):
-            clock.is_stopped = True
+        if callback is not None:
+            so_far = jax.tree.map(np.copy, (ledger.best, ledger.simulations))
+            clock.is_stopped |= bool(callback(result_of(*so_far, is_final=False)))
 
     with show_progress(progress and devices.is_first_host()) as bar:
         bar.stage(f"compiling {name} for {devices.describe(mesh)}")
@@ -166,7 +165,7 @@ def solve(
         of_hosts = multihost_utils.process_allgather((best, simulations_run), tiled=True)
         best, simulations_run = take(of_hosts, np.arange(total))
         referee = Referee(env, states)
-    result = result_of(best, simulations_run)
+    result = result_of(best, simulations_run, is_final=True)
     referee.warn(result.solution)
     return result
 

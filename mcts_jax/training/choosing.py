@@ -10,7 +10,6 @@ from mcts_jax.config.options import OPTIONS, TrainingConfig
 from mcts_jax.config.presets import (
     PRESETS,
     TREE_RECIPES,
-    WITH_RANDOM_ROLLOUTS,
     find_preset,
     preset,
     samegame_preset,
@@ -111,7 +110,9 @@ def preset_for(env: Environment, method: str | None = None, **changes: Any) -> T
     if method in TREE_RECIPES and not has_two_players(env):
         config = config.replace(method=method, **TREE_RECIPES[method])
     if config.has_guide and env.max_steps > _USUAL_STEPS:
-        config = config.replace(**WITH_RANDOM_ROLLOUTS)
+        # A guided rollout calls the network at every move, which only a short game can afford.
+        rollout = "tabu" if "tabu" in optional(env).rollout_policies else "uniform"
+        config = config.replace(rollout=rollout, simulations=2 * config.simulations)
     growth = _growth_on_this_device(env, config)
     config = config.replace(**{name: growth * getattr(config, name) for name in _BATCH_SIZES})
     inherited = {name: getattr(first, name) for name in _OF_A_NETWORK} if first else {}

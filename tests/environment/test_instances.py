@@ -296,3 +296,16 @@ def test_a_game_is_compiled_again_whatever_part_of_it_has_changed():
         change()
         rewards.append(float(reward()))
     assert rewards == [1, 5, 7, 6, -6, 24, 4]
+
+    @dataclasses.dataclass(frozen=True)
+    class Stall:
+        stock: jax.Array
+        price: Price
+
+        def step(self, state, action):
+            return state, self.stock * self.price.amount
+
+    shop = Stall(jnp.float32(2), Price(1.0))
+    assert reward() == 2
+    shop.price.amount = 3.0
+    assert reward() == 6
