@@ -111,8 +111,7 @@ def preset_for(env: Environment, method: str | None = None, **changes: Any) -> T
         config = config.replace(method=method, **TREE_RECIPES[method])
     if config.has_guide and env.max_steps > _USUAL_STEPS:
         # A guided rollout calls the network at every move, which only a short game can afford.
-        rollout = "tabu" if "tabu" in optional(env).rollout_policies else "uniform"
-        config = config.replace(rollout=rollout, simulations=2 * config.simulations)
+        config = config.replace(rollout="uniform", simulations=3 * config.simulations)
     growth = _growth_on_this_device(env, config)
     config = config.replace(**{name: growth * getattr(config, name) for name in _BATCH_SIZES})
     inherited = {name: getattr(first, name) for name in _OF_A_NETWORK} if first else {}
