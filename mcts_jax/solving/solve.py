@@ -100,7 +100,7 @@ def solve(
     total, states = batch_size(states), jax.device_get(goals.attempts(game.env, states))
     known = starting_games(game, states, start)
     targets = _targets(env, target, total)
-    budget = (
+    budget: dict[str, float] = (
         {"seconds": seconds or DEFAULT_SECONDS}
         if simulations is None
         else {"simulations": simulations}

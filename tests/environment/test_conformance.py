@@ -22,7 +22,7 @@ def step_with(change):
 @pytest.mark.parametrize(
     ("members", "cause"),
     [
-        ({"__hash__": None}, "hashable"),
+        ({"__hash__": None, "__init__": lambda self: vars(self).update(seen=set())}, "hashable"),
         ({"legal_actions": lambda self, state: jnp.ones(4)}, r"bool\[4\], not float32\[4\]"),
         ({"step": lambda self, state, action: (state, 1.0 if action else 0.0)}, "jnp.where"),
         ({"step": step_with(lambda state, reward: state)}, r"return \(state, reward\)"),

@@ -131,7 +131,7 @@ def test_the_beam_ends_by_annealing_where_that_pays(method, env, seconds, improv
             return "the beam's games"
 
     Runner.env = env
-    schedule, name = _schedule(env, method, None, None, is_timed=True, leaves=None)
+    schedule, (name, *_) = _schedule(env, method, None, None, is_timed=True, leaves=None)
     schedule._run(schedules.Share(Runner(), np.arange(2), 2 * seconds, known=None))
     expected = [("beam", 0.75, None), ("annealing", 0.25, "the beam's games")]
     assert name == "beam"

@@ -273,7 +273,7 @@ def test_own_game_and_network_from_a_folder_with_its_own_envs(tmp_path):
         ("absent:Game", "cannot import absent:Game"),
         ("tests.toy_games:Absent", "no attribute 'Absent'"),
         ("tests.toy_games:Hashed", "Hashed: it lacks num_actions"),
-        ("tests.toy_games:Place", "without arguments"),
+        ("tests.toy_games:Place", "by --game-option"),
         ("a b:", "must look like MODULE:CLASS"),
     ],
 )

@@ -207,8 +207,8 @@ def test_a_run_of_the_fixed_scale_that_was_the_default_resumes(tmp_path):
     [
         ("--games 64 --channels 8", "look-ahead"),
         ("--size 14x13", "look-ahead-15x15"),
-        ("--method policy-mcts", "planes-7x7"),
-        ("--method gumbel --size 12x12", "planes-15x15"),
+        ("--method policy-mcts", "fates-7x7"),
+        ("--method gumbel --size 12x12", "fates-15x15"),
         ("--game nogo --size 5", "two-players"),
         ("--network residual", "look-ahead"),
     ],
