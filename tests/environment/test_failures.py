@@ -193,8 +193,11 @@ def test_a_generation_of_training(name, way, tmp_path):
         won += [score] * is_won
         totals[is_won] += [total] * bool(length)
     line = json.loads((tmp_path / "metrics.jsonl").read_text())
-    assert line["solved"] == len(won) / len(valid) < 1 and math.isfinite(line["loss"])
-    assert way or line["mean_score"] == pytest.approx(np.mean(won))
+    # A tree's best game counts, which may be a success that it did not play.
+    assert len(won) / len(valid) <= line["solved"] < 1 and math.isfinite(line["loss"])
+    assert way or (line["solved"], line["mean_score"]) == pytest.approx(
+        (len(won) / 64, np.mean(won))
+    )
     assert -1000 < min(totals[False]) <= max(totals[False]) < min(totals[True])
 
 
