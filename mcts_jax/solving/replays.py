@@ -110,10 +110,8 @@ def starting_games(
             continue
         if len(moves) > env.max_steps:
             raise ValueError(f"start's game {number + 1} has more than {env.max_steps} moves")
-        actions[number, : len(moves)], lengths[number] = (
-            np.clip(moves, -1, env.num_actions),
-            len(moves),
-        )
+        actions[number, : len(moves)] = np.clip(moves, -1, env.num_actions)
+        lengths[number] = len(moves)
         if np.any(np.mod(moves, 1)):
             raise ValueError(f"the actions of start's game {number + 1} must be whole numbers")
 

@@ -218,11 +218,8 @@ def _rules(
     yield config.epochs == 1, ("patience",), "there is only one epoch"
     yield "," not in config.curriculum, ("stage_generations",), "there are no stages"
     yield not config.evaluate_every, ("evaluation_games", "validation"), "there is no evaluation"
-    yield (
-        own.validation is not None,
-        ("evaluation_games",),
-        "an evaluation plays the validation set",
-    )
+    has_validation = own.validation is not None
+    yield has_validation, ("evaluation_games",), "an evaluation plays the validation set"
     yield config.minutes, ("generations",), "the run ends after its minutes"
 
     yield not has_choice_of_observations(env), ("observation",), f"{game} has only one"
