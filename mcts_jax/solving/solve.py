@@ -150,7 +150,8 @@ def solve(
         bar.advance(share_done)
         if callback is not None:
             so_far = jax.tree.map(np.copy, (ledger.best, ledger.simulations))
-            clock.is_stopped |= bool(callback(result_of(*so_far, is_final=False)))
+            if callback(result_of(*so_far, is_final=False)):
+                clock.is_stopped = True
 
     with show_progress(progress and devices.is_first_host()) as bar:
         bar.stage(f"compiling {name} for {devices.describe(mesh)}")
