@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
-from scipy import optimize
+from scipy import optimize, sparse
 
 import mcts_jax as mj
 
@@ -122,32 +122,38 @@ def _best_order(jobs: Jobs) -> float:
 
 
 def _best_tour(state: Any) -> float:
-    """Held and Karp's recursion, over the cities after the first."""
+    """Each city has two edges. Subtours are forbidden as they turn up (Dantzig and others 1954)."""
     cities = np.asarray(state.game.coordinates, float)
-    distance = np.linalg.norm(cities[:, None] - cities[None], axis=-1)
-    count = len(cities) - 1
-    length = np.full((1 << count, count), np.inf)
-    length[1 << np.arange(count), np.arange(count)] = distance[0, 1:]
-    for subsets in _by_size(count)[1:]:
-        for last in range(count):
-            seen = subsets[subsets >> last & 1 == 1]
-            length[seen, last] = (length[seen ^ 1 << last] + distance[1:, last + 1]).min(1)
-    return -(length[-1] + distance[1:, 0]).min()
+    count = len(cities)
+    starts, ends = np.triu_indices(count, 1)
+    lengths = np.linalg.norm(cities[starts] - cities[ends], axis=-1)
+    touches = (starts == np.arange(count)[:, None]) | (ends == np.arange(count)[:, None])
+    constraints = [optimize.LinearConstraint(touches, 2, 2)]
+    while True:
+        found = _least(lengths, constraints)
+        used = found.x > 0.5
+        edges = sparse.coo_array((lengths[used], (starts[used], ends[used])), (count, count))
+        subtours, subtour = sparse.csgraph.connected_components(edges, directed=False)
+        if subtours == 1:
+            return -found.fun
+        is_inside = subtour == np.arange(subtours)[:, None]
+        within = is_inside[:, starts] & is_inside[:, ends]
+        constraints.append(optimize.LinearConstraint(within, ub=is_inside.sum(1) - 1))
 
 
-def _least(cost: np.ndarray, constraint: optimize.LinearConstraint) -> float:
+def _least(cost: np.ndarray, constraints: Any) -> optimize.OptimizeResult:
     """Of cost · x, over zeros and ones."""
     exact = {"integrality": 1, "bounds": (0, 1), "options": {"mip_rel_gap": 0}}
-    return optimize.milp(cost, constraints=constraint, **exact).fun
+    return optimize.milp(cost, constraints=constraints, **exact)
 
 
 def _best_packing(state: Any) -> float:
     fits = optimize.LinearConstraint(state.game.weights, ub=state.game.remaining_budget)
-    return -_least(-state.game.values, fits)
+    return -_least(-state.game.values, fits).fun
 
 
 def _best_cover(cover: Cover) -> float:
-    return -_least(cover.cost, optimize.LinearConstraint(cover.holds.T.astype(float), lb=1))
+    return -_least(cover.cost, optimize.LinearConstraint(cover.holds.T.astype(float), lb=1)).fun
 
 
 def _best_cut(cut: Cut) -> float:

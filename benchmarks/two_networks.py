@@ -30,20 +30,13 @@ def search_by(env: mj.Environment, model: mj.Model, small: mj.Model | None) -> m
     return search.replace(evaluator=mj.TwoNetworks(small=small, large=model, leftover_cost=cost))
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("model", help="such as samegame-look-ahead-7x7, which has two networks")
-    parser.add_argument("--small", help="a second model, if the first has only a large network")
-    parser.add_argument("--games", type=int, default=400)
-    parser.add_argument("--budget", type=int, default=8, help="in evaluations by the large network")
-    options = parser.parse_args()
-    model, budget = mj.load_model(options.model), options.budget
+def at_equal_cost(model: mj.Model, small: mj.Model | None, count: int, budget: int) -> None:
+    """The last row is at equal simulations instead, and shows which network is the better."""
     env = catalog.build(model.game)
-    small = options.small and mj.load_model(options.small)
     ratio = operations(model.network, env) / operations(small or model.small_network, env)
     search = search_by(env, model, small)
     both: Any = search.evaluator
-    states = mj.initial_states(env, KEY, options.games)
+    states = mj.initial_states(env, KEY, count)
 
     def alone(network: Any, simulations: float) -> mj.Player:
         evaluator = mj.ValueNetwork(network=network, leftover_cost=both.leftover_cost)
@@ -68,13 +61,13 @@ def main() -> None:
 
     rivals = alone(both.small, budget * ratio), alone(both.large, budget)
     players = {f"MPV, {share:.0%} on the large": together(share) for share in LARGE_SHARES}
+    players["the large alone, with the small one's simulations"] = alone(both.large, budget * ratio)
     rival_scores = [] if has_two_players(env) else [scores(rival) for rival in rivals]
 
     def row(name: str, player: mj.Player) -> list[Any]:
         if has_two_players(env):
             matches = (
-                mj.play_match(env, KEY, player, x, games=options.games, opening_moves=2)
-                for x in rivals
+                mj.play_match(env, KEY, player, x, games=count, opening_moves=2) for x in rivals
             )
             return [name, player.num_simulations, *map(win_rate, matches)]
         ours = scores(player)
@@ -84,8 +77,19 @@ def main() -> None:
         f"against the {x} alone ({rival.num_simulations})"
         for x, rival in zip(("small", "large"), rivals, strict=True)
     )
-    title = f"{options.games} games; the large network costs {ratio:.0f} times the small one"
+    title = f"{count} games; the large network costs {ratio:.0f} times the small one"
     table(title, ["search", "simulations", *against], (row(*entry) for entry in players.items()))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("model", help="such as samegame-look-ahead-7x7, which has two networks")
+    parser.add_argument("--small", help="a second model, if the first has only a large network")
+    parser.add_argument("--games", type=int, default=400)
+    parser.add_argument("--budget", type=int, default=8, help="in evaluations by the large network")
+    options = parser.parse_args()
+    small = options.small and mj.load_model(options.small)
+    at_equal_cost(mj.load_model(options.model), small, options.games, options.budget)
 
 
 if __name__ == "__main__":

@@ -161,6 +161,12 @@ class JumanjiGame:
             raise AttributeError(f"{name} is no puzzle, and so has no `is_goal`")
         return lambda state: jnp.asarray(_GOALS[name](self._env.unwrapped, state.game), bool)
 
+    @property
+    def random_symmetry(self) -> Callable[[JumanjiState, PRNGKeyArray], tuple[JumanjiState, Array]]:
+        if _name(self._env) not in _ROUTING or not self._observer:
+            raise AttributeError(f"{_name(self._env)} has no `random_symmetry`")
+        return _mirrored
+
     @cached_property
     def _action_shape(self) -> tuple[int, ...]:
         return _action_shape(self._env)
@@ -205,6 +211,14 @@ class JumanjiGame:
 
 def _reseed(state: JumanjiState, key: PRNGKeyArray) -> JumanjiState:
     return state._replace(game=state.game.replace(key=key_like(key, state.game.key)))
+
+
+def _mirrored(state: JumanjiState, key: PRNGKeyArray) -> tuple[JumanjiState, Int[Array, " A"]]:
+    """One of the eight images of a map. Its nodes keep their numbers."""
+    places, flips = state.game.coordinates, jax.random.bernoulli(key, shape=(3,))
+    places = jnp.where(flips[None, :2], (places.min(0) + places.max(0))[None] - places, places)
+    places = jnp.where(flips[2], places[:, ::-1], places)
+    return state._replace(game=state.game.replace(coordinates=places)), jnp.arange(len(places))
 
 
 def _make(game: Any, options: dict[str, Any]) -> Any:

@@ -30,9 +30,11 @@ class TrainingConfig:
 
     Attributes:
         preset: the name of the preset that it came from, if any.
+        network_version: of the network "automatic". A run keeps that of the model it starts from.
     """
 
     preset: str = dataclasses.field(default="", compare=False)
+    network_version: int = 2
 
     seed: int = _option(0, "seed of the boards, the noise and the first weights", high=2**31 - 1)
     generations: int = _option(20, "generations in the whole run", low=1)

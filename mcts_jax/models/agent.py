@@ -155,6 +155,7 @@ def _built_in(config: TrainingConfig, interface: Interface, rngs: nnx.Rngs) -> n
                 actions,
                 bounded_value=config.bounded_value,
                 auxiliary_shape=interface.auxiliary_shape,
+                version=config.network_version,
                 **convolutions,
             )
         case "residual":

@@ -84,7 +84,7 @@ class Model:
 
     @property
     def method(self) -> str:
-        """The name of the method that plays it by default."""
+        """The name of its own method. With a budget of seconds, that leads the portfolio."""
         return self._play.method
 
     @property
@@ -125,7 +125,7 @@ class Model:
         """One of its `searches`.
 
         Args:
-            name: which. By default it is the one that `solve` plays, or PV-MCTS if that is a beam.
+            name: which. By default it is that of its `method`, or PV-MCTS if that is a beam.
 
         Returns:
             An algorithm whose networks bring their observation.

@@ -10,19 +10,22 @@ from jaxtyping import Array, Float
 
 from mcts_jax._base.compat import module_list, static_attribute
 from mcts_jax.networks.dense import SMALL
+from mcts_jax.networks.layout import FEW_ACTIONS, Layout
 from mcts_jax.networks.places import (
     KINDS,
     BoardContext,
-    Layout,
+    Nearness,
     RowContext,
     RowPools,
     by_kind,
     shifted,
 )
+from mcts_jax.networks.policy_heads import PairsHead, PassHead, PlacesHead
 
 _WINDOW_INPUTS = 300  # the most that the first layer reads around a cell
 _VECTOR_WIDENING = 4  # a vector is one place, so it can afford more channels
-_HEAD_UNITS, _POLICY_FEATURES = 64, 4
+_HEAD_UNITS = 64
+_MOST_NEAR_ROWS = 256  # the cost of their nearness grows as the square
 
 
 class InputScale(nnx.Variable):
@@ -48,10 +51,10 @@ class _Block(nnx.Module):
             channels, channels, kernel_init=nnx.initializers.zeros, dtype=dtype, rngs=rngs
         )
 
-    def __call__(self, hidden: Float[Array, "M *places C"], kinds: Any) -> Array:
+    def __call__(self, hidden: Float[Array, "M *places C"], links: Any) -> Array:
         inner = self.first(hidden)
         if self.context is not None:
-            inner += self.context(hidden, kinds)
+            inner += self.context(hidden, links)
         return hidden + self.second(nnx.relu(inner))
 
 
@@ -71,43 +74,12 @@ def _windows(planes: Float[Array, "M W H F"]) -> Float[Array, "M W H G"]:
     return planes
 
 
-class _PolicyHead(nnx.Module):
-    """An action that belongs to a place is judged there, and any other from all places."""
-
-    def __init__(
-        self, channels: int, places: int, num_actions: int, dtype: Any, rngs: nnx.Rngs
-    ) -> None:
-        def linear(inputs: int, outputs: int, **options: Any) -> nnx.Linear:
-            return nnx.Linear(inputs, outputs, dtype=dtype, rngs=rngs, **options)
-
-        # With several actions a place, they may be numbered place by place or kind by kind.
-        self.kinds = num_actions // places
-        outputs = self.kinds * (2 if self.kinds > 1 and places > 1 else 1)
-        self.local = linear(channels, outputs, kernel_init=SMALL) if outputs else None
-        has_others = num_actions % places > 0
-        self.features = linear(channels, _POLICY_FEATURES) if has_others else None
-        inputs = places * _POLICY_FEATURES
-        self.overall = linear(inputs, num_actions, kernel_init=SMALL) if has_others else None
-
-    def __call__(self, hidden: Float[Array, "M P C"]) -> Float[Array, "M A"]:
-        count, logits = len(hidden), jnp.zeros((len(hidden), 0), hidden.dtype)
-        if self.local is not None:
-            by_place, other_order = jnp.split(self.local(hidden), [self.kinds], axis=-1)
-            logits = by_place.reshape(count, -1)
-            if other_order.size:
-                logits += other_order.swapaxes(1, 2).reshape(count, -1)
-        if self.features is None or self.overall is None:
-            return logits
-        overall = self.overall(nnx.relu(self.features(hidden)).reshape(count, -1))
-        return overall.at[:, : logits.shape[1]].add(logits)
-
-
 class AutomaticNetwork(nnx.Module):
-    """A two-headed residual network for a board, for a row per action, or for a vector.
+    """A two-headed residual network for a board, for sets of rows, or for a vector.
 
-    An array of [width, height, planes] is a board, and one of [actions, features] has a row for
-    each action. The arrays of a pytree are joined by cell or by row, and any others are shown to
-    every cell or row. Anything else is read as a vector.
+    An array of [width, height, planes] is a board, and one of [rows, features] is a set whose rows
+    have actions, alone or in pairs. The arrays of a pytree are joined by cell or by row, and any
+    others are shown to every cell or row. Anything else is read as a vector.
 
     Args:
         observation: one observation, or its shapes and types.
@@ -118,6 +90,7 @@ class AutomaticNetwork(nnx.Module):
         bounded_value: whether values are squashed to within twice `value_scale`.
         value_scale: the size of a large value. The value head's output is multiplied by it.
         dtype: the precision of the arithmetic. Weights and values stay in 32 bits.
+        version: 1 builds the network that a model of format 2 or 3 holds.
         rngs: the random numbers for the first weights.
     """
 
@@ -132,6 +105,7 @@ class AutomaticNetwork(nnx.Module):
         bounded_value: bool = False,
         value_scale: float = 1.0,
         dtype: Any = jnp.float32,
+        version: int = 2,
         rngs: nnx.Rngs,
     ) -> None:
         def linear(inputs: int, outputs: int, **options: Any) -> nnx.Linear:
@@ -140,11 +114,11 @@ class AutomaticNetwork(nnx.Module):
         def context() -> Any:
             if axes == 2:
                 return BoardContext(channels, dtype, rngs)
-            return RowContext(channels, dtype, rngs) if axes else None
+            return RowContext(channels, sees_near, dtype, rngs) if axes else None
 
-        layout = Layout.of(observation, num_actions)
+        layout = Layout.of(observation, num_actions, version)
         self.layout, axes = static_attribute(layout), layout.axes
-        local, overall = jax.eval_shape(lambda x: layout.split(_as_batch(x)), observation)
+        local, overall, paired = jax.eval_shape(lambda x: layout.split(_as_batch(x)), observation)
         features, places = local.shape[-1], math.prod(local.shape[1:-1])
         channels *= 1 if axes else _VECTOR_WIDENING
         self.value_scale, self.bounded_value = value_scale, bounded_value
@@ -155,14 +129,27 @@ class AutomaticNetwork(nnx.Module):
         self.overall_scale = _unscaled(overall.size) if overall.size else None
         self.overall = linear(overall.size, channels, use_bias=False) if overall.size else None
         # Rows may have an order that their features do not tell, and cells have their coordinates.
-        self.place = nnx.Param(jnp.zeros((places if axes == 1 else axes or 1, channels), "float32"))
+        is_one_set = axes == 1 and layout.partners in ((), layout.local)
+        self.place = nnx.Param(
+            jnp.zeros((places if is_one_set else axes or 1, channels), "float32")
+        )
+        sees_near = is_one_set and places <= _MOST_NEAR_ROWS and version > 1
+        self.nearness = Nearness(features) if sees_near else None
         self.blocks = module_list(_Block(channels, context(), dtype, rngs) for _ in range(blocks))
 
         self.summary = RowPools(channels, dtype, rngs) if axes == 1 else linear(channels, channels)
         self.value_hidden = linear(2 * channels, _HEAD_UNITS)
         self.value = linear(_HEAD_UNITS + channels, 1, kernel_init=SMALL, dtype=jnp.float32)
 
-        self.policy = _PolicyHead(channels, places, num_actions, dtype, rngs)
+        self.paired_scale = _unscaled(paired.shape[-1]) if layout.paired else None
+        has_few_others = places < num_actions and 0 < num_actions % places <= FEW_ACTIONS
+        if paired is not None:
+            self.policy: Any = PairsHead(channels, paired.shape[-1], dtype, rngs)
+        elif has_few_others and version > 1:
+            whole = _HEAD_UNITS + channels
+            self.policy = PassHead(channels, whole, places, num_actions, dtype, rngs)
+        else:
+            self.policy = PlacesHead(channels, places, num_actions, dtype, rngs)
 
         self.auxiliary_shape = auxiliary_shape
         is_by_action = len(auxiliary_shape or ()) > 1
@@ -187,15 +174,18 @@ class AutomaticNetwork(nnx.Module):
         return self.with_auxiliary(observations)[:2]
 
     def with_auxiliary(self, observations: Any) -> tuple[Array, Array, Array | None]:
-        hidden, kinds = self._embedded(observations)
+        local, overall, paired = self.layout.split(observations)
+        hidden, links = self._embedded(local, overall)
         for block in self.blocks:
-            hidden = block(hidden, kinds)
+            hidden = block(hidden, links)
         count = len(hidden)
-        logits = self.policy(hidden.reshape(count, -1, hidden.shape[-1]))
 
         mean = hidden.mean(tuple(range(1, hidden.ndim - 1)))
-        judged = self.value_hidden(jnp.concatenate([mean, self._summary(hidden, kinds)], -1))
+        judged = self.value_hidden(jnp.concatenate([mean, self._summary(hidden, links)], -1))
         whole = jnp.concatenate([mean, nnx.relu(judged)], -1)
+        if self.paired_scale is not None:
+            paired = _scaled(paired, self.paired_scale)
+        logits = self.policy(hidden.reshape(count, -1, hidden.shape[-1]), whole, paired)
         value, auxiliary = self.value(whole)[:, 0], None
         if self.auxiliary is not None and self.auxiliary_shape is not None:
             auxiliary = self.auxiliary(hidden if self.is_auxiliary_local else whole)
@@ -208,35 +198,39 @@ class AutomaticNetwork(nnx.Module):
         value = 2 * jnp.tanh(value) if self.bounded_value else value
         return logits, self.value_scale * value, auxiliary
 
-    def _embedded(self, observations: Any) -> tuple[Float[Array, "M *places C"], Any]:
-        """The first features of each place, and on a board the kinds [M W H K] of its cells."""
-        local, overall = self.layout.split(observations)
+    def _embedded(
+        self, local: Float[Array, "M *places F"], overall: Float[Array, "M G"]
+    ) -> tuple[Float[Array, "M *places C"], Any]:
+        """The first features of places, and what links them: cells' kinds, or rows' nearness."""
         local = _scaled(local, self.local_scale)
         hidden = self.stem(_windows(local) if self.layout.axes == 2 else local)
-        place, kinds = self.place[...], None
+        place, links = self.place[...], None
         if self.layout.axes == 2:
             across, along = (jnp.linspace(-1, 1, side)[:, None] for side in local.shape[1:3])
             place = (across * place[:1])[:, None] + (along * place[1:])[None]
-            kinds = jnp.abs(local[..., :KINDS]).astype(hidden.dtype)
+            links = jnp.abs(local[..., :KINDS]).astype(hidden.dtype)
         elif self.layout.axes == 1:
             place = for_rows(place, local.shape[1])
+            links = None if self.nearness is None else self.nearness(local)
         hidden += jnp.broadcast_to(place, hidden.shape).astype(hidden.dtype)
         if self.overall is not None and self.overall_scale is not None:
             shared = self.overall(_scaled(overall, self.overall_scale))
             hidden += jnp.expand_dims(shared, tuple(range(1, hidden.ndim - 1)))
-        return nnx.relu(hidden), kinds
+        return nnx.relu(hidden), links
 
-    def _summary(self, hidden: Float[Array, "M *places C"], kinds: Any) -> Float[Array, "M C"]:
-        if kinds is None:
+    def _summary(self, hidden: Float[Array, "M *places C"], links: Any) -> Float[Array, "M C"]:
+        if self.layout.axes < 2:
             return self.summary(hidden)
-        return nnx.relu(self.summary(by_kind(hidden, kinds))).mean(1)
+        return nnx.relu(self.summary(by_kind(hidden, links))).mean(1)
 
     def calibrate(self, observations: Any, axis: str) -> None:
         """Scales each feature by its range in `observations`, on all the devices of `axis`."""
-        local, overall = self.layout.split(observations)
+        local, overall, paired = self.layout.split(observations)
         self.local_scale[...] = _fitted_scale(local, axis, keeps_zero=self.layout.axes == 2)
         if self.overall_scale is not None:
             self.overall_scale[...] = _fitted_scale(overall, axis, keeps_zero=False)
+        if self.paired_scale is not None:
+            self.paired_scale[...] = _fitted_scale(paired, axis, keeps_zero=False)
 
 
 def for_rows(place: Float[Array, "P C"], rows: int) -> Float[Array, "rows C"]:

@@ -1,54 +1,16 @@
-"""Reads any observation as cells, rows or a vector, and lets each place see the others."""
+"""Lets each cell or row see the others."""
 
-import math
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
 
-_DIRECTIONS = 4  # so few actions beside a grid, as in 2048, are not its rows
 KINDS = 5  # the first planes of a board, which usually say what each cell holds
 _FEW_CELLS = 4  # are added to a kind's count, so that its pool also tells how rare it is
 _HEADS = 4
-
-
-class Layout(NamedTuple):
-    """An observation is a set of *places*, each with its features, and further overall features."""
-
-    axes: int  # that number the places: 2 for cells, 1 for rows, and 0 for a vector's one place
-    is_local: tuple[bool, ...]  # for each array of the observation, whether it describes places
-
-    @classmethod
-    def of(cls, observation: Any, num_actions: int) -> Self:
-        """`observation` has the shapes and types of one."""
-        arrays = jax.tree.leaves(observation)
-        if boards := [x.shape[:2] for x in arrays if _is_board(x, num_actions)]:
-            return cls(2, tuple(x.shape[:2] == boards[0] for x in arrays))
-        by_action = tuple(x.shape[:1] == (num_actions,) for x in arrays)
-        numbers = sum(x.size for x, is_local in zip(arrays, by_action, strict=True) if is_local)
-        if numbers > num_actions and (len(arrays) == 1 or numbers > 2 * num_actions):
-            return cls(1, by_action)
-        return cls(0, (True,) * len(arrays))
-
-    def split(self, observations: Any) -> tuple[Float[Array, "M *places F"], Float[Array, "M G"]]:
-        """The features of the places, and the overall ones."""
-        local, overall = list[Array](), list[Array]()
-        for array, is_local in zip(jax.tree.leaves(observations), self.is_local, strict=True):
-            kept = 1 + self.axes * is_local
-            array = array.reshape(*array.shape[:kept], math.prod(array.shape[kept:]))
-            (local if is_local else overall).append(array.astype(jnp.float32))
-        nothing = jnp.zeros((len(local[0]), 0), jnp.float32)
-        return jnp.concatenate(local, -1), jnp.concatenate([nothing, *overall], -1)
-
-
-def _is_board(array: Any, num_actions: int) -> bool:
-    if array.ndim != 2:
-        return array.ndim > 2
-    has_cell_actions = array.size == num_actions
-    is_table = array.shape[0] == num_actions > _DIRECTIONS
-    return has_cell_actions or not (is_table or jnp.issubdtype(array.dtype, jnp.floating))
+_NEAREST = 0.03  # of the features' spread; rows that are nearer count as this near
 
 
 def shifted(array: Array, by: int, axis: int) -> Array:
@@ -106,11 +68,52 @@ class RowPools(nnx.Module):
         return self.joined(pools.reshape(len(pools), -1))
 
 
+class Nearness(nnx.Module):
+    """How near each row is to each other, by a learnt weight of each feature: distance⁻⁴.
+
+    Unlike the exponential of attention, a power suits any density of rows, and so other sizes.
+    """
+
+    def __init__(self, features: int) -> None:
+        self.weights = nnx.Param(jnp.ones(features, jnp.float32))
+
+    def __call__(self, local: Float[Array, "M N F"]) -> Float[Array, "M N N"]:
+        points = local * self.weights[...]
+        squares = jnp.square(points).sum(-1)
+        products = jnp.einsum("mif,mjf->mij", points, points, precision="highest")
+        squared = jnp.maximum(squares[:, :, None] + squares[:, None] - 2 * products, 0)
+        return jnp.where(
+            jnp.eye(local.shape[1], dtype=bool)[None], 0, (squared + _NEAREST**2) ** -2
+        )
+
+
 class RowContext(nnx.Module):
-    """A row sees some pools of all rows."""
+    """A row sees some pools of all rows, and some of the rows that are near it."""
+
+    def __init__(self, channels: int, sees_near: bool, dtype: Any, rngs: nnx.Rngs) -> None:
+        self.pools = RowPools(channels, dtype, rngs)
+        self.near = _NearPools(channels, dtype, rngs) if sees_near else None
+
+    def __call__(
+        self, hidden: Float[Array, "M N C"], nearness: Float[Array, "M N N"] | None
+    ) -> Float[Array, "M #N C"]:
+        pools = self.pools(hidden)[:, None]
+        return pools if self.near is None else pools + self.near(hidden, nearness)
+
+
+class _NearPools(nnx.Module):
+    """Each head picks some rows. It tells how far the nearest of those are, and what they hold."""
 
     def __init__(self, channels: int, dtype: Any, rngs: nnx.Rngs) -> None:
-        self.pools = RowPools(channels, dtype, rngs)
+        width = _HEADS * max(channels // _HEADS, 2)
+        self.sent = nnx.Linear(channels, width, dtype=dtype, rngs=rngs)
+        self.joined = nnx.Linear(width, channels, use_bias=False, dtype=dtype, rngs=rngs)
 
-    def __call__(self, hidden: Float[Array, "M A C"], kinds: None) -> Float[Array, "M 1 C"]:
-        return self.pools(hidden)[:, None]
+    def __call__(self, hidden: Float[Array, "M N C"], nearness: Any) -> Float[Array, "M N C"]:
+        picks, values = jnp.split(self.sent(hidden), [_HEADS], axis=-1)
+        picks, size = nnx.sigmoid(_HEADS * picks), values.shape[-1] // _HEADS
+        sent = jnp.concatenate([picks, values * jnp.tile(picks, size)], -1)
+        masses, sums = jnp.split(nearness @ sent, [_HEADS], axis=-1)
+        masses += 0.01  # so that no distance is much beyond the spread of the rows
+        distances = jax.lax.rsqrt(jnp.sqrt(masses))
+        return self.joined(jnp.concatenate([distances, sums / jnp.tile(masses, size)], -1))

@@ -12,7 +12,7 @@ from mcts_jax.models.model import Model
 from mcts_jax.models.play import look_ahead_searches
 from mcts_jax.search.algorithm import Algorithm, fitted_to
 from mcts_jax.search.moves.look_ahead import LookAhead
-from mcts_jax.search.moves.network import Network, require_value
+from mcts_jax.search.moves.network import Network, require_value, seeing_images
 from mcts_jax.solvers.beam.solver import BeamSearch
 from mcts_jax.solvers.greedy import GreedySolver
 from mcts_jax.solvers.portfolio import Portfolio
@@ -20,7 +20,7 @@ from mcts_jax.solvers.protocol import Solver
 from mcts_jax.solvers.schedules import Schedule
 from mcts_jax.solvers.sequences.annealing import Annealing
 from mcts_jax.solvers.sequences.nrpa import NRPA
-from mcts_jax.solvers.tree.solver import PolicyPlay
+from mcts_jax.solvers.tree.solver import PolicyPlay, TreeSearch
 
 AnySearch: TypeAlias = Algorithm | Solver | Schedule
 ModelSource: TypeAlias = Model | Network | str | Path | None
@@ -35,6 +35,10 @@ def _rollout_beam(env: Environment) -> BeamSearch:
     return BeamSearch(rollout="tabu" if "tabu" in optional(env).rollout_policies else "uniform")
 
 
+def _builders(env: Environment) -> list[Solver]:
+    return [BeamSearch(), _rollout_beam(env), NRPA()]
+
+
 def _policy_mcts(env: Environment, model: Any) -> Algorithm:
     if isinstance(model, Model) and not model.config.learns_policy:
         return look_ahead_searches(LookAhead(network=model))["policy-mcts"]
@@ -46,7 +50,7 @@ def _mpv_mcts(env: Environment, model: Any) -> Algorithm:
 
 
 SOLVERS: dict[str, Callable[[Environment], Solver | Schedule]] = {
-    "portfolio": lambda env: Portfolio([BeamSearch(), _rollout_beam(env), NRPA()], Annealing()),
+    "portfolio": lambda env: Portfolio(_builders(env), Annealing()),
     "greedy": lambda env: GreedySolver(),
     "beam": lambda env: BeamSearch(),
     "rollout-beam": _rollout_beam,
@@ -104,6 +108,8 @@ def resolve(
     if method in WITHOUT_NETWORK and model is not None:
         purpose = f", which is for {model.method}" if isinstance(model, Model) else ""
         raise ValueError(f"{method} cannot use this model{purpose}")
+    if method == "portfolio" and isinstance(model, Model):
+        return Resolved(method, _portfolio_of(model, env), model)
     if method in SOLVERS:
         return _with_models(SOLVERS[method](env), env, model)
     if method == "policy":
@@ -141,13 +147,27 @@ def _default_name(env: Environment, model: Any, is_timed: bool) -> str:
     """The strongest method for a game, a model and a budget."""
     if isinstance(model, Model):
         # Where no game can be kept and replayed, a rollout is only a costly and noisy value.
-        return model.method if has_solutions(env) else next(iter(model.searches))
+        if not has_solutions(env):
+            return next(iter(model.searches))
+        is_tuned = model.method == "beam" and _ships_a_model(env)  # with its own annealing
+        return "portfolio" if is_timed and not is_tuned else model.method
     if not has_solutions(env):
         return "uct" if model is None else "gumbel"
-    shipped_model = optional(env).shipped_model
-    if model is not None or (shipped_model and shipped_model("beam")):
+    if model is not None or _ships_a_model(env):
         return "beam"
     return "portfolio" if is_timed else "mcts"
+
+
+def _ships_a_model(env: Environment) -> bool:
+    shipped_model = optional(env).shipped_model
+    return bool(shipped_model and shipped_model("beam"))
+
+
+def _portfolio_of(model: Model, env: Environment) -> Portfolio:
+    """The model's own search goes first, beside all that `solve` would try without it."""
+    search = seeing_images(resolve(model.method, env, model).search)
+    own = TreeSearch(algorithm=search) if isinstance(search, Algorithm) else search
+    return Portfolio([own, *([] if _ships_a_model(env) else _builders(env))], Annealing())
 
 
 def _policy_alone(env: Environment, model: Any) -> Resolved:

@@ -68,9 +68,10 @@ def solve(
         method: a `Solver` such as `BeamSearch()`, a schedule such as `Restarts`, an `Algorithm`, or
             a name: "portfolio", "greedy", "beam", "rollout-beam", "nrpa", "annealing", "policy" for
             a model's policy alone, or one that `named_algorithm` knows.
-            By default it is that of `model`, or "beam" if the game ships
-            a model or there is a `heuristic`. Otherwise it is "portfolio", or "mcts" with
-            `simulations`. A default that plays no model is never worse than greedy play.
+            With `seconds` the default is "portfolio", which a `Model` leads with its own search.
+            With `simulations` it is that search, or else "mcts". But it is "beam" for a bare
+            network, a `heuristic`, or the model that a game ships. A default that plays no model is
+            never worse than greedy play.
         model: a `Model`, a name or path for `load_model`, or any network. By default, the game's
             shipped model, if the method uses one.
         key: the key for the search's random numbers. `evaluate.py --seed N` uses

@@ -9,6 +9,9 @@ from mcts_jax._base import devices
 from mcts_jax._base.files import write_whole
 from mcts_jax._base.messages import Bar, say
 from mcts_jax.config.options import TrainingConfig
+from mcts_jax.environment import Environment
+from mcts_jax.models.interface import one_observation
+from mcts_jax.networks.layout import Layout
 from mcts_jax.plotting.curves import plot_learning_curve
 from mcts_jax.training import run_folder
 
@@ -26,6 +29,11 @@ class Display:
         source = f" from the preset {config.preset}" if config.preset else ""
         self.note(f"training{source} on {devices.describe(devices.global_mesh())}")
         self._bar.stage(f"compiling {config.method}")
+
+    def reading(self, env: Environment, config: TrainingConfig) -> None:
+        observation = one_observation(env)
+        layout = Layout.of(observation, env.num_actions, config.network_version)
+        self.note(f"the network reads {layout.describe(observation)}")
 
     def note(self, line: str) -> None:
         if self._visible:

@@ -106,8 +106,11 @@ def train(
         env, config = _resumed(env, config, stored)
         generator = stored.generator
     else:
-        _warn_of_unused(env, config, own)
-        config = config.replace(policy_target=methods.policy_target(config))
+        first = read_model(config.start_from)[0].config if config.start_from else config
+        _warn_of_unused(env, config, own, first)
+        config = config.replace(
+            policy_target=methods.policy_target(config), network_version=first.network_version
+        )
         env, generator = observed_game(env, config), default_generator()
     own_names = [name for name, part in own._asdict().items() if part is not None]
     settings = Settings(describe_game(env), config, own_names, generator)
@@ -121,6 +124,8 @@ def train(
         display = reporting.Display(bar, is_visible)
         display.start(config)
         trainer = Trainer(env, config, own)
+        if config.network == "automatic" and network is None:
+            display.reading(env, config)
         state = trainer.first_state(warm=not resume)
         return _run(trainer, state, folder, settings, resume, display, is_auto, callback)
 
@@ -141,10 +146,11 @@ def _resumed(
     return env, stored.config.replace(**given)
 
 
-def _warn_of_unused(env: Environment, config: TrainingConfig, own: OwnParts) -> None:
+def _warn_of_unused(
+    env: Environment, config: TrainingConfig, own: OwnParts, first: TrainingConfig
+) -> None:
     unused, chosen = unused_options(env, config, own), chosen_options(env, config)
     if config.start_from:  # what came with that model is not the caller's choice
-        first = read_model(config.start_from)[0].config
         chosen = [name for name in chosen if getattr(config, name) != getattr(first, name)]
     for name in chosen + [
         x for x in ("small_network", "validation") if getattr(own, x) is not None

@@ -112,6 +112,19 @@ def test_targets_follow_a_position_into_its_mirror_image():
     }
 
 
+@pytest.mark.parametrize("name", ["TSP-v1", "CVRP-v1"])
+def test_a_map_has_eight_images_with_the_same_distances(name):
+    env = mj.adapters.JumanjiGame(name, size=5)
+    state = jax.jit(env.init)(KEY)
+    images, sources = jax.jit(jax.vmap(env.random_symmetry, (None, 0)))(
+        state, jax.random.split(KEY, 64)
+    )
+    places = np.array([state.game.coordinates, *images.game.coordinates])
+    distances = np.linalg.norm(places[:, None] - places[:, :, None], axis=-1)
+    assert np.ptp(distances, axis=0).max() < 1e-6 and len(np.unique(places, axis=0)) == 8
+    assert (np.array(sources) == np.arange(env.num_actions)).all()
+
+
 def test_a_structured_tour_marks_where_it_began_and_where_it_is():
     env = mj.adapters.JumanjiGame("TSP-v1", observation="structured")
 

@@ -1,5 +1,7 @@
 """The network that follows from the observation, and calls that skip unwanted positions."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,8 +9,10 @@ import pytest
 from flax import nnx
 
 import mcts_jax as mj
+from mcts_jax.models.interface import batch_of_one
 from mcts_jax.networks import AutomaticNetwork
-from mcts_jax.networks.places import Layout
+from mcts_jax.networks.layout import Layout
+from mcts_jax.networks.policy_heads import PairsHead, PassHead
 from mcts_jax.search.moves.guides import apply_where
 from tests.toy_games import Maze, places
 
@@ -41,6 +45,12 @@ def with_random_weights(network):
         ({"grid": array(5, 6, 3), "piece": array(4), "turn": array()}, 120, BOARD),
         (array(20, 5), 20, ROWS),
         ({"xy": array(9, 2), "is_open": array(9, dtype=bool), "load": array()}, 9, ROWS),
+        (array(20, 5), 21, ROWS),
+        (array(20, 2, dtype=jnp.int32), 60, ROWS),
+        (array(6, 3), 36, ROWS),
+        (array(6, 7, dtype=jnp.int32), 7, BOARD),
+        ({"items": array(9, 3), "corner": array(3, 2, dtype=jnp.int32)}, 9, ROWS),
+        ({"grid": array(5, 5, 2), "pieces": array(5, 2, dtype=jnp.int32)}, 25, BOARD),
         (array(9, dtype=jnp.int32), 4, VECTOR),
         (array(9), 9, VECTOR),
         (array(), 2, VECTOR),
@@ -53,6 +63,72 @@ def test_any_observation_gives_logits_and_a_value(observation, actions, kind):
 
     assert Layout.of(observation, actions).axes == kind
     assert [x.shape for x in jax.eval_shape(outputs)] == [(3, actions), (3,)]
+
+
+@pytest.mark.parametrize(
+    ("arrays", "actions", "reading"),
+    [
+        (
+            {"grid": array(10, 10, dtype=int), "mask": array(4, 10, dtype=bool)},
+            40,
+            "10×10 cells ({grid}), and 40 further numbers ({mask})",
+        ),
+        (
+            {"grid": array(8, 9, dtype=int), "pellets": array(100, 2, dtype=int)},
+            5,
+            "8×9 cells ({grid}), and 200 further numbers ({pellets})",
+        ),
+        ({"planes": array(5, 5, 3), "mask": array(5, 5)}, 25, "5×5 cells ({planes}, {mask})"),
+        (
+            {"bins": array(4, 2), "items": array(7, 3), "fits": array(4, 7, dtype=bool)},
+            28,
+            "4 rows ({bins}, {fits}), each paired with 7 rows ({items})",
+        ),
+    ],
+)
+def test_names_do_not_decide_how_an_observation_is_read(arrays, actions, reading):
+    for letters in itertools.permutations("abc"[: len(arrays)]):
+        names = dict(zip(arrays, letters, strict=True))
+        observation = {names[name]: x for name, x in arrays.items()}
+        assert Layout.of(observation, actions).describe(observation) == reading.format(**names)
+
+
+@pytest.mark.parametrize(
+    ("observe", "actions"),
+    [
+        (lambda size: array(size, size, 2), lambda size: size**2 + 1),
+        (lambda size: array(size, size, 2), lambda size: 2 * size**2 + 3),
+        (lambda size: array(size, 3), lambda size: size + 1),
+        (lambda size: array(size, 3), lambda size: size**2),
+        (lambda size: (array(size, 3), array(size + 2, 2)), lambda size: size * (size + 2)),
+    ],
+    ids=["a pass", "two kinds and three others", "rows and a stop", "swaps", "two sets"],
+)
+def test_a_network_plays_other_sizes(observe, actions):
+    def logits(size):
+        network = AutomaticNetwork(observe(6), actions(6), channels=4, rngs=nnx.Rngs(0))
+        return network(batch_of_one(observe(size)))[0]
+
+    for size in (5, 9):
+        assert jax.eval_shape(lambda size=size: logits(size)).shape == (1, actions(size))
+
+
+@pytest.mark.parametrize("pass_is_first", [False, True])
+def test_a_cell_gives_the_logit_of_its_own_action_wherever_the_pass_is(pass_is_first):
+    head = PassHead(1, 1, places=5, num_actions=6, dtype="float32", rngs=nnx.Rngs(0))
+    chosen = jnp.eye(2)[int(pass_is_first)][None]
+    head.local.kernel[...], head.others.kernel[...] = chosen, chosen[:, ::-1]
+    logits = head(jnp.arange(1.0, 6.0)[None, :, None], jnp.full((1, 1), 9.0))
+    assert logits[0].tolist() == ([9, 1, 2, 3, 4, 5] if pass_is_first else [1, 2, 3, 4, 5, 9])
+
+
+@pytest.mark.parametrize("order", [0, 1])
+def test_a_pair_gives_the_logit_of_its_own_action_in_either_order(order):
+    head = PairsHead(1, 0, "float32", nnx.Rngs(0))
+    head.first.kernel[...], head.second.kernel[...] = jnp.full((1, 16), 10.0), jnp.ones((1, 16))
+    head.logits.kernel[...] = jnp.zeros((16, 2)).at[0, order].set(1)
+    logits = head(jnp.arange(1.0, 6.0)[None, :, None], None, jnp.zeros((1, 2, 3, 0)))
+    assert logits[0].tolist() == [[13, 14, 15, 23, 24, 25], [13, 23, 14, 24, 15, 25]][order]
 
 
 def test_what_is_learnt_of_one_row_holds_for_all():

@@ -9,6 +9,7 @@ import pytest
 
 import mcts_jax as mj
 from mcts_jax.envs import Gomoku, SameGame
+from mcts_jax.search.moves.network import ObservingNetwork, apply, seeing_images
 from mcts_jax.solving.methods import SOLVERS, resolve
 from tests import commands
 from tests.toy_games import Errands, Maze, child_code, places
@@ -131,3 +132,32 @@ def test_the_policy_alone_plays_the_highest_prior_at_each_move():
             assert action == min(env.moves(code, depth), key=[1, 3, 0, 2].index)
             code = child_code(code, action)
     assert result.solution.length.tolist() == [4] * 3 and not result.simulations.any()
+
+
+def test_a_network_that_sees_images_still_names_the_actions_of_the_position_itself():
+    def prefers_own_stones(planes):
+        return planes[..., 0].reshape(len(planes), -1), planes[:, 0, :, 0].sum(1)
+
+    env = Gomoku(3, 3)
+    states = mj.initial_states(env, KEY, 32)
+    for action in (1, 3):
+        states, _ = jax.vmap(env.step)(states, jnp.full(32, action))
+    network = ObservingNetwork(
+        network=jax.tree_util.Partial(prefers_own_stones), view=lambda game: game
+    )
+    logits, in_top_row = apply(seeing_images(network), env, states)
+    assert logits.tolist() == [[0, 1, 0, 0, 0, 0, 0, 0, 0]] * 32
+    assert set(in_top_row.tolist()) == {0, 1}
+
+
+def test_with_seconds_a_model_leads_all_that_would_run_without_it():
+    env, model = Errands(), mj.load_model(STORED / "runs-format-3" / "policy-iteration-automatic")
+    with_model, without = (resolve(None, env, x, is_timed=True).search for x in (model, None))
+    own, *others = with_model.builders
+    assert are_the_same(own.algorithm, seeing_images(model.algorithm()))
+    assert not are_the_same(own.algorithm, model.algorithm())
+    assert are_the_same((others, with_model.improver), (without.builders, without.improver))
+
+    states = mj.initial_states(env, KEY, 4)
+    found = mj.solve(env, states, model=model, seconds=0.1, progress=False)
+    assert found.solution.score.tolist() == [env.optimum(x) for x in np.array(states.distance)]
