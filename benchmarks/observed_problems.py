@@ -1,4 +1,4 @@
-"""Problems with observations, written as a user would, and the exact optima of two."""
+"""Problems with observations, written as a user would, and scores to measure them against."""
 
 import dataclasses
 import functools
@@ -66,6 +66,69 @@ def best_route(route: Route) -> float:
         return min(ways, default=0)
 
     return -shortest(0, tuple(route.place.tolist()))
+
+
+class Deliveries(NamedTuple):
+    places: Array  # [1 + customers, 2] the depot, and then the customers
+    demands: Array  # still to deliver
+    here: Array
+    load: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Routing:
+    """Serves every customer by the shortest way, with a van that is refilled at the depot."""
+
+    customers: int = 50
+    capacity: int = 40
+
+    @property
+    def num_actions(self) -> int:
+        return 1 + self.customers
+
+    @property
+    def max_steps(self) -> int:
+        return 2 * self.customers
+
+    def init(self, key: Array) -> Deliveries:
+        places_key, demands_key = jax.random.split(key)
+        places = jax.random.uniform(places_key, (self.num_actions, 2))
+        demands = jax.random.randint(demands_key, (self.num_actions,), 1, 10).at[0].set(0)
+        return Deliveries(places, demands, jnp.int32(0), jnp.int32(self.capacity))
+
+    def legal_actions(self, day: Deliveries) -> Array:
+        return ((day.demands > 0) & (day.demands <= day.load)).at[0].set(day.here != 0)
+
+    def step(self, day: Deliveries, place: Array) -> tuple[Deliveries, Array]:
+        load = jnp.where(place == 0, self.capacity, day.load - day.demands[place])
+        after = Deliveries(day.places, day.demands.at[place].set(0), place, load)
+        return after, -jnp.linalg.norm(day.places[place] - day.places[day.here])
+
+    def observe(self, day: Deliveries) -> dict[str, Array]:
+        offsets = [day.places - day.places[origin] for origin in (day.here, 0)]
+        distances = [jnp.linalg.norm(offset, axis=1) for offset in offsets]
+        flags = [day.demands > 0, self.legal_actions(day), jnp.arange(self.num_actions) == 0]
+        rows = jnp.column_stack([*offsets, *distances, day.demands / self.capacity, *flags])
+        return {"rows": rows, "load": day.load / self.capacity}
+
+
+def savings(day: Deliveries) -> float:
+    """Minus the length of Clarke and Wright's routes, joined in the order of what that saves."""
+    distance = np.linalg.norm(day.places[:, None] - day.places[None], axis=-1).astype(float)
+    saved = distance[0][:, None] + distance[0][None] - distance
+    route_of = {customer: [customer] for customer in range(1, len(distance))}
+    pairs = [(one, other) for one in route_of for other in range(1, one)]
+    length = 2 * distance[0].sum()
+    for one, other in sorted(pairs, key=lambda pair: -saved[pair]):
+        first, second = route_of[one], route_of[other]
+        are_ends = one in (first[0], first[-1]) and other in (second[0], second[-1])
+        if first is second or not are_ends or day.demands[first + second].sum() > day.load:
+            continue
+        ending = first if first[-1] == one else first[::-1]
+        joined = ending + (second if second[0] == other else second[::-1])
+        route_of |= dict.fromkeys(joined, joined)
+        length -= saved[one, other]
+    return -length
 
 
 class Field(NamedTuple):

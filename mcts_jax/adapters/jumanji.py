@@ -247,7 +247,8 @@ def _make(game: Any, options: dict[str, Any]) -> Any:
         names = ", ".join([*own, *of_generator])
         raise ValueError(f"{game} has no option {', '.join(sorted(unknown))}: it has {names}")
     if changes := {x: options.pop(x) for x in list(options) if x not in own}:
-        kept = {x: getattr(generator, x) for x in of_generator if hasattr(generator, x)}
+        held = {name.lstrip("_"): value for name, value in vars(generator).items()}
+        kept = {name: held[name] for name in of_generator if name in held}
         options["generator"] = type(generator)(**kept | changes)
     return jumanji.make(game, **options) if options else usual
 

@@ -235,3 +235,12 @@ def test_the_options_of_a_generator_can_be_named():
     assert catalog.build(catalog.resized(describe_game(env), "7")).max_steps == 14
     with pytest.raises(ValueError, match=r"no option nodes: it has .*num_nodes"):
         JumanjiGame("CVRP-v1", nodes=5)
+
+
+@pytest.mark.parametrize(
+    ("name", "size"),
+    [("BinPack-v2", 20), ("CVRP-v1", 20), ("Knapsack-v1", 50), ("GraphColoring-v1", 20)],
+)
+def test_a_size_changes_nothing_else_of_a_generator(name, size):
+    usual, sized = JumanjiGame(name)._env.generator, JumanjiGame(name, size=size)._env.generator
+    assert sized is not usual and repr(vars(sized)) == repr(vars(usual))
