@@ -101,6 +101,7 @@ _ONE_PLAYER = _ANY_GAME.replace(
     reuse=1.0,
     batch_size=32,
     evaluation_games=64,
+    symmetries=False,  # a policy may gain by a habit that its images lack, as going round one way
 )
 _TWO_PLAYERS = _ANY_GAME.replace(
     method="policy-iteration",
@@ -117,6 +118,7 @@ _TWO_PLAYERS = _ANY_GAME.replace(
 # Early play seldom finds the bonus for clearing a board, so each block that is left costs a little.
 _SAMEGAME_PLANES = _ONE_PLAYER.replace(
     observation="planes",
+    symmetries=True,
     value_scale=1000.0,
     generations=320,
     games_per_update=32,

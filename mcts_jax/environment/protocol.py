@@ -113,8 +113,8 @@ class OptionalMembers:
             or a preset then sets it to the kind that its network reads.
         preferred_observation: the kind of `observation` that the default training reads.
         random_symmetry: `(state, key)` gives a position that is worth the same, such as a mirror
-            image, and for each of its actions [A] the equivalent action of `state`. Training then
-            learns from such images, and a model's default with seconds searches on them.
+            image, and for each of its actions [A] the equivalent action of `state`. Training can
+            learn from such images, and a model's default with seconds searches on them.
         auxiliary_targets: further numbers, near 1 in size, that a network learns to foresee beside
             the score. They are those of a finished game: [A F] for each action, or [F] in all.
         earlier_targets: `(state, action, later)` gives the auxiliary targets of `state` from those

@@ -9,7 +9,8 @@ import pytest
 
 import mcts_jax as mj
 from mcts_jax.envs import Gomoku, SameGame
-from mcts_jax.search.moves.network import ObservingNetwork, apply, seeing_images
+from mcts_jax.search.moves.guides import Guide
+from mcts_jax.search.moves.network import ObservingNetwork, seeing_images
 from mcts_jax.solving.methods import SOLVERS, resolve
 from tests import commands
 from tests.toy_games import Errands, Maze, child_code, places
@@ -145,8 +146,10 @@ def test_a_network_that_sees_images_still_names_the_actions_of_the_position_itse
     network = ObservingNetwork(
         network=jax.tree_util.Partial(prefers_own_stones), view=lambda game: game
     )
-    logits, in_top_row = apply(seeing_images(network), env, states)
-    assert logits.tolist() == [[0, 1, 0, 0, 0, 0, 0, 0, 0]] * 32
+    priors, in_top_row, _ = Guide(seeing_images(network)).predict(
+        env, states, jnp.ones((32, 9), bool)
+    )
+    np.testing.assert_allclose(priors, [jax.nn.softmax(jnp.eye(9)[1])] * 32, rtol=1e-5)
     assert set(in_top_row.tolist()) == {0, 1}
 
 

@@ -16,7 +16,7 @@ from mcts_jax.environment import Environment, States, batched
 from mcts_jax.environment.instance import take_states
 from mcts_jax.search.moves import look_ahead as looks
 from mcts_jax.search.moves.look_ahead import LookAhead
-from mcts_jax.search.moves.network import Network, apply, legal_priors
+from mcts_jax.search.moves.network import Network, apply, as_pytree, legal_priors
 from mcts_jax.search.moves.rollout import Moment, Playout, draw_legal, play_out, step_through
 from mcts_jax.search.moves.successors import Successors, list_actions
 
@@ -71,7 +71,7 @@ class Guide:
         """An `Evaluation`, or `JudgedMoves`."""
         logits, value = None, jnp.zeros(len(legal), jnp.float32)
         if self.network is not None:
-            logits, value = apply_where(self.network, env, states, legal.any(-1))
+            logits, value = _apply_to_images(self.network, env, states, legal.any(-1))
         return Evaluation(legal_priors(env, states, logits, legal, self.network), value)
 
     def moves_kept(self, env: Environment) -> int:
@@ -158,6 +158,24 @@ def roll_out(
         key=key,
         reads_legal=reads_legal,
     )
+
+
+def _apply_to_images(
+    network: Network, env: Environment, states: States, wanted: Bool[Array, " M"]
+) -> tuple[Float[Array, "M A"] | None, Float[Array, " M"]]:
+    """`apply_where`, through `random_symmetry` if the network asks for that.
+
+    A lane keeps its symmetry from move to move, since a policy's plan holds only within one image.
+    """
+    random_symmetry = environment.optional(env).random_symmetry
+    if not (random_symmetry and getattr(as_pytree(network), "sees_images", False)):
+        return apply_where(network, env, states, wanted)
+    keys = jax.random.split(jax.random.key(0), len(wanted))
+    images, sources = batched.each(random_symmetry, states, keys)
+    logits, value = apply_where(network, env, images, wanted)
+    if logits is not None:
+        logits = jax.vmap(lambda row, source: row.at[source].set(row))(logits, sources)
+    return logits, value
 
 
 def apply_where(

@@ -31,7 +31,7 @@ class ObservingNetwork(PyTree):
 
     network: Network
     view: Callable[[Environment], Environment] = static()  # the game whose `observe` it reads
-    sees_images: bool = static(default=False)  # whether each lane has its own `random_symmetry`
+    sees_images: bool = static(default=False)  # whether each tree reads its own image of the game
 
     def __call__(self, observations: Float[Array, "M ..."]) -> tuple[Any, Float[Array, " M"]]:
         return self.network(observations)
@@ -72,12 +72,6 @@ def apply(
 ) -> tuple[Float[Array, "M A"] | None, Float[Array, " M"]]:
     """The network's logits and values, or an explanation of why it does not fit the game."""
     network = as_pytree(network)
-    random_symmetry = environment.optional(env).random_symmetry
-    if isinstance(network, ObservingNetwork) and network.sees_images and random_symmetry:
-        keys = jax.random.split(jax.random.key(0), batch_size(states))
-        images, sources = jax.vmap(random_symmetry)(states, keys)
-        logits, value = apply(network.replace(sees_images=False), env, images)
-        return None if logits is None else jax.vmap(_unpermuted)(logits, sources), value
     seen = _seen_by(network, env)
     observations = _observe(seen, states)
     try:
@@ -102,10 +96,6 @@ def apply(
             f"not {shapes[0]} and {shapes[1]}"
         )
     return logits, value.astype(jnp.float32)
-
-
-def _unpermuted(logits: Float[Array, " A"], sources: Int[Array, " A"]) -> Float[Array, " A"]:
-    return jnp.zeros_like(logits).at[sources].set(logits)
 
 
 def seeing_images(search: Any) -> Any:
