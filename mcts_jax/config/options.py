@@ -124,6 +124,9 @@ class TrainingConfig:
     l2: float = _option(0.0, "weight of the sum of squared network weights")
     learning_rate: float = _option(2e-3, "the learning rate")
     half_life: float = _option(0.0, "generations in which the learning rate halves; 0 for never")
+    full_rate_generations: int = _option(
+        0, "generations after which the rate falls as 1 / √generation; 0 for never"
+    )
     decay_share: float = _option(0.0, "last share of the run, in which the rate falls to 0", high=1)
     muon: bool = _option(False, "train the hidden layers by Muon, which learns faster than Adam")
     replay_size: int = _option(100_000, "positions in the replay buffer", low=1)

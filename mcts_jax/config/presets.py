@@ -101,6 +101,7 @@ _ONE_PLAYER = _ANY_GAME.replace(
     reuse=1.0,
     batch_size=32,
     evaluation_games=64,
+    full_rate_generations=3,
     symmetries=False,  # a policy may gain by a habit that its images lack, as going round one way
 )
 _TWO_PLAYERS = _ANY_GAME.replace(
@@ -119,6 +120,7 @@ _TWO_PLAYERS = _ANY_GAME.replace(
 _SAMEGAME_PLANES = _ONE_PLAYER.replace(
     observation="planes",
     symmetries=True,
+    full_rate_generations=0,
     value_scale=1000.0,
     generations=320,
     games_per_update=32,

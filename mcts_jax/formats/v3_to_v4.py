@@ -27,4 +27,4 @@ def model(about: dict[str, Any]) -> dict[str, Any]:
 def _options(old: dict[str, Any]) -> dict[str, Any]:
     """A tree method had mean backups, and ignored a leftover cost."""
     ignored = {} if old["method"] in _WITHOUT_TREES else {"leftover_cost": 0.0}
-    return old | ignored | {"backup": "mean", "network_version": 1}
+    return old | ignored | {"backup": "mean", "network_version": 1, "full_rate_generations": 0}

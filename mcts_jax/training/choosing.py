@@ -213,7 +213,7 @@ def _rules(
     yield not config.has_small_network, small, "the method has only one network"
 
     yield own.objective, (*_OF_TARGETS, *_OF_THE_LOSS), "the objective is your own"
-    of_optimizer = ("learning_rate", "half_life", "decay_share", "muon")
+    of_optimizer = ("learning_rate", "half_life", "full_rate_generations", "decay_share", "muon")
     yield own.optimizer, of_optimizer, "the optimiser is your own"
     yield config.epochs == 1, ("patience",), "there is only one epoch"
     yield "," not in config.curriculum, ("stage_generations",), "there are no stages"

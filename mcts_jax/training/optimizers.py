@@ -33,7 +33,8 @@ def update_scale(config: TrainingConfig, generation: int, share_done: float) -> 
     """The learning rate follows the run's generations or minutes, and not a count of steps."""
     halvings = (generation - 1) / (config.half_life or math.inf)
     decay = min((1 - share_done) / config.decay_share, 1) if config.decay_share else 1
-    return -config.learning_rate * 0.5**halvings * max(decay, 0)
+    slowing = math.sqrt(min((config.full_rate_generations or math.inf) / generation, 1))
+    return -config.learning_rate * 0.5**halvings * slowing * max(decay, 0)
 
 
 def _muon_and_adam() -> optax.GradientTransformation:

@@ -7,7 +7,9 @@ import pytest
 
 import mcts_jax as mj
 from mcts_jax import algorithms, training
+from mcts_jax.config.options import TrainingConfig
 from mcts_jax.envs import SameGame
+from mcts_jax.training.optimizers import update_scale
 from tests.search.test_in_jax import KEY
 
 
@@ -33,3 +35,14 @@ def test_lambda_returns_end_with_their_game_and_bootstrap_where_they_are_cut():
     rewards, discounts, values = jnp.array([[1, 2, 3, 4], [-1, 0, 1, 1], [10, 20, 30, 40]])
     returns = training.lambda_returns(rewards, discounts, values, 0.75)
     assert returns.tolist() == [0.25 * 10 + 0.75 * (1 - 2), 2, 0.25 * 30 + 0.75 * (3 + 40), 40]
+
+
+def test_the_rate_is_full_at_first_and_then_falls_as_the_root_of_the_generations():
+    config = TrainingConfig(learning_rate=1.0, full_rate_generations=3, decay_share=0.5)
+    assert [update_scale(config, x, share_done=0.0) for x in (1, 3, 12, 48)] == [
+        -1,
+        -1,
+        -0.5,
+        -0.25,
+    ]
+    assert update_scale(config, 12, share_done=0.75) == -0.25
