@@ -15,7 +15,7 @@ import safetensors.numpy
 
 import mcts_jax as mj
 from mcts_jax import catalog, formats
-from mcts_jax.config.options import OPTIONS
+from mcts_jax.config.options import TrainingConfig
 from mcts_jax.config.presets import PRESETS
 from mcts_jax.envs import SameGame
 from mcts_jax.training import run_folder
@@ -79,7 +79,7 @@ def test_a_stored_model_searches_as_it_did(name, tmp_path):
 @pytest.mark.parametrize("path", [*SHIPPED, *STORED.rglob("*.safetensors")], ids=lambda x: x.stem)
 def test_no_stored_model_depends_on_a_default_of_todays(path):
     about = formats.upgrade_model(contents(path)[0])
-    assert about["training"].keys() == {"preset", *OPTIONS}
+    assert about["training"].keys() == vars(TrainingConfig()).keys()
 
     def check(fields):
         if hasattr(mj, kind := fields.get("class", "")):
@@ -130,9 +130,10 @@ def test_a_stored_run_resumes_by_its_command_as_it_did(command, tmp_path, name):
 def test_a_stored_run_keeps_its_options_and_refuses_others(command, trained, tmp_path, name):
     run = shutil.copytree(STORED / name, tmp_path / "run")
     stored = run_folder.read_settings(run)
-    assert formats.upgrade_run(json.loads((run / "config.json").read_text()))[
-        "training"
-    ].keys() == {"preset", *OPTIONS}
+    assert (
+        formats.upgrade_run(json.loads((run / "config.json").read_text()))["training"].keys()
+        == vars(TrainingConfig()).keys()
+    )
     flags = ("train", *RUNS[name]["flags"].split(), "--out", run, "--resume")
     assert "not 7.0" in command(*flags, "--w-under", 7)[2]
     assert "games is" in command(*flags, "--games", mj.training.TrainingConfig.games)[2]

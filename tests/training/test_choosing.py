@@ -47,11 +47,12 @@ def chosen(command, monkeypatch, tmp_path):
 def test_a_preset_means_the_same_in_python_and_on_the_command_line(
     name, command, trained, tmp_path
 ):
-    assert command("train", "--preset", name, "--out", tmp_path)[::2] == (
-        0,
-        f"training from the preset {name} on 1 CPU device\ncompiling {preset(name).method}\n",
-    )
+    code, _, errors = command("train", "--preset", name, "--out", tmp_path)
     env = preset_game(name)
+    lines = [f"training from the preset {name} on 1 CPU device", f"compiling {preset(name).method}"]
+    if preset(name).network == "automatic":
+        lines.append("the network reads ")
+    assert code == 0 and errors.startswith("\n".join(lines)) and errors.count("\n") == len(lines)
     plain = dataclasses.replace(env, observation="symmetric") if isinstance(env, SameGame) else env
     for game in (env, plain):
         train(game, preset(name), tmp_path, progress=False)
