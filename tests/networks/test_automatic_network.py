@@ -196,3 +196,17 @@ def test_a_network_with_targets_for_each_cell_plays_other_sizes(name):
     observations = jax.vmap(env.observe)(mj.initial_states(env, jax.random.key(0), 3))
     logits, values = jax.jit(lambda model: model(observations))(mj.load_model(name))
     assert logits.shape == (3, 24) and jnp.isfinite(values).all()
+
+
+@pytest.mark.parametrize(
+    ("observation", "actions", "axes", "local"),
+    [
+        ({"boxes": array(3, 2, dtype=int), "grid": array(5, 5, 2)}, 25, BOARD, (0,)),
+        ({"mask": array(4, 4), "planes": array(4, 4, 3)}, 16, BOARD, (0, 1)),
+        ({"mask": array(6), "places": array(6, 2), "time": array()}, 6, ROWS, (0, 1)),
+        (array(7, 3), 8, VECTOR, (0,)),
+    ],
+)
+def test_the_first_version_reads_as_stored_models_were_trained(observation, actions, axes, local):
+    assert Layout.of(observation, actions, version=1) == Layout(axes, local)
+    assert Layout.of(observation, actions) != Layout(axes, local)
