@@ -102,7 +102,7 @@ _ONE_PLAYER = _ANY_GAME.replace(
     batch_size=32,
     evaluation_games=64,
     full_rate_generations=3,
-    symmetries=False,  # a policy may gain by a habit that its images lack, as going round one way
+    symmetries=False,  # they slowed learning on tours of 50 cities
 )
 _TWO_PLAYERS = _ANY_GAME.replace(
     method="policy-iteration",

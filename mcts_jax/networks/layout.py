@@ -106,7 +106,7 @@ class Layout(NamedTuple):
 
 
 def _is_grid(array: Any, num_actions: int) -> bool:
-    """An array of two axes is one if it has a cell for each action, or holds whole numbers."""
+    """With two axes, it needs a cell for each action, or whole numbers that are not a table."""
     if array.ndim != 2:
         return array.ndim > 2
     rows, columns = array.shape

@@ -86,6 +86,5 @@ class PairsHead(nnx.Module):
         pairs = self.first(hidden[:, :rows, None]) + self.second(hidden[:, None, -partners:])
         if self.paired is not None:
             pairs += self.paired(paired)
-        return _in_both_orders(
-            self.logits(nnx.relu(pairs)).swapaxes(2, 3).reshape(count, rows, -1), partners
-        )
+        by_order = self.logits(nnx.relu(pairs)).swapaxes(2, 3)  # [M N1 2 N2]
+        return _in_both_orders(by_order.reshape(count, rows, -1), partners)

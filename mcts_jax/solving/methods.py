@@ -149,8 +149,9 @@ def _default_name(env: Environment, model: Any, is_timed: bool) -> str:
         # Where no game can be kept and replayed, a rollout is only a costly and noisy value.
         if not has_solutions(env):
             return next(iter(model.searches))
-        is_tuned = model.method == "beam" and _ships_a_model(env)  # with its own annealing
-        return "portfolio" if is_timed and not is_tuned else model.method
+        # Such a game's beam ends by annealing already, with a share of the time that is tuned.
+        keeps_beam = model.method == "beam" and _ships_a_model(env)
+        return "portfolio" if is_timed and not keeps_beam else model.method
     if not has_solutions(env):
         return "uct" if model is None else "gumbel"
     if model is not None or _ships_a_model(env):

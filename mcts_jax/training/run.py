@@ -152,9 +152,8 @@ def _warn_of_unused(
     unused, chosen = unused_options(env, config, own), chosen_options(env, config)
     if config.start_from:  # what came with that model is not the caller's choice
         chosen = [name for name in chosen if getattr(config, name) != getattr(first, name)]
-    for name in chosen + [
-        x for x in ("small_network", "validation") if getattr(own, x) is not None
-    ]:
+    brought = [x for x in ("small_network", "validation") if getattr(own, x) is not None]
+    for name in chosen + brought:
         if name in unused:
             warn_unused(name, unused[name], stacklevel=4)
 

@@ -165,7 +165,7 @@ def _apply_to_images(
 ) -> tuple[Float[Array, "M A"] | None, Float[Array, " M"]]:
     """`apply_where`, through `random_symmetry` if the network asks for that.
 
-    A lane keeps its symmetry from move to move, since a policy's plan holds only within one image.
+    A lane keeps its symmetry from move to move, so that one game is played in one image.
     """
     random_symmetry = environment.optional(env).random_symmetry
     if not (random_symmetry and getattr(as_pytree(network), "sees_images", False)):
